@@ -1,0 +1,36 @@
+"""Jointly sparse recovery from many measurement vectors, with error bars."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Each public name and its module. They load on first use, so `mmvdist --help` never waits for JAX.
+_HOMES = {
+    "Problem": "problem",
+    "solve": "solving",
+    "Method": "protocol",
+    "IAS": "methods.ias",
+    "GSBL": "methods.gsbl",
+    "Evidence": "methods.evidence",
+    "GeneralizedGamma": "priors.generalized_gamma",
+    "open_scan": "io.scan",
+    "InputError": "errors",
+    "RunError": "errors",
+    "ConvergenceWarning": "errors",
+}
+_MODULES = ("mri", "operators", "plot")
+
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,68 @@
+"""Recover jointly sparse signals, such as multi-coil MRI scans, with error bars."""
+
+import argparse
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+
+from mmvdist import __version__
+from mmvdist.errors import InputError, RunError
+
+# Each is a module here with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
+# It imports NumPy and everything heavier inside `run`, so that `--help` answers at once.
+COMMANDS = ("demo", "convert", "reconstruct", "sample", "design", "info", "plot", "export")
+
+log = logging.getLogger("mmvdist")
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a file's name cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        label = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        return label + printable(record.getMessage())
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mmvdist", description=__doc__)
+    parser.add_argument("--version", action="version", version=f"mmvdist {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in filter(lambda name: find_spec(f"mmvdist.cli.{name}"), COMMANDS):
+        module = import_module(f"mmvdist.cli.{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status: 0 done, 1 failed, 2 unusable call or input."""
+    arguments = build_parser().parse_args(words)
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    # A scheduler ends a job with SIGTERM: unwind as for Ctrl-C, so that workers are stopped too.
+    on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
+            arguments.run(arguments)
+    except (InputError, RunError, OSError, MemoryError) as error:
+        log.error("%s", str(error) or "this machine ran out of memory: use a larger one")
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        hint = ": add --resume to continue" if hasattr(arguments, "resume") else ""
+        log.error("interrupted%s", hint)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, on_term)
+        log.removeHandler(handler)
+    return 0

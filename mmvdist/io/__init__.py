@@ -1,0 +1,1 @@
+"""Our zarr stores, and the formats of other programs."""

@@ -1,0 +1,258 @@
+"""Our zarr stores: plain groups that `xarray.open_zarr` reads, at a path or any fsspec URL.
+
+A store's root metadata is written last. Until then no reader takes it for a store.
+"""
+
+import errno
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+import xarray as xr
+import zarr
+from numpy.typing import DTypeLike
+from zarr.codecs import Crc32cCodec
+from zarr.errors import ContainsArrayError
+
+from mmvdist import __version__
+from mmvdist.errors import InputError, RunError
+
+FORMAT = 1
+ROOT = "zarr.json"
+WORK = "_unfinished"  # holds what a run needs to resume; gone once the store is whole
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Location:
+    """A folder, local or remote. It pickles as its URL, so workers can write to it."""
+
+    url: str
+
+    @classmethod
+    def of(cls, path: PathLike) -> "Location":
+        url = os.fspath(path).removeprefix("file://")
+        if "://" not in url:
+            return cls(str(Path(url).expanduser().resolve()))
+        try:
+            fsspec.url_to_fs(url)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"{url} cannot be opened: {error}") from error
+        return cls(url.rstrip("/"))
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url}/{name}")
+
+    def __str__(self) -> str:
+        return self.url
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def files(self) -> fsspec.AbstractFileSystem:
+        if self.is_local:
+            return fsspec.filesystem("file", auto_mkdir=True)
+        return fsspec.url_to_fs(self.url, use_listings_cache=False)[0]
+
+    @property
+    def for_zarr(self) -> Any:
+        # As a string, a local name with "::" in it would be read as a chain of URLs.
+        return Path(self.url) if self.is_local else self.url
+
+    def exists(self) -> bool:
+        return bool(self.files.exists(self.url))
+
+    def names(self) -> list[str]:
+        if not self.files.isdir(self.url):
+            return []
+        return [name.rstrip("/").rpartition("/")[2] for name in self.files.ls(self.url, False)]
+
+    def read(self) -> bytes:
+        return bytes(self.files.cat_file(self.url))
+
+    def write(self, content: bytes | memoryview) -> None:
+        """Write this file whole or not at all. Object stores do that by themselves."""
+        if not self.is_local:
+            self.files.pipe_file(self.url, bytes(content))
+            return
+        draft = Path(f"{self.url}.{os.getpid()}.draft")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(content)
+        draft.replace(self.url)
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            if self.is_local:
+                self.files.rm(self.url, recursive=True)
+            elif files := self.files.find(self.url):
+                self.files.rm(files)
+
+    def replace(self, old: "Location") -> None:
+        """Move this folder to where `old` is."""
+        if self.is_local:
+            aside = Location(f"{old.url}.{os.getpid()}.old")
+            if old.exists():
+                Path(old.url).rename(aside.url)
+            Path(self.url).rename(old.url)
+            aside.remove()
+        else:
+            (old / ROOT).remove()
+            old.remove()
+            start = self.files.info(self.url)["name"].rstrip("/")
+            for name in sorted(self.files.find(self.url), key=lambda n: n == f"{start}/{ROOT}"):
+                self.files.cp_file(name, old.url + name.removeprefix(start))
+            self.remove()
+
+
+def claim(output: Location, overwrite: bool, source: PathLike | None = None) -> Location:
+    """Where to build `output`: there if that is free, else beside it, to replace it when whole."""
+    if source is not None:
+        read, written = f"{Location.of(source)}/", f"{output}/"
+        if read.startswith(written) or written.startswith(read):
+            raise InputError(f"{output} would overwrite or alter the input: choose another output")
+    names = output.names()
+    if not output.exists() or (not names and output.files.isdir(output.url)):
+        return output
+    if not overwrite:
+        resume = ", continue it with --resume (resume=True)" if WORK in names else ""
+        raise InputError(
+            f"{output} exists: choose another output{resume}, "
+            "or replace it with --overwrite (overwrite=True)"
+        )
+    if not {ROOT, WORK, ".zgroup"} & set(names):
+        raise InputError(f"{output} is not a zarr store, so it is left alone: choose another output")
+    draft = replacement(output)
+    draft.remove()
+    return draft
+
+
+def replacement(output: Location) -> Location:
+    """Where the store that will replace `output` is built."""
+    return Location(f"{output}.mmvdist-new")
+
+
+@contextmanager
+def writing(location: Location) -> Iterator[None]:
+    """Turn a failure to write into one clear message."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise RunError(f"the disk that holds {location} is full: free some space") from error
+        cause = error.strerror or error
+        raise RunError(f"{location} cannot be written ({cause}): choose another output") from error
+
+
+@contextmanager
+def creating(
+    path: PathLike, overwrite: bool = False, source: PathLike | None = None
+) -> Iterator[Location]:
+    """A folder in which to build a store in one go. A failure leaves `path` as it was."""
+    output = Location.of(path)
+    draft = claim(output, overwrite, source)
+    try:
+        with writing(output):
+            (draft / WORK / "started").write(b"")
+            yield draft
+            (draft / WORK).remove()
+            if draft != output:
+                draft.replace(output)
+    except BaseException:
+        with suppress(OSError):
+            draft.remove()
+        raise
+
+
+def require_array(
+    location: Location, sizes: Mapping[str, int], chunks: Sequence[int], dtype: DTypeLike
+) -> zarr.Array:
+    """The array at `location`, created if it is new. Several writers may ask at once.
+
+    Every chunk is written and carries a checksum, and a missing one reads as NaN, so that damage
+    is never taken for data. Noisy floats do not compress, so only integers are compressed.
+    """
+    inexact = np.issubdtype(dtype, np.inexact)
+    config: Any = {"write_empty_chunks": True}
+    try:
+        return zarr.create_array(
+            location.for_zarr,
+            shape=tuple(sizes.values()),
+            chunks=tuple(max(1, size) for size in chunks),
+            dtype=np.dtype(dtype),
+            fill_value=np.nan if inexact else 0,
+            compressors=[Crc32cCodec()] if inexact else [zarr.codecs.ZstdCodec(), Crc32cCodec()],
+            dimension_names=tuple(sizes),
+            config=config,
+        )
+    except (ContainsArrayError, FileExistsError):
+        return zarr.open_array(location.for_zarr, mode="r+").with_config(config)
+
+
+def write_variable(location: Location, variable: xr.Variable) -> None:
+    """Write a small variable whole. Times and text are encoded as xarray expects them."""
+    location.remove()
+    if variable.dtype.kind in "mM":
+        variable = xr.conventions.encode_cf_variable(variable)
+    sizes = {str(dim): size for dim, size in variable.sizes.items()}
+    values = variable.values
+    if values.dtype.kind in "OUST":
+        array = zarr.create_array(
+            location.for_zarr, shape=values.shape, dtype=str, dimension_names=tuple(sizes)
+        )
+        values = values.astype(str)
+    else:
+        array = require_array(location, sizes, values.shape, values.dtype)
+    array[...] = values
+    if variable.attrs:
+        array.attrs.update(json.loads(to_json(variable.attrs)))
+
+
+def seal(location: Location, kind: str, small: xr.Dataset) -> None:
+    """Write `small` with its attributes, and then the root that makes `location` a store."""
+    for name, variable in small.variables.items():
+        write_variable(location / str(name), variable)
+    attrs = {"mmvdist_format": FORMAT, "mmvdist_kind": kind, "mmvdist_version": __version__}
+    if labels := [str(name) for name in small.coords if name not in small.dims]:
+        attrs["coordinates"] = " ".join(labels)
+    mark_group(location, {**small.attrs, **attrs})
+
+
+def mark_group(location: Location, attrs: Mapping[str, Any]) -> None:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+    (location / ROOT).write(to_json(group).encode())
+
+
+def to_json(value: Any) -> str:
+    def plain(item: Any) -> Any:
+        return item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)
+
+    return json.dumps(value, default=plain)
+
+
+def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
+    """A zarr store, ours or not, with its arrays left on disk until they are indexed."""
+    location = Location.of(path)
+    if not location.exists():
+        raise InputError(f"{path} does not exist: check the name")
+    if WORK in location.names() and not (location / ROOT).exists():
+        raise InputError(f"{path} is unfinished: continue its run with --resume, or write it again")
+    try:
+        store = xr.open_zarr(location.for_zarr, group=group, chunks=None, consolidated=False)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is not a zarr store that xarray can read: {error}") from error
+    version = store.attrs.get("mmvdist_format", FORMAT)
+    if not isinstance(version, int) or version > FORMAT:
+        raise InputError(
+            f"{path} has store format {version}, and mmvdist {__version__} reads formats up to "
+            f"{FORMAT}: upgrade mmvdist"
+        )
+    return store
