@@ -1,0 +1,41 @@
+"""The flags that say how to read a scan, for every command that takes one."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+OPTIONS = ("variable", "dims", "domain", "trajectory", "trajectory_units", "matrix")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags. The command adds the positional argument `source` itself."""
+    flags = parser.add_argument_group("reading the scan (only if the file leaves it open)")
+    flags.add_argument("--variable", metavar="NAME", help="the array that holds the data")
+    flags.add_argument(
+        "--dims",
+        metavar="NAMES",
+        help="its axes in order, such as ky,kx,coil or slice,coil,ky,kx or sample,shot,coil",
+    )
+    flags.add_argument(
+        "--domain", choices=("kspace", "image"), help="whether it holds k-space or coil images"
+    )
+    flags.add_argument(
+        "--trajectory", metavar="NAME|FILE", help="the positions of non-Cartesian samples"
+    )
+    flags.add_argument(
+        "--trajectory-units",
+        choices=("cycles", "radians", "pixels"),
+        help="k-space ends at 0.5 (cycles per pixel), at pi (radians) or at half the matrix",
+    )
+    flags.add_argument(
+        "--matrix", metavar="SIZES", help="the size of a non-Cartesian image: 256, or 192,256"
+    )
+
+
+def open_source(arguments: argparse.Namespace) -> "xr.Dataset":
+    """The scan at `arguments.source`, read as the flags say."""
+    from mmvdist.io.scan import open_scan
+
+    return open_scan(arguments.source, **{name: getattr(arguments, name) for name in OPTIONS})

@@ -1,0 +1,80 @@
+"""Which samples of a Cartesian grid were measured, and what that pattern offers."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+STRAY = 0.005  # the share of exact zeros on measured lines that passes for chance
+DEAD = 1e-5  # a coil's amplitude over the median coil's, below which it holds not even noise
+
+Mask = NDArray[np.bool_]
+
+
+def measured(kspace: NDArray, mask: ArrayLike | None = None) -> Mask:
+    """Where `kspace` (coil, *grid) was measured, as booleans on the grid.
+
+    A `mask` that broadcasts to the grid decides. Without one, a sample that is exactly zero in
+    every coil was not measured, unless it is a stray zero on a line that otherwise was.
+    """
+    if mask is not None:
+        return np.broadcast_to(np.asarray(mask) != 0, kspace.shape[1:]).copy()
+    size = np.zeros(kspace.shape[1:], np.result_type(kspace.real.dtype, np.float32))
+    for coil in kspace:
+        np.maximum(size, abs(coil), out=size)
+    nonzero = size != 0
+    if nonzero.all() or not nonzero.any():
+        return nonzero
+    lines = min((_whole_lines(nonzero, axis) for axis in range(size.ndim)), key=np.count_nonzero)
+    holes = np.count_nonzero(lines) - np.count_nonzero(nonzero)
+    # Rounding to whole numbers leaves fewer zeros than samples one step away from zero.
+    step = size[nonzero].min()
+    rounded = np.count_nonzero(size[nonzero] <= 1.5 * step) if size.max() / 16 > step else 0
+    return lines if holes <= max(STRAY * np.count_nonzero(lines), rounded, 1) else nonzero
+
+
+def _whole_lines(pattern: Mask, axis: int) -> Mask:
+    """`pattern` with each of its lines along `axis` filled to the extent of all of them."""
+    others = tuple(other for other in range(pattern.ndim) if other != axis)
+    return pattern.any(axis, keepdims=True) & pattern.any(others, keepdims=True)
+
+
+def acceleration(pattern: Mask) -> float:
+    """Samples on the grid for each one that was measured."""
+    count = np.count_nonzero(pattern)
+    return pattern.size / count if count else float("inf")
+
+
+def readout_axis(pattern: Mask) -> int | None:
+    """The axis along which whole lines were measured, if the pattern singles one out."""
+    if not pattern.any():
+        return None
+    box = pattern[tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(pattern))]
+    whole = [axis for axis in range(box.ndim) if (box.all(axis) == box.any(axis)).all()]
+    return whole[0] if len(whole) == 1 else None
+
+
+def calibration_region(pattern: Mask) -> tuple[slice, ...]:
+    """A fully measured box around the centre n // 2, grown side by side as far as it goes.
+
+    Its slices are empty if the centre itself was not measured.
+    """
+    box = [slice(size // 2, size // 2 + 1) for size in pattern.shape]
+    if not pattern[tuple(box)].all():
+        return tuple(slice(side.start, side.start) for side in box)
+    sides = [(axis, step) for axis in range(pattern.ndim) for step in (-1, 1)]
+    while sides:
+        for axis, step in tuple(sides):
+            start, stop = box[axis].start, box[axis].stop
+            at = start - 1 if step < 0 else stop
+            face = (*box[:axis], slice(at, at + 1), *box[axis + 1 :])
+            if 0 <= at < pattern.shape[axis] and pattern[face].all():
+                box[axis] = slice(min(start, at), max(stop, at + 1))
+            else:
+                sides.remove((axis, step))
+    return tuple(box)
+
+
+def dead_coils(kspace: NDArray) -> list[int]:
+    """The coils of `kspace` (coil, ...) that hold nothing, or next to nothing."""
+    peaks = np.array([abs(coil).max() for coil in kspace], float)
+    live = peaks[peaks > 0]
+    return np.flatnonzero(peaks <= DEAD * np.median(live)).tolist() if live.size else []
