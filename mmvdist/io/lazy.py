@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-Box = tuple[slice, ...]
+Box = tuple[Any, ...]  # of slices; NumPy's type hints reject them unpacked beside an ellipsis
 
 
 class Source(Protocol):

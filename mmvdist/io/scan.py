@@ -1,26 +1,143 @@
 """Scans from any file, or from memory, in one layout."""
 
-from pathlib import Path
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from mmvdist.io.store import open_store
+from mmvdist.errors import InputError
+from mmvdist.io import formats, labelled, trajectory
+from mmvdist.io.arrays import Arrays, is_numeric, positions_in, to_scan
+from mmvdist.io.domain import centred_kspace
+from mmvdist.io.layout import SHOTS, conform, sampled_dims
+from mmvdist.io.lazy import Held
+from mmvdist.io.request import UNITS, Request
+
+__all__ = ["as_scan", "open_scan"]
 
 
-def open_scan(path, *, variable=None, dims=None, domain=None, trajectory=None, trajectory_units=None, matrix=None) -> xr.Dataset:  # type: ignore[no-untyped-def]
-    """A lazy Dataset with `kspace` (batch..., coil, [kz,] ky, kx)."""
-    if str(path).endswith(".npy"):
-        return as_scan(np.load(path)).assign_attrs(source=Path(path).name, source_format="NumPy")
-    return open_store(path).assign_attrs(source=Path(path).name, source_format="zarr")
+def open_scan(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    dims: str | Sequence[str] | None = None,
+    domain: str | None = None,
+    trajectory: str | os.PathLike[str] | None = None,
+    trajectory_units: str | None = None,
+    matrix: int | str | Sequence[int] | None = None,
+) -> xr.Dataset:
+    """Open an ISMRMRD, fastMRI, Siemens, BART, MATLAB or NumPy file, or a zarr store or URL.
+
+    The format is told by content. Samples stay on disk until they are indexed, and a selection
+    pickles as little more than the path, so a worker reads only its own part.
+
+    Args:
+        variable: The array that holds the data, in a file with several.
+        dims: Its axes in order, such as "ky,kx,coil".
+        domain: "kspace", or "image" for coil images.
+        trajectory: The variable or file with the positions of non-Cartesian samples.
+        trajectory_units: "cycles" (per pixel), "radians" (per pixel) or "pixels" (1/FOV).
+        matrix: The size of a non-Cartesian image, in (depth,) row, column order.
+
+    Returns:
+        A Dataset with `kspace`, and the others where the source has them:
+
+        - `kspace` (batch..., coil, [kz,] ky, kx), centred at n // 2, or (batch..., coil, shot,
+          sample).
+        - `mask`, over some of those dimensions: 1 where measured. Without it, exact zeros were
+          not measured.
+        - `noise_covariance` (coil, coil_): E[n nᴴ] of the noise in one complex sample of `kspace`.
+        - `calibration`: reference lines that are no part of the image, on the grid of `kspace`
+          and zero elsewhere.
+        - `trajectory` ([batch...,] shot, sample, axis) in cycles per pixel, with the coordinate
+          `axis` = (kz,) ky, kx.
+
+        Its attributes are `source` (the file's name), `source_format`, and where known `readout`,
+        `slice_thickness_mm`, `voxel_size_mm` and `recon_shape`. The last two are in (depth,) row,
+        column order; `recon_shape` is the size to which a Cartesian image is cropped about its
+        centre, or that a non-Cartesian image has.
+    """
+    request = Request.of(variable, dims, domain, trajectory, trajectory_units, matrix)
+    name = os.fspath(path)
+    scan = _finished(formats.read(name, request), request, name)
+    scan.attrs.setdefault("source_format", "zarr")
+    return scan.assign_attrs(
+        source=PurePath(name.partition("?")[0] if "://" in name else name).name
+    )
 
 
-def as_scan(data) -> xr.Dataset:  # type: ignore[no-untyped-def]
-    """`data` in the layout of `open_scan`."""
-    if isinstance(data, xr.Dataset):
-        return data
+def as_scan(
+    data: ArrayLike | xr.DataArray | xr.Dataset,
+    *,
+    dims: str | Sequence[str] | None = None,
+    domain: str | None = None,
+) -> xr.Dataset:
+    """Data in memory, in the layout of `open_scan` and with its options. Nothing is copied.
+
+    A bare array is (ky, kx), (coil, ky, kx) or (slice, coil, ky, kx). Labelled data needs ky and
+    kx, in any order; dimensions other than those, kz and coil are batch dimensions.
+    """
+    request, name = Request.of(dims=dims, domain=domain), "the scan"
     if isinstance(data, xr.DataArray):
-        return data.to_dataset(name="kspace")
-    data = np.asarray(data)
-    data = data[None] if data.ndim == 2 else data
-    return xr.Dataset({"kspace": (("slice", "coil", "ky", "kx")[-data.ndim :], data)})
+        data = data.to_dataset(name="kspace").assign_attrs(data.attrs)
+    if isinstance(data, xr.Dataset):
+        scan = _finished(labelled.interpret(data, request, name, "xarray"), request, name)
+        scan.attrs.setdefault("source_format", "xarray")
+        return scan
+    try:
+        values = data if hasattr(data, "dask") else np.asarray(np.ma.filled(data, 0))
+    except ValueError as error:
+        raise InputError(f"{name} is not one array ({error}): give all coils one shape") from error
+    if not is_numeric(values.dtype):  # type: ignore[union-attr]
+        raise InputError(f"{name} is not numeric: give complex k-space, or use open_scan on a file")
+    held = Held(xr.Variable([f"dim_{axis}" for axis in range(np.ndim(values))], values))
+    return to_scan(Arrays(name, "array", {"": held}), request)
+
+
+def _finished(found: xr.Dataset | Arrays, request: Request, name: str) -> xr.Dataset:
+    elsewhere = None
+    own = found.sources if isinstance(found, Arrays) else found
+    if request.trajectory is not None and request.trajectory not in own:
+        elsewhere = formats.read_trajectory(request.trajectory, name)
+    if isinstance(found, Arrays):
+        scan = to_scan(found, request, elsewhere)
+    else:
+        scan = _from_labelled(found, request, elsewhere, name)
+    if "trajectory" in scan and request.domain == "image":
+        raise InputError(f"{name} is non-Cartesian, so it holds no images: drop --domain image")
+    if "trajectory" not in scan and (request.trajectory or request.units or request.matrix):
+        raise InputError(
+            f"{name} is read as Cartesian: --trajectory, --trajectory-units and --matrix "
+            "are for data with the axes shot and sample"
+        )
+    return scan
+
+
+def _from_labelled(
+    found: xr.Dataset, request: Request, elsewhere: Arrays | None, name: str
+) -> xr.Dataset:
+    # Readers that know their format, and our own stores, leave nothing to judge by eye.
+    trusted = "source_format" in found.attrs
+    if sampled_dims(found["kspace"].dims) != SHOTS:
+        scan = conform(found.drop_vars("trajectory", errors="ignore"), name)
+        if request.domain != "image" and (trusted or found["kspace"].chunks is not None):
+            return scan
+        return centred_kspace(scan, request.domain or "kspace", name)
+    stated = found.attrs.get("trajectory_units", "cycles")
+    stated = stated if stated in UNITS else None
+    if elsewhere is not None:
+        sizes = {str(dim): size for dim, size in found["kspace"].sizes.items()}
+        points = trajectory.labelled(positions_in(elsewhere, None), sizes, name)
+        found = found.drop_vars(["trajectory", "axis"], errors="ignore").assign(trajectory=points)
+        stated = elsewhere.units
+    elif "trajectory" not in found:
+        raise InputError(f"{name} is non-Cartesian and holds no trajectory: add --trajectory FILE")
+    scan = conform(found, name)
+    settled = trusted and stated == "cycles" and "recon_shape" in scan.attrs
+    if settled and replace(request, variable=None, domain=None) == Request():
+        return scan
+    return trajectory.in_cycles(scan, request, stated, name)

@@ -34,7 +34,7 @@ def measured(kspace: NDArray, mask: ArrayLike | None = None) -> Mask:
 def _whole_lines(pattern: Mask, axis: int) -> Mask:
     """`pattern` with each of its lines along `axis` filled to the extent of all of them."""
     others = tuple(other for other in range(pattern.ndim) if other != axis)
-    return pattern.any(axis, keepdims=True) & pattern.any(others, keepdims=True)
+    return np.asarray(pattern.any(axis, keepdims=True) & pattern.any(others, keepdims=True))
 
 
 def acceleration(pattern: Mask) -> float:

@@ -1,0 +1,27 @@
+"""Copy a scan of any format that mmvdist reads into a zarr store."""
+
+import argparse
+import logging
+
+from mmvdist.cli import source
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        metavar="SRC",
+        help="an ISMRMRD, fastMRI, Siemens, BART, MATLAB, NumPy or zarr scan",
+    )
+    parser.add_argument("output", metavar="OUT.zarr", help="the store to write: a path or a URL")
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT.zarr if it exists")
+    source.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from mmvdist.io.layout import describe
+    from mmvdist.mri.conversion import convert
+
+    scan = source.open_source(arguments)
+    convert(scan, arguments.output, source=arguments.source, overwrite=arguments.overwrite)
+    sizes = describe(scan["kspace"].sizes)
+    logging.getLogger("mmvdist").info("wrote %s: %s", arguments.output, sizes)

@@ -1,0 +1,22 @@
+"""Say what a scan or a result holds."""
+
+import argparse
+
+from mmvdist.cli import source
+from mmvdist.cli.main import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="PATH", help="a scan of any format, or a store of ours")
+    source.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from mmvdist.io.formats import is_store
+    from mmvdist.mri import description
+
+    facts = description.of_store(arguments.source) if is_store(arguments.source) else None
+    facts = facts or list(description.of_scan(source.open_source(arguments)))
+    width = max(len(label) for label, _ in facts)
+    for label, text in facts:
+        print(printable(f"{label:{width}}  {text}".replace("\n", " ")))

@@ -1,0 +1,177 @@
+"""From a file of arrays without labels to a scan: which array it is, and how to read it."""
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mmvdist.errors import InputError
+from mmvdist.io import axes, trajectory
+from mmvdist.io.axes import Names
+from mmvdist.io.domain import centred_kspace, glance, require_complex
+from mmvdist.io.layout import PARTS, SHOTS, conform, describe, ordered, sampled_dims
+from mmvdist.io.lazy import Arranged, Complex, Source, is_complex, lazy
+from mmvdist.io.request import Request
+
+log = logging.getLogger("mmvdist")
+
+KSPACE_NAME = re.compile(r"k[_-]?(sp|data)", re.IGNORECASE)
+TRAJECTORY_NAME = re.compile(r"(^|[./])(k|kk|om|k?_?(traj|coord|loc)\w*)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """The numeric arrays of a file, and what its format says of them."""
+
+    name: str
+    format: str
+    sources: Mapping[str, Source]  # a file's only array, if it has no name, is under ""
+    rows_first: bool = False  # whether arrays start with the image's rows, as in MATLAB
+    dims: Names | None = None
+    units: str | None = None  # of a trajectory
+    mask: xr.Variable | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    def label(self, key: str) -> str:
+        return f"{key} in {self.name}" if key else self.name
+
+    def listing(self, keys: list[str]) -> str:
+        shown = [f"{key} {self.sources[key].shape}" for key in keys[:12]]
+        return ", ".join(shown) + ", ..." * (len(keys) > 12)
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biuf" or is_complex(dtype)
+
+
+def to_scan(arrays: Arrays, request: Request, elsewhere: Arrays | None = None) -> xr.Dataset:
+    """The scan in `arrays`. Its trajectory is among them, or is the one array of `elsewhere`."""
+    key = _chosen(arrays, request)
+    what, source = arrays.label(key), arrays.sources[key]
+    points = None
+    if request.trajectory is not None:
+        points = positions_in(elsewhere or arrays, None if elsewhere else request.trajectory)
+    source, names = _named(source, arrays, request, points, what)
+    sizes = {name: size for name, size in zip(names, source.shape, strict=True) if name}
+    if points is not None:
+        sizes.setdefault("shot", 1)
+    if (sampled_dims(list(sizes)) == SHOTS) != (points is not None):
+        raise InputError(
+            f"{what} needs either the axes ky and kx, or --trajectory and the axes shot and sample"
+        )
+    dims = ordered(list(sizes))
+    order = tuple(names.index(dim) if dim in names else None for dim in dims)
+    scan = xr.Dataset({"kspace": lazy(dims, Arranged(source, order))})
+    if request.dims is None and points is None:
+        scan = scan.assign_attrs(arrays.attrs)
+        scan = scan if arrays.mask is None else scan.assign(mask=arrays.mask)
+    if points is not None:
+        scan["trajectory"] = trajectory.labelled(points, sizes, what)
+    scan = conform(scan.assign_attrs(source_format=arrays.format), what)
+    if request.dims is None:
+        log.info("reading %s as %s (--dims changes that)", what, describe(sizes))
+    if points is not None:
+        return trajectory.in_cycles(scan, request, (elsewhere or arrays).units, what)
+    if "readout" in scan.attrs and not _has_whole_lines(scan, scan.attrs["readout"]):
+        del scan.attrs["readout"]
+    return centred_kspace(scan, request.domain, what)
+
+
+def positions_in(arrays: Arrays, key: str | None) -> trajectory.Positions:
+    """The trajectory called `key`, or else the one that `arrays` evidently holds."""
+    if key is None:
+        keys = list(arrays.sources)
+        keys = list(filter(TRAJECTORY_NAME.search, keys)) or keys
+        if len(keys) != 1:
+            raise InputError(
+                f"{arrays.name} holds {len(keys)} arrays ({arrays.listing(keys)}): "
+                "save the trajectory in a file of its own"
+            )
+        key = keys[0]
+    return trajectory.positions(arrays.sources[key], arrays.rows_first, arrays.label(key))
+
+
+def _chosen(arrays: Arrays, request: Request) -> str:
+    sources = arrays.sources
+    if request.variable is not None and "" not in sources:
+        if request.variable not in sources:
+            raise InputError(
+                f"{arrays.name} has no numeric array {request.variable!r}: choose --variable "
+                f"from {arrays.listing(list(sources)) or 'another file'}"
+            )
+        keys = [request.variable]
+    else:
+        keys = [key for key in sources if key != request.trajectory]
+        for test in (
+            lambda key: sum(size > 3 for size in sources[key].shape) >= 2,
+            lambda key: not any(_is_trajectory(arrays, key, other) for other in sources),
+            lambda key: is_complex(sources[key].dtype) or _ends_in_parts(sources[key]),
+            KSPACE_NAME.search,
+        ):
+            keys = list(filter(test, keys)) or keys
+    if not keys:
+        raise InputError(f"{arrays.name} holds no numeric array: save k-space as a plain array")
+    if len(keys) > 1:
+        raise InputError(
+            f"{arrays.name} holds {len(keys)} arrays that could be k-space "
+            f"({arrays.listing(keys)}): choose one with --variable"
+        )
+    if request.trajectory is None and request.dims is None:
+        for key in filter(lambda key: _is_trajectory(arrays, key, keys[0]), sources):
+            raise InputError(
+                f"{arrays.label(keys[0])} seems to be non-Cartesian, sampled at {key}: "
+                f"add --trajectory {key}, or name its Cartesian axes with --dims"
+            )
+    return keys[0]
+
+
+def _is_trajectory(arrays: Arrays, key: str, data: str) -> bool:
+    """Whether the array `key` has the name and the shape of a trajectory for the array `data`."""
+    if key == data or not TRAJECTORY_NAME.search(key):
+        return False
+    source, shape = arrays.sources[key], arrays.sources[data].shape
+    sizes = [size for size in source.shape if size > 1]
+    options = [sizes] if is_complex(source.dtype) and len(sizes) < 3 else []
+    options += [np.delete(sizes, end).tolist() for end in (0, -1) if sizes and sizes[end] in (2, 3)]
+    return any(option and trajectory.matching_axes(option, shape) for option in options)
+
+
+def _ends_in_parts(source: Source) -> bool:
+    return not is_complex(source.dtype) and len(source.shape) > 2 and source.shape[-1] == 2
+
+
+def _named(
+    source: Source, arrays: Arrays, request: Request, points: trajectory.Positions | None, what: str
+) -> tuple[Source, Names]:
+    """`source` as complex numbers, and the names of its axes."""
+    if request.dims and axes.with_parts(request.dims):
+        names = axes.given_names(request.dims, source.shape, what)
+        at = names.index(PARTS)
+        if source.shape[at] != 2 or is_complex(source.dtype):
+            raise InputError(f"{what} has no real and imaginary parts where --dims says")
+        return Complex(source, at), names[:at] + names[at + 1 :]
+    if _ends_in_parts(source) and len(request.dims or ()) != len(source.shape):
+        source = Complex(source, len(source.shape) - 1)
+    else:
+        if not is_complex(source.dtype):
+            require_complex(what, request.domain)
+        source = Complex(source)
+    if request.dims is not None:
+        return source, axes.given_names(request.dims, source.shape, what)
+    if arrays.dims is not None:
+        return source, arrays.dims
+    if points is not None:
+        return source, trajectory.guessed_names(points, source.shape, arrays.rows_first, what)
+    return source, axes.guessed_names(source, arrays.rows_first, what)
+
+
+def _has_whole_lines(scan: xr.Dataset, dim: str) -> bool:
+    """Whether the zeros of `scan` allow `dim` to be the readout, as its format has it."""
+    kspace = scan["kspace"].variable
+    pattern = np.moveaxis(abs(glance(kspace)).max(0) > 0, sampled_dims(kspace.dims).index(dim), 0)
+    used = np.flatnonzero(pattern.reshape(len(pattern), -1).any(1))
+    return not used.size or pattern[used[0] : used[-1] + 1, pattern.any(0)].mean() > 0.9

@@ -1,0 +1,281 @@
+"""A scan that is put together from the readouts of a raw file, a part at a time."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io import readouts
+from mmvdist.io.file import File, damaged, read_at
+from mmvdist.io.layout import GRID, SHOTS, check_limits
+from mmvdist.io.lazy import Arranged, Box, extent, lazy
+from mmvdist.io.noise import noise_covariance
+from mmvdist.io.readouts import CALIBRATION, COUNTERS, IMAGE, Measurement, read_samples
+from mmvdist.io.request import Request
+
+log = logging.getLogger("mmvdist")
+
+
+@dataclass(frozen=True)
+class Raw:
+    """How to index a raw file. It stands in for the index when a scan is pickled."""
+
+    index: Callable[[File, str | None], Measurement]
+    file: File
+    variable: str | None
+    as_shots: bool
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Readouts and their places, sorted by the slice or volume that they belong to."""
+
+    table: NDArray
+    starts: NDArray  # (readout, 3): where its sample 0 lies on the grid
+    problems: NDArray  # (readout,): the flat index into `batch`
+    batch: tuple[int, ...]
+
+    def within(self, box: Box) -> Iterator[tuple[tuple[int, ...], NDArray, NDArray]]:
+        for at in np.ndindex(extent(box)):
+            index = [side.start + step for side, step in zip(box, at, strict=True)]
+            problem = np.ravel_multi_index(index, self.batch)
+            rows = slice(*np.searchsorted(self.problems, [problem, problem + 1]))
+            yield at, self.table[rows], self.starts[rows]
+
+
+@dataclass(frozen=True)
+class Plan:
+    measurement: Measurement
+    labels: list[NDArray]  # the values that each counter takes
+    grid: tuple[int, ...]
+    header_holds: bool
+    lines: dict[str, Lines]  # for `kspace`, and perhaps for `calibration`
+
+
+@lru_cache(maxsize=4)
+def _plan(raw: Raw) -> Plan:
+    measurement = raw.index(raw.file, raw.variable)
+    readouts.check(measurement)
+    table = measurement.table
+    image = table["role"] & IMAGE != 0
+    labels = [np.unique(counter) for counter in table["counters"][image].T]
+    if math.prod(map(len, labels)) > 2 * len(np.unique(table["counters"][image], axis=0)):
+        raise damaged(raw.file, "most of the slices and frames that it counts have no readouts")
+    if raw.as_shots or not measurement.encoding.cartesian:
+        lines = _sorted(table[image], np.zeros((image.sum(), 3), int), labels)
+        lines.starts[:, 1] = np.arange(image.sum()) - lines.problems.searchsorted(lines.problems)
+        first, stop = readouts.kept(lines.table)
+        lines.starts[:, 2] = -first
+        shots = (1, int(lines.starts[:, 1].max()) + 1, int((stop - first).max()))
+        return Plan(measurement, labels, shots, True, {"kspace": lines})
+    grid, starts, holds = readouts.place(measurement)
+    usable = (table["role"] & CALIBRATION != 0) & (table["coils"] == table["coils"][image][0])
+    usable &= ((starts[:, :2] >= 0) & (starts[:, :2] < grid[:2])).all(1)
+    for counter, values in zip(table["counters"].T, labels, strict=True):
+        usable &= np.isin(counter, values)
+    places = np.column_stack([table["counters"], starts[:, :2]])
+    places = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    repeats = usable & ~image & np.isin(places, places[image])
+    separate = measurement.encoding.separate_calibration
+    separate = bool(repeats.any()) if separate is None else separate
+    merged = image if separate else image | (usable & ~repeats)
+    parts = {"kspace": _sorted(table[merged], starts[merged], labels)}
+    reference = usable & ~image if separate and (usable & ~image).any() else usable
+    if reference.any():
+        used = [np.unique(counter) for counter in table["counters"][reference].T]
+        shared = [all_ if len(some) > 1 else some for some, all_ in zip(used, labels, strict=True)]
+        # Lines that only the first frame or echo has calibrate the others too.
+        if separate or list(map(len, shared)) != list(map(len, labels)):
+            shared[0] = labels[0]
+            parts["calibration"] = _sorted(table[reference], starts[reference], shared)
+    return Plan(measurement, labels, tuple(grid.tolist()), holds, parts)
+
+
+def _sorted(table: NDArray, starts: NDArray, labels: list[NDArray]) -> Lines:
+    batch = tuple(map(len, labels))
+    index = list(map(np.searchsorted, labels, table["counters"].T))
+    problems = np.asarray(np.ravel_multi_index(index, batch))
+    order = np.argsort(problems, kind="stable")
+    return Lines(table[order], starts[order], problems[order], batch)
+
+
+def _spans(table: NDArray, starts: NDArray, width: int) -> Iterator[tuple[Box, slice]]:
+    """For each readout, its place on the grid and the samples that go there."""
+    first, stop = readouts.kept(table)
+    first, stop = np.maximum(first, -starts[:, 2]), np.minimum(stop, width - starts[:, 2])
+    for z, y, x, a, b in np.column_stack([starts, first, np.maximum(first, stop)]).tolist():
+        yield (z, y, slice(x + a, x + b)), slice(a, b)
+
+
+def _counts(table: NDArray, starts: NDArray, grid: tuple[int, ...]) -> NDArray:
+    counts = np.zeros(grid, np.uint16)
+    for place, _ in _spans(table, starts, grid[2]):
+        counts[place] += 1
+    return counts
+
+
+@dataclass(frozen=True)
+class Samples:
+    """(*counters, coil, z, y, x): the mean of the readouts at each place."""
+
+    raw: Raw
+    part: str
+    shape: tuple[int, ...]
+    dtype = np.dtype(np.complex64)
+
+    def __getitem__(self, box: Box) -> NDArray:
+        grid, coils = self.shape[-3:], box[-4]
+        values = np.zeros((*extent(box[:-3]), *grid), self.dtype)
+        lines = _plan(self.raw).lines[self.part]
+        with self.raw.file.open() as stream, np.errstate(all="ignore"):
+            for at, table, starts in lines.within(box[:-4]):
+                for row, (place, used) in zip(table, _spans(table, starts, grid[2]), strict=True):
+                    values[at][:, *place] += read_samples(stream, row, coils)[:, used]
+                if (counts := _counts(table, starts, grid)).max() > 1:
+                    values[at] /= np.maximum(counts, 1)
+        return values[(..., *box[-3:])]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """(*counters, z, y, x): 1 where a readout lies."""
+
+    raw: Raw
+    shape: tuple[int, ...]
+    dtype = np.dtype(np.uint8)
+
+    def __getitem__(self, box: Box) -> NDArray:
+        mask = np.empty(extent(box), self.dtype)
+        for at, table, starts in _plan(self.raw).lines["kspace"].within(box[:-3]):
+            mask[at] = _counts(table, starts, self.shape[-3:])[box[-3:]] > 0
+        return mask
+
+
+@dataclass(frozen=True)
+class Paths:
+    """(*counters, shot, sample, axis): the trajectory saved with each readout, x being last."""
+
+    raw: Raw
+    shape: tuple[int, ...]
+    dtype = np.dtype(np.float32)
+
+    def __getitem__(self, box: Box) -> NDArray:
+        points = np.zeros((*extent(box[:-3]), *self.shape[-3:]), self.dtype)
+        rank, width = self.shape[-1], self.shape[-2]
+        with self.raw.file.open() as stream:
+            for at, table, starts in _plan(self.raw).lines["kspace"].within(box[:-3]):
+                for row, (place, used) in zip(table, _spans(table, starts, width), strict=True):
+                    size = int(row["samples"]), int(row["path_rank"])
+                    content = read_at(stream, int(row["path_offset"]), 4 * math.prod(size))
+                    path = np.frombuffer(content, "<f4").reshape(size)[:: 1 - 2 * row["reversed"]]
+                    points[at][place[1:]] = path[used, rank - 1 :: -1]
+        return points[(..., *box[-3:])]
+
+
+def assemble(
+    index: Callable[[File, str | None], Measurement], file: File, request: Request
+) -> xr.Dataset:
+    """The scan in a raw file, whose readouts `index` lists."""
+    if request.dims is not None:
+        raise InputError(f"{file} names its own axes: drop --dims")
+    raw = Raw(index, file, request.variable, request.trajectory is not None)
+    plan = _plan(raw)
+    measurement, lines = plan.measurement, plan.lines["kspace"]
+    shots = raw.as_shots or not measurement.encoding.cartesian
+    last = (None, *SHOTS) if shots else (GRID[0] if plan.grid[0] > 1 else None, *GRID[1:])
+    coils = int(lines.table["coils"][0])
+    check_limits(file, {"coil": coils} | {d: n for d, n in zip(last, plan.grid, strict=True) if d})
+    scan = xr.Dataset(coords=_coordinates(plan), attrs={"source_format": measurement.format})
+    for part, its in plan.lines.items():
+        samples = Samples(raw, part, (*its.batch, coils, *plan.grid))
+        scan[part] = _squeezed(samples, ("coil", *last))
+    batch = (1,) * len(COUNTERS) if _all_alike(lines) else lines.batch
+    scan["mask"] = _squeezed(Measured(raw, (*batch, *plan.grid)), last)
+    repeats = _counts(*next(lines.within((slice(0, 1),) * len(COUNTERS)))[1:], plan.grid)
+    averages = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
+    if (covariance := noise_covariance(measurement)) is not None:
+        scan["noise_covariance"] = ("coil", "coil_"), covariance / averages
+    for notice in (*measurement.notices, *_doubts(plan, averages)):
+        log.warning("%s %s", file, notice)
+    if shots:
+        return _with_trajectory(scan, raw, plan)
+    geometry = readouts.geometry(measurement.encoding, np.array(plan.grid))
+    return scan.assign_attrs(geometry if plan.header_holds else {}, readout="kx")
+
+
+def _squeezed(source: Samples | Measured | Paths, last: tuple[str | None, ...]) -> xr.Variable:
+    batch = [name if size > 1 else None for name, size in zip(COUNTERS, source.shape, strict=False)]
+    names = {axis: name for axis, name in enumerate((*batch, *last)) if name}
+    return lazy(list(names.values()), Arranged(source, tuple(names)))
+
+
+def _all_alike(lines: Lines) -> bool:
+    """Whether every slice or volume was sampled at the same places."""
+    places = np.column_stack([lines.starts, *readouts.kept(lines.table)])
+    ends = np.flatnonzero(np.diff(lines.problems)) + 1
+    patterns = {np.unique(part, axis=0).tobytes() for part in np.split(places, ends)}
+    return len(patterns) == 1 and len(ends) + 1 == math.prod(lines.batch)
+
+
+def _coordinates(plan: Plan) -> dict:
+    coords: dict = {
+        n: v.astype(int) for n, v in zip(COUNTERS, plan.labels, strict=True) if v[1:].size
+    }
+    if "slice" in coords:
+        # Scanners count slices in the order of time, which is seldom that of space.
+        table = plan.lines["kspace"].table
+        points = table["position"][np.unique(table["counters"][:, 0], return_index=True)[1]]
+        offsets = np.nan_to_num(points, posinf=0, neginf=0).astype(float)
+        offsets -= offsets[0]
+        distances = np.linalg.norm(offsets, axis=1)
+        along = offsets @ offsets[distances.argmax()] / (distances.max() or 1)
+        if len(np.unique(along.round(2))) == len(along) and np.allclose(
+            abs(along), distances, 0.01
+        ):
+            coords["slice_position_mm"] = "slice", along - along.min()
+    return coords
+
+
+def _doubts(plan: Plan, averages: float) -> Iterator[str]:
+    lines = plan.lines["kspace"]
+    if not plan.header_holds:
+        stated, grid = (
+            " × ".join(f"{size:.0f}" for size in sizes[plan.grid[0] == 1 :])
+            for sizes in (plan.measurement.encoding.matrix, plan.grid)
+        )
+        yield (
+            f"has a header for a grid of {stated} and readouts for one of {grid}: "
+            "the readouts win, and the image is not cropped"
+        )
+    if averages > len(np.unique(lines.table["average"])):
+        yield f"repeats its lines {averages:.0f} times under the same counters: they are averaged"
+    if empty := math.prod(lines.batch) - len(np.unique(lines.problems)):
+        yield f"has no readouts for {empty} of its {math.prod(lines.batch)} slices or frames"
+
+
+def _with_trajectory(scan: xr.Dataset, raw: Raw, plan: Plan) -> xr.Dataset:
+    encoding, lines = plan.measurement.encoding, plan.lines["kspace"]
+    saved = int(lines.table["path_rank"].min())
+    volume = max(encoding.matrix[0], encoding.recon_matrix[0]) > 1
+    if saved < 3 and np.ptp(lines.table["index"][:, 0]) and not raw.as_shots:
+        raise InputError(
+            f"{raw.file} is a stack of partitions whose trajectory has no kz: "
+            "give all three coordinates with --trajectory FILE"
+        )
+    # The third number of a planar trajectory is a density weight.
+    rank = 3 if volume and (saved >= 3 or raw.as_shots) else 2
+    if saved >= 2 and not raw.as_shots:
+        paths = Paths(raw, (*lines.batch, *plan.grid[1:], rank))
+        scan["trajectory"] = _squeezed(paths, (*SHOTS, "axis"))
+    matrix, fov = np.array(encoding.recon_matrix)[-rank:], np.array(encoding.recon_fov)[-rank:]
+    if (matrix > 1).all():
+        scan.attrs["recon_shape"] = matrix.astype(int).tolist()
+        if fov.all():
+            scan.attrs["voxel_size_mm"] = (fov / matrix).tolist()
+    return scan.assign_attrs(trajectory_units="unstated")

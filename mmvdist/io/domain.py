@@ -1,0 +1,176 @@
+"""Noticing data that is not centred k-space: coil images, or k-space centred in its corner."""
+
+import logging
+import math
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.layout import batch_dims, sampled_dims
+from mmvdist.io.lazy import Held, Mapped, lazy
+
+log = logging.getLogger("mmvdist")
+
+GLANCE = 1 << 21  # samples read to judge a scan
+PEAKED = 0.08  # k-space has half its energy this near its centre; noise has it within 0.25
+
+
+def glance(kspace: xr.Variable) -> NDArray:
+    """A few coils of the middle slice, (coil, *grid), scaled to at most 1 and finite."""
+    samples = math.prod(kspace.sizes[dim] for dim in sampled_dims(kspace.dims))
+    pick: dict = {dim: kspace.sizes[dim] // 2 for dim in batch_dims(kspace.dims)}
+    return _scaled(kspace[{**pick, "coil": slice(max(1, GLANCE // samples))}].values)
+
+
+def _scaled(values: NDArray) -> NDArray:
+    with np.errstate(all="ignore"):
+        values = np.where(np.isfinite(abs(values)), values, 0)
+        return np.nan_to_num(values / (abs(values).max() or 1)).astype(np.complex64)
+
+
+def power(values: NDArray) -> NDArray:
+    return abs(_scaled(values)) ** 2
+
+
+def _profile(energy: NDArray, axis: int) -> NDArray:
+    return energy.sum(tuple(other for other in range(energy.ndim) if other != axis), float)
+
+
+def radius(energy: NDArray, axis: int, centre: int | None = None) -> float:
+    """How near to `centre` half the energy lies, as a share of the periodic `axis`.
+
+    The default is the better of the two places where a DFT puts its origin.
+    """
+    size = energy.shape[axis]
+    if centre is None:
+        return min(radius(energy, axis, 0), radius(energy, axis, size // 2))
+    distance = abs((np.arange(size) - centre + size // 2) % size - size // 2)
+    within = np.bincount(distance, _profile(energy, axis)).cumsum()
+    return float(np.searchsorted(within, within[-1] / 2) + 0.5) / size
+
+
+def centred_kspace(scan: xr.Dataset, domain: str | None, what: str) -> xr.Dataset:
+    """`scan` with its Cartesian `kspace` made what the name says, and a notice of any change."""
+    kspace = scan["kspace"].variable
+    grid = sampled_dims(kspace.dims)
+    sample = glance(kspace)
+    looks_like_images = _looks_like_images(sample) if domain != "image" else None
+    if domain == "image" or (domain is None and looks_like_images):
+        if domain is None:
+            log.warning(
+                "%s holds coil images, not k-space, so it is read as with --domain image "
+                "(--domain kspace prevents that)",
+                what,
+            )
+        elif _looks_like_images(_to_kspace(sample, len(grid))):
+            log.warning("%s looks like k-space, yet --domain image takes it for images", what)
+        function = partial(_to_kspace, rank=len(grid))
+        return scan.assign(kspace=lazy(kspace.dims, Mapped(Held(kspace), function, len(grid))))
+    if looks_like_images:
+        log.warning("%s looks like coil images: if it is, add --domain image", what)
+        return scan
+    return _recentred(scan, sample, what)
+
+
+def _to_kspace(images: NDArray, rank: int) -> NDArray:
+    axes = tuple(range(-rank, 0))
+    with np.errstate(all="ignore"):
+        kspace = np.fft.fftn(np.fft.ifftshift(images, axes), axes=axes, norm="ortho")
+    return np.fft.fftshift(kspace, axes)
+
+
+def _looks_like_images(sample: NDArray) -> bool:
+    """Whether the spectrum of `sample` is peaked, and much more so than `sample` itself."""
+    energy, axes = abs(sample) ** 2, tuple(range(1, sample.ndim))
+    if np.ptp(energy.sum(0)) < 1e-3 or any(_skips_lines(energy, axis) for axis in axes):
+        return False
+    own = _typical_radius(energy)
+    return own > 0.02 and _typical_radius(abs(np.fft.fftn(sample, axes=axes)) ** 2) < min(
+        PEAKED, own / 2
+    )
+
+
+def _typical_radius(energy: NDArray) -> float:
+    radii = [radius(energy, axis) for axis in range(1, energy.ndim)]
+    return float(np.exp(np.log(radii).mean()))
+
+
+def _skips_lines(energy: NDArray, axis: int) -> bool:
+    return bool((np.diff(np.flatnonzero(_profile(energy, axis))) > 1).sum() > 3)
+
+
+def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
+    kspace = scan["kspace"].variable
+    names = dict(enumerate(sampled_dims(kspace.dims), -sample.ndim + 1))
+    energy = abs(sample) ** 2
+    if not energy.any():
+        return scan
+    radii = {axis: radius(energy, axis % sample.ndim) for axis in names}
+    if min(radii.values()) > PEAKED:
+        return scan
+    corner = tuple(axis for axis in names if _peaks_in_corner(energy, axis % sample.ndim))
+    sample = np.fft.fftshift(sample, corner) if corner else sample
+    split = tuple(axis for axis in names if _centrality(sample, axis) < -0.2)
+    if level := [n for a, n in names.items() if radii[a] > 0.2 and sample.shape[a] > 3]:
+        log.warning(
+            "%s has no peak along %s, as k-space would: if that axis holds spokes add "
+            "--trajectory, and if it holds coils or slices name it with --dims",
+            *(what, " and ".join(level)),
+        )
+    elif split and not corner:
+        log.warning(
+            "the object in %s straddles the edge of the image along %s, as when a DFT is taken "
+            "without ifftshift: the image will need an fftshift",
+            *(what, " and ".join(names[axis] for axis in split)),
+        )
+    if not corner:
+        return scan
+    log.warning(
+        "%s has the centre of k-space at index 0 of %s, so it is shifted to the middle%s",
+        *(what, " and ".join(names[axis] for axis in corner), ", as is the object" * bool(split)),
+    )
+    scan = scan.copy()
+    for key in {"kspace", "calibration"} & set(scan):
+        function = partial(_shift, corner=corner, split=split)
+        scan[key] = lazy(scan[key].dims, Mapped(Held(scan[key].variable), function, len(names)))
+    if "mask" in scan:
+        dims = [names[axis] for axis in corner if names[axis] in scan["mask"].dims]
+        scan["mask"] = scan["mask"].variable.roll({dim: scan.sizes[dim] // 2 for dim in dims})
+    return scan
+
+
+def _peaks_in_corner(energy: NDArray, axis: int) -> bool:
+    size, peak = energy.shape[axis], int(_profile(energy, axis).argmax())
+    near = radius(energy, axis, 0)
+    return size > 3 and min(peak, size - peak) <= max(1, size // 32) and near < 0.15
+
+
+def _centrality(kspace: NDArray, axis: int) -> float:
+    """The mean of cos(2πx / FOV) over the image's energy: below 0 if it gathers at the edges."""
+    lines = np.moveaxis(kspace, axis, 0)
+    before, after = lines[:-1], lines[1:]
+    both = (before != 0) & (after != 0)
+    scale = np.linalg.norm(before[both]) * np.linalg.norm(after[both])
+    return float(np.vdot(before[both], after[both]).real / scale) if scale else 0.0
+
+
+def _shift(kspace: NDArray, corner: tuple[int, ...], split: tuple[int, ...]) -> NDArray:
+    """Move the origin of k-space to n // 2 along `corner`, and the image's along `split`."""
+    kspace = np.fft.fftshift(kspace, corner)
+    for axis in split:
+        size = kspace.shape[axis]
+        ramp = np.exp(2j * np.pi * (np.arange(size) - size // 2) * (size // 2) / size)
+        with np.errstate(all="ignore"):
+            kspace *= ramp.reshape(-1, *[1] * (-axis - 1)).astype(kspace.dtype)
+    return kspace
+
+
+def require_complex(what: str, domain: str | None) -> None:
+    if domain is None:
+        raise InputError(
+            f"{what} holds real numbers, and k-space is complex: name an axis of real and "
+            "imaginary parts as re_im in --dims, or say with --domain what the numbers are"
+        )

@@ -1,0 +1,58 @@
+"""Results in the formats that viewers and other programs read."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from mmvdist.errors import InputError
+from mmvdist.io import formats
+from mmvdist.io.formats.zarr import open_checked
+from mmvdist.io.store import Location, writing
+
+MAIN_VARIABLES = ("image", "x", "kspace", "lines")  # of each kind of store
+IMAGE_AXES = {"kz": "depth", "ky": "row", "kx": "column"}
+
+
+def export(
+    store: str, output: str, *, variable: str | None = None, overwrite: bool = False
+) -> None:
+    """Write one variable of `store` in the format that the end of `output` names."""
+    writers = {end: w for w in map(formats.module, formats.WRITERS) for end in w.SUFFIXES}
+    suffix = next(filter(output.endswith, writers), None)
+    if suffix is None or "://" in output:
+        raise InputError(f"{output} is no local file that ends in one of {', '.join(writers)}")
+    path = Path(output).expanduser()
+    if f"{Location.of(path)}/".startswith(f"{Location.of(store)}/"):
+        raise InputError(f"{output} would alter the input: choose an output outside it")
+    array = _chosen(store, variable)
+    with writing(Location.of(path)):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Built beside its place and then moved, so that a failure leaves nothing half written.
+        with tempfile.TemporaryDirectory(prefix=".mmvdist-", dir=path.parent) as folder:
+            writers[suffix].write(array, Path(folder, path.name))
+            moves = {draft: path.with_name(draft.name) for draft in Path(folder).iterdir()}
+            for place in moves.values():
+                if place.is_dir() or (place.exists() and not overwrite):
+                    hint = "" if place.is_dir() else ", or replace it with --overwrite"
+                    raise InputError(f"{place} exists: choose another output{hint}")
+            for draft, place in moves.items():
+                draft.replace(place)
+
+
+def _chosen(store: str, variable: str | None) -> xr.DataArray:
+    if Path(store).is_file():
+        raise InputError(
+            f"{store} is no zarr store: run mmvdist reconstruct or convert on it first"
+        )
+    data = open_checked(store)
+    names = [str(name) for name, array in data.items() if array.dtype.kind in "biufc"]
+    key = variable or next((name for name in MAIN_VARIABLES if name in names), None)
+    if key not in names:
+        raise InputError(
+            f"{store} has no {variable or 'image'}: choose --variable from {', '.join(names)}"
+        )
+    array = data[key].assign_attrs(data.attrs).load()
+    array = array.astype(np.uint8) if array.dtype == bool else array
+    return array.rename({dim: name for dim, name in IMAGE_AXES.items() if dim in array.dims})

@@ -1,0 +1,106 @@
+"""BART's pairs of files: a text header (.hdr), and complex64 in Fortran order (.cfl)."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from mmvdist.errors import InputError
+from mmvdist.io.arrays import Arrays
+from mmvdist.io.axes import Names
+from mmvdist.io.file import File, damaged
+from mmvdist.io.flat import Flat, reverse
+from mmvdist.io.lazy import Arranged
+from mmvdist.io.request import Request
+
+SUFFIXES = (".cfl", ".hdr")
+
+RANK = 16
+# Dimensions 0 to 2 are space or k-space, and 4 counts sets of sensitivity maps.
+DIMENSIONS = {3: "coil", 5: "contrast", 6: "set", 10: "frame", 11: "phase", 13: "slice"}
+DIMENSIONS[14] = "repetition"
+HEADING = re.compile(r"^\s*#\s*Dimensions\s*$", re.IGNORECASE | re.MULTILINE)
+
+
+def recognises(file: File, start: bytes) -> bool:
+    """The samples have no signature, so only their name can tell."""
+    return file.path.suffix.lower() in SUFFIXES or bool(HEADING.search(_text(start)))
+
+
+def _text(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    return "\n".join(content.decode(encoding, "replace").rstrip("\0\x1a").splitlines())
+
+
+def read(file: File, request: Request) -> Arrays:
+    header, samples = _partner(file, ".hdr"), _partner(file, ".cfl")
+    shape = _shape(header)
+    if (promised := 8 * math.prod(shape)) != samples.size:
+        cause = f"{header} promises {promised:,} bytes, and it holds {samples.size:,}"
+        raise damaged(samples, cause)
+    # Without the axes of length 1, since NumPy has room for fewer than a header may list.
+    long = [axis for axis, size in enumerate(shape) if size > 1]
+    flat = reverse(Flat(samples, 0, tuple(shape[axis] for axis in long[::-1]), np.dtype("<c8")))
+    rank = max(RANK, long[-1] + 1 if long else 0)
+    source = Arranged(flat, tuple(long.index(a) if a in long else None for a in range(rank)))
+    dims = None if request.dims else _names(source.shape, request.trajectory is not None)
+    attrs = {"readout": "ky"} if dims and dims[0] == "ky" else {}
+    return Arrays(str(file), "BART", {"": source}, True, dims, "pixels", attrs=attrs)
+
+
+def _partner(file: File, suffix: str) -> File:
+    name = Path(file.name)
+    if name.suffix.lower() == suffix or (suffix == ".hdr" and name.suffix.lower() != ".cfl"):
+        return file
+    for spelling in (suffix, suffix.upper()):
+        if file.path.with_suffix(spelling).exists():
+            return File.of(name.with_suffix(spelling))
+    raise InputError(f"{file} is half of a BART pair: put {name.with_suffix(suffix)} beside it")
+
+
+def _shape(header: File) -> list[int]:
+    text = _text(header.start(1 << 16))
+    heading = HEADING.search(text)
+    lines = [line.strip() for line in text[heading.end() if heading else 0 :].splitlines()]
+    words = next((line for line in lines if line and line[0] != "#"), "").split()
+    if not 0 < len(words) <= 32 or not all(re.fullmatch("0*[1-9][0-9]{0,17}", w) for w in words):
+        raise InputError(
+            f"{header} is no BART header: it needs the line '# Dimensions', "
+            "and under it positive whole numbers with spaces between them"
+        )
+    return [int(word) for word in words]
+
+
+def _names(shape: tuple[int, ...], shots: bool) -> Names | None:
+    """BART's meaning for each axis, or None if the array does not follow it."""
+    space = [axis for axis in range(3) if shape[axis] > 1]
+    if shots:
+        names = {1: "sample", 2: "shot"}
+    else:
+        names = dict(zip(space, ("ky", "kx", "kz"), strict=False))
+    names |= {axis: name for axis, name in DIMENSIONS.items() if shape[axis] > 1}
+    if any(size > 1 and axis not in names for axis, size in enumerate(shape)) or len(names) < 2:
+        return None
+    return [names.get(axis) for axis in range(len(shape))] if shots or len(space) > 1 else None
+
+
+def write(image: xr.DataArray, path: Path) -> None:
+    """Row, column and depth as dimensions 0 to 2, and the others where BART expects them."""
+    places = {"row": 0, "column": 1, "depth": 2} | {name: at for at, name in DIMENSIONS.items()}
+    taken = {4, *(places[str(dim)] for dim in image.dims if dim in places)}
+    free = (at for at in range(5 if "row" in image.dims else 0, RANK) if at not in taken)
+    axes = {places[str(dim)] if dim in places else next(free): dim for dim in image.dims}
+    sizes = [image.sizes[axes[at]] if at in axes else 1 for at in range(RANK)]
+    values = image.transpose(*(axes[at] for at in sorted(axes, reverse=True))).values
+    np.ascontiguousarray(values, "<c8").tofile(path.with_suffix(".cfl"))
+    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n")

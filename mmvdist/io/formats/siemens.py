@@ -1,0 +1,159 @@
+"""Siemens raw files (twix, .dat) from VB to XA, by the layouts and flags of twixtools.
+
+The readouts are walked here: `twixtools.read_twix` reads every sample, keeps an object for every
+coil of every readout, and takes a file that was cut short for a whole one.
+"""
+
+import re
+import struct
+from dataclasses import replace
+from typing import IO
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.assembly import assemble
+from mmvdist.io.file import File, damaged, read_at
+from mmvdist.io.formats import siemens_protocol
+from mmvdist.io.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Measurement, unsupported
+from mmvdist.io.request import Request
+
+NOISE_DWELL = 5000  # ns, fixed for the noise lines that a scan takes itself
+OTHER = (
+    *("RTFEEDBACK", "HPFEEDBACK", "REFPHASESTABSCAN", "PHASESTABSCAN", "PHASCOR"),
+    *("RETRO_DUMMYSCAN", "MDH_VOP", "noname60"),
+)
+RECORDS = 4096
+# The length of the protocol, its number of sections, and the name of the first.
+VB_START = re.compile(rb"....[\x01-\x40]\0\0\0[A-Z][A-Za-z]{3,}\0", re.DOTALL)
+
+
+def recognises(file: File, start: bytes) -> bool:
+    """There is no signature: VD and later start with a directory, and VB with its protocol."""
+    return len(start) > 24 and (_is_directory(start) or bool(VB_START.match(start)))
+
+
+def _is_directory(start: bytes) -> bool:
+    first, count, offset = struct.unpack_from("<II8xQ", start)
+    return first < 10000 and 1 <= count <= 64 and 8 + 64 * 152 <= offset < 1 << 20
+
+
+def read(file: File, request: Request) -> xr.Dataset:
+    return assemble(index, file, request)
+
+
+def index(file: File, variable: str | None) -> Measurement:
+    with file.open() as stream:
+        spans, modern = _directory(file, stream)
+        chosen = _chosen(file, variable, len(spans))
+        protocol, table = _measurement(file, stream, *spans[chosen], modern)
+        if refusal := protocol.refusal():
+            raise unsupported(file, refusal)
+        table["dwell"] = np.where(table["role"] == NOISE, NOISE_DWELL, protocol.dwell)
+        coils = table["coils"][table["role"] != NOISE][:1]
+        # The noise scan is usually part of an adjustment that comes first.
+        for span in spans[:chosen][::-1]:
+            if np.isin(table["coils"][table["role"] == NOISE], coils).any():
+                break
+            its_protocol, earlier = _measurement(file, stream, *span, modern)
+            earlier["dwell"] = its_protocol.dwell
+            table = np.concatenate([table, earlier[earlier["role"] == NOISE]])
+    notices = []
+    if len(spans) > 1 and variable is None:
+        notices = [f"holds {len(spans)} measurements: reading the last (--variable N for another)"]
+    encoding = protocol.encoding()
+    if not table["centre"][table["role"] != NOISE, 1].any():
+        encoding = replace(encoding, least_coverage=1.0)
+    return Measurement(file, "Siemens twix", table, encoding, notices)
+
+
+def _directory(file: File, stream: IO[bytes]) -> tuple[list[tuple[int, int]], bool]:
+    """Where each measurement starts and ends, and whether the file is of version VD or later."""
+    from twixtools.hdr_def import MultiRaidFileHeader
+
+    if not _is_directory(read_at(stream, 0, 24)):
+        return [(0, file.size)], False
+    content = read_at(stream, 0, MultiRaidFileHeader.itemsize)
+    directory = np.frombuffer(content, MultiRaidFileHeader)[0]
+    entries = directory["entry"][: directory["hdr"]["count_"]][["off_", "len_"]].tolist()
+    spans = [(start, start + length if length else file.size) for start, length in entries]
+    file.require(max(end for _, end in spans))
+    return spans, True
+
+
+def _chosen(file: File, variable: str | None, count: int) -> int:
+    if variable is None:
+        return count - 1
+    if variable not in map(str, range(1, count + 1)):
+        raise InputError(f"{file} holds measurements 1 to {count}: give --variable one of those")
+    return int(variable) - 1
+
+
+def _measurement(
+    file: File, stream: IO[bytes], start: int, end: int, modern: bool
+) -> tuple[siemens_protocol.Protocol, NDArray]:
+    from twixtools import mdh_def
+
+    (length,) = struct.unpack("<I", read_at(stream, start, 4))
+    file.require(start + length)
+    protocol = siemens_protocol.Protocol(read_at(stream, start, min(length, 1 << 25)))
+    header = np.dtype(mdh_def.Scan_header if modern else mdh_def.VB17_header)
+    # From VD on a readout has one header and a short one for each coil; in VB each coil has it all.
+    lead = header.itemsize if modern else 0
+    gap = np.dtype(mdh_def.Channel_header).itemsize if modern else header.itemsize
+    flags_at = (header.fields or {})["EvalInfoMask"][1]
+    is_last, is_sync = _bits("ACQEND"), _bits("SYNCDATA")
+    heads: list[bytes] = []
+    offsets: list[int] = []
+    blocks, at = [], start + length
+    while True:
+        if at + flags_at + 12 > end:
+            raise damaged(file, "a measurement stops before its last readout")
+        flags, samples, coils = struct.unpack("<QHH", read_at(stream, at + flags_at, 12))
+        if len(heads) == RECORDS or flags & is_last:
+            blocks.append(_table(np.frombuffer(b"".join(heads), header), offsets, gap))
+            heads, offsets = [], []
+        if flags & is_last:
+            return protocol, np.concatenate(blocks)
+        head = read_at(stream, at, header.itemsize)
+        if flags & is_sync:
+            size = struct.unpack_from("<I", head)[0] % (1 << 25)
+        else:
+            size = (lead + coils * (gap + 8 * samples)) * bool(coils and samples)
+            heads.append(head)
+            offsets.append(at + lead + gap)
+        if size < header.itemsize:
+            raise damaged(file, f"byte {at:,} does not start a readout")
+        at += size
+
+
+def _bits(*names: str) -> int:
+    from twixtools.mdh_def import mask_dict
+
+    return sum(1 << mask_dict[name] for name in names)
+
+
+def _table(heads: NDArray, offsets: list[int], gap: int) -> NDArray:
+    def flagged(*names: str) -> NDArray:
+        return heads["EvalInfoMask"] & np.uint64(_bits(*names)) != 0
+
+    def columns(record: NDArray, *names: str) -> NDArray:
+        return np.column_stack([record[name] for name in names])
+
+    table, counters = np.zeros(len(heads), READOUT), heads["Counter"]
+    table["offset"], table["reversed"] = offsets, flagged("REFLECT")
+    table["samples"], table["coils"] = heads["SamplesInScan"], heads["UsedChannels"]
+    table["stride"], table["average"] = gap + 8 * table["samples"], counters["Ave"]
+    table["discard"] = columns(heads["CutOff"], "Pre", "Post")
+    table["index"] = columns(counters, "Par", "Lin")
+    table["centre"] = columns(heads, "CenterPar", "CenterLin", "CenterCol")
+    table["counters"] = columns(counters, "Sli", "Eco", "Phs", "Rep", "Set")
+    table["position"] = columns(heads["SliceData"]["SlicePos"], "Sag", "Cor", "Tra")
+    table["role"] = np.select(
+        [flagged("NOISEADJSCAN"), flagged("PATREFANDIMASCAN"), flagged("PATREFSCAN")],
+        [NOISE, IMAGE | CALIBRATION, CALIBRATION],
+        IMAGE,
+    )
+    return table[~flagged(*OTHER)]

@@ -1,0 +1,73 @@
+"""The few settings that we need from the protocol of a Siemens measurement."""
+
+import re
+
+from mmvdist.io.readouts import Encoding
+
+READOUT_OVERSAMPLING = 2.0  # unless the protocol says otherwise
+NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as Siemens' ISMRMRD headers state it
+CARTESIAN = 1  # ucTrajectory
+INTEGRATED, SEPARATE = (2,), (4, 8, 0x100)  # ucRefScanMode
+NUMBER = rb"(0x[0-9a-fA-F]{1,8}|-?\d{1,12}(?:\.\d{0,20})?(?:[eE][-+]?\d{1,2})?)"
+
+
+class Protocol:
+    """Settings are looked up by name, so the rest, patient and all, is never even parsed."""
+
+    def __init__(self, text: bytes) -> None:
+        self.text = text
+
+    def _found(self, pattern: bytes) -> float:
+        """The first positive number after `pattern`, or 0: protocols leave out their zeros."""
+        for match in re.finditer(pattern + NUMBER, self.text):
+            word = match[1].decode()
+            if (value := int(word, 16) if "x" in word else float(word)) > 0:
+                return min(value, 2.0**30)
+        return 0.0
+
+    def setting(self, name: str) -> float:
+        """A line `name = value` of the ASCCONV block."""
+        return self._found(re.escape(f"\n{name}".encode()) + rb"[ \t]*=[ \t]*")
+
+    def derived(self, name: str) -> float:
+        """A parameter `<ParamLong."name"> { value }` of the XProtocol."""
+        return self._found(rb'\."' + name.encode() + rb'">\s*\{\s*(?:<Precision>\s*\d+\s+)?')
+
+    @property
+    def dwell(self) -> float:
+        return self.setting("sRXSPEC.alDwellTime[0]")
+
+    def refusal(self) -> str | None:
+        if self.setting("sSliceAcceleration.lMultiBandFactor") > 1:
+            return "simultaneous multi-slice"
+        if self.derived("alRegridMode") > 1:
+            return "EPI, or otherwise sampled on the ramps of its gradient"
+        return None
+
+    def encoding(self) -> Encoding:
+        thickness, phase, read = (
+            self.setting(f"sSliceArray.asSlice[0].d{name}")
+            for name in ("Thickness", "PhaseFOV", "ReadoutFOV")
+        )
+        partitions, lines, base, images = (
+            self.setting(f"sKSpace.l{name}")
+            for name in ("Partitions", "PhaseEncodingLines", "BaseResolution", "ImagesPerSlab")
+        )
+        if self.setting("sKSpace.ucDimension") != 4:
+            partitions = images = 1
+        more_z = self.setting("sKSpace.dSliceOversamplingForDialog")
+        more_y = self.setting("sKSpace.dPhaseOversamplingForDialog") or self.derived(
+            "phaseOversampling"
+        )
+        times_x = self.derived("flReadoutOSFactor") or READOUT_OVERSAMPLING
+        mode = self.setting("sPat.ucRefScanMode")
+        return Encoding(
+            matrix=(partitions, lines, base * times_x),
+            fov=(thickness * (1 + more_z), phase * (1 + more_y), read * times_x),
+            recon_matrix=(images, round(base * phase / read) if read else 0, base),
+            recon_fov=(thickness, phase, read),
+            cartesian=self.setting("sKSpace.ucTrajectory") in (0, CARTESIAN),
+            separate_calibration=mode in SEPARATE if mode in (*INTEGRATED, *SEPARATE) else None,
+            noise_bandwidth=NOISE_BANDWIDTH,
+            least_coverage=0.8,
+        )

@@ -1,0 +1,116 @@
+"""Zarr stores, ours and others', read so that a lost or damaged chunk never passes for zeros."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io import labelled
+from mmvdist.io.arrays import Arrays, is_numeric
+from mmvdist.io.file import MALFORMED, parsing
+from mmvdist.io.lazy import Box, lazy
+from mmvdist.io.request import Request
+from mmvdist.io.store import ROOT, WORK, Location, open_store
+
+
+@dataclass(frozen=True)
+class Chunked:
+    """A zarr array. Zarr reads a missing chunk as the fill value, so those are looked for."""
+
+    name: str
+    location: Location
+    array: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.array.dtype)
+
+    def __getitem__(self, box: Box) -> NDArray:
+        try:
+            values = np.asarray(self.array[box])
+        except MALFORMED as error:
+            part = ", ".join(f"{side.start}:{side.stop}" for side in box)
+            raise InputError(
+                f"{self.name} has a damaged chunk in [{part}] ({error}): restore or rewrite it"
+            ) from error
+        sizes, fill = self.array.shards or self.array.chunks, self.array.fill_value or 0
+        ranges = (range(s.start // n, -(-s.stop // n)) for s, n in zip(box, sizes, strict=True))
+        for chunk in itertools.product(*ranges):
+            where: list[Any] = [
+                slice(max(at * n - side.start, 0), (at + 1) * n - side.start)
+                for at, n, side in zip(chunk, sizes, box, strict=True)
+            ]
+            key = self.array.metadata.encode_chunk_key(chunk)
+            if _is_all(values[(*where, ...)], fill) and not (self.location / key).exists():
+                raise InputError(
+                    f"{self.name} has a missing chunk, {key}: restore it, or if it was all "
+                    "zeros write the store again with write_empty_chunks=True"
+                )
+        return values
+
+
+def _is_all(values: NDArray, fill: Any) -> bool:
+    parts = (values.flat[:1], values)  # the first number nearly always settles it
+    return all((np.isnan(part) if np.isnan(fill) else part == fill).all() for part in parts)
+
+
+def open_checked(name: str) -> xr.Dataset:
+    """As `open_store`, but loading a lost or damaged chunk raises InputError."""
+    location = Location.of(name)
+    with parsing(name):
+        store = open_store(name)
+        for key, variable in list(store.data_vars.items()):
+            if variable.dtype.kind in "biufc" and "scale_factor" not in variable.encoding:
+                array = zarr.open_array((location / str(key)).for_zarr, mode="r")
+                source = Chunked(f"{key} in {name}", location / str(key), array)
+                store[key] = lazy(variable.dims, source)
+                store[key].attrs = variable.attrs
+    return store
+
+
+def read(name: str, request: Request) -> xr.Dataset | Arrays:
+    location = Location.of(name)
+    marks = {ROOT, WORK, ".zgroup", ".zarray"}
+    if location.is_local and location.exists() and not marks & set(location.names()):
+        raise InputError(f"{name} is a folder, and no zarr store: give the file of one scan")
+    try:
+        store = open_checked(name)
+    except InputError:
+        if (bare := _unlabelled(name, location)) is None:
+            raise
+        return bare
+    # A lone label with text or a date in it is as likely as not about the patient.
+    lone = [key for key, label in store.coords.items() if not label.dims]
+    store = store.drop_vars(key for key in lone if store[key].dtype.kind not in "iuf")
+    store.attrs.pop("source_format", None)
+    if store.attrs.get("mmvdist_kind") == "scan":
+        store.attrs["source_format"] = "zarr"  # which marks it as checked when it was converted
+    return labelled.interpret(store, request, name, "zarr")
+
+
+def _unlabelled(name: str, location: Location) -> Arrays | None:
+    """The arrays of a store that was written by zarr alone, without names for its dimensions."""
+    try:
+        root = zarr.open(location.for_zarr, mode="r")
+        arrays = {"": root} if isinstance(root, zarr.Array) else dict(root.arrays())
+    except MALFORMED:
+        return None
+    if "mmvdist_format" in root.attrs:
+        return None
+    sources = {
+        key: Chunked(
+            f"{key} in {name}" if key else name, location / key if key else location, array
+        )
+        for key, array in arrays.items()
+        if array.dtype.kind != "V" and is_numeric(array.dtype)
+    }
+    return Arrays(name, "zarr", sources)

@@ -1,0 +1,84 @@
+"""HDF5 files, which hold ISMRMRD, fastMRI and MATLAB 7.3 data."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.file import File, damaged
+from mmvdist.io.lazy import Box
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def is_hdf5(start: bytes) -> bool:
+    return SIGNATURE in (start[:8], start[512:520])
+
+
+@contextmanager
+def opened(file: File) -> Iterator[Any]:
+    import h5py
+
+    # Without a lock, which network file systems often refuse and a reader does not need.
+    with file.open():
+        try:
+            root = h5py.File(file.path, "r", locking=False)
+        except OSError as error:
+            if "lock" not in str(error) and "already open" not in str(error):
+                raise
+            root = h5py.File(file.path, "r")  # this process has it open, and the flags must agree
+        with root:
+            yield root
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One dataset of an HDF5 file."""
+
+    file: File
+    key: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    from_matlab: bool
+    complete: bool
+
+    def __getitem__(self, box: Box) -> NDArray:
+        if not self.complete:
+            raise damaged(self.file, f"{self.key} promises {self.shape}, and the file holds less")
+        with opened(self.file) as root:
+            return np.asarray(root[self.key][box])
+
+
+@lru_cache(maxsize=8)
+def datasets(file: File) -> dict[str, Stored]:
+    """Every dataset in `file` itself, by path. Links to other files are not followed."""
+    import h5py
+
+    found = {}
+
+    def note(key: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None and key[:1] != "#":
+            if item.is_virtual or item.external:
+                raise InputError(f"{file} keeps {key} in other files: copy it in with h5repack")
+            labelled = "MATLAB_class" in item.attrs
+            found[key] = Stored(file, key, item.shape, item.dtype, labelled, _is_complete(item))
+
+    with opened(file) as root:
+        root.visititems(note)
+    return found
+
+
+def _is_complete(item: Any) -> bool:
+    """Whether all of a dataset was written. HDF5 reads the rest as zeros."""
+    if item.dtype.hasobject:
+        return True  # checked as it is read
+    if item.chunks is None:
+        return bool(item.id.get_storage_size() >= math.prod(item.shape) * item.dtype.itemsize)
+    counts = [-(-size // chunk) for size, chunk in zip(item.shape, item.chunks, strict=True)]
+    return bool(item.id.get_num_chunks() >= math.prod(counts))

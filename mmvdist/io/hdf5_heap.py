@@ -1,0 +1,120 @@
+"""Where an HDF5 file keeps values of variable length: in the collections of its global heap.
+
+The HDF5 library is no help with ISMRMRD's records. It cannot read a header without the samples,
+it leaks those if only the header is asked for, and on a damaged heap it loops for ever. The
+layout is that of the HDF5 File Format Specification, "Global Heap".
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io import hdf5
+from mmvdist.io.file import File, damaged, read_at
+
+# What a record holds in place of a value: its number of items, and where it is.
+REFERENCE = np.dtype([("count", "<u4"), ("collection", "<u8"), ("index", "<u4")])
+DEFLATE = 1
+RECORDS = 4096  # read at a time
+
+
+class Heap:
+    def __init__(self, file: File, stream: IO[bytes], root: Any) -> None:
+        if root.id.get_create_plist().get_sizes() != (8, 8):
+            raise InputError(f"{file} has unusual HDF5 addresses: rewrite it with h5repack")
+        self.file, self.stream, self.base = file, stream, root.userblock_size
+        self.collections: dict[int, dict[int, tuple[int, int]]] = {}
+
+    def offset(self, reference: tuple[int, int, int], itemsize: int) -> int:
+        """Where the value that `reference` points to starts."""
+        count, collection, index = reference
+        if collection not in self.collections:
+            if len(self.collections) > 64:
+                self.collections.clear()
+            self.collections[collection] = self._objects(self.base + collection)
+        start, size = self.collections[collection].get(index, (0, -1))
+        if size != count * itemsize:
+            raise damaged(self.file, "a record points to data that is not there")
+        return start
+
+    def _objects(self, start: int) -> dict[int, tuple[int, int]]:
+        signature, size = struct.unpack("<4s4xQ", read_at(self.stream, start, 16))
+        if signature != b"GCOL":
+            raise damaged(self.file, "a record points to data that is not there")
+        self.file.require(start + size)
+        objects, at = {}, start + 16
+        while at + 16 <= start + size:
+            index, length = struct.unpack("<H6xQ", read_at(self.stream, at, 16))
+            if index == 0 or at + 16 + length > start + size:
+                break
+            objects[index] = (at + 16, length)
+            at += 16 + -(-length // 8) * 8
+        return objects
+
+    def records(self, dataset: Any) -> Iterator[NDArray]:
+        """The records of a 1-D dataset in blocks, with a `REFERENCE` for each variable part."""
+        dtype, left = _as_saved(dataset.dtype), int(dataset.size)
+        self.file.require(left * dtype.itemsize // (1000 if dataset.compression else 1))
+        pending = bytearray()
+        for piece in self._pieces(dataset, dtype.itemsize):
+            pending += piece
+            if len(pending) >= min(RECORDS, left) * dtype.itemsize:
+                block = np.frombuffer(bytes(pending), dtype)[:left]
+                left -= len(block)
+                pending.clear()
+                yield block
+        if left:
+            raise damaged(self.file, f"{left:,} of its {dataset.size:,} records are missing")
+
+    def _pieces(self, dataset: Any, itemsize: int) -> Iterator[bytes]:
+        if dataset.chunks is None:
+            start = dataset.id.get_offset()
+            for first in range(0, 0 if start is None else dataset.size, RECORDS):
+                count = min(RECORDS, dataset.size - first)
+                yield read_at(self.stream, start + first * itemsize, count * itemsize)
+            return
+        options = dataset.id.get_create_plist()
+        filters = [options.get_filter(at)[0] for at in range(options.get_nfilters())]
+        length = dataset.chunks[0] * itemsize
+        chunks: list[tuple[int, int, int, int]] = []
+        dataset.id.chunk_iter(
+            lambda c: chunks.append((c.chunk_offset[0], c.filter_mask, c.byte_offset, c.size))
+        )
+        for number, (first, skipped, start, size) in enumerate(sorted(chunks)):
+            self.file.require(start + size)
+            piece = read_at(self.stream, start, size)
+            applied = [code for at, code in enumerate(filters) if not skipped >> at & 1]
+            if applied == [DEFLATE]:
+                piece = zlib.decompressobj().decompress(piece, length)
+            elif applied:
+                raise InputError(f"{self.file} has packed records: unpack with h5repack -f NONE")
+            if first != number * dataset.chunks[0] or len(piece) != length:
+                raise damaged(self.file, f"record {number * dataset.chunks[0]:,} is missing")
+            yield piece
+
+
+def _as_saved(dtype: np.dtype) -> np.dtype:
+    if not dtype.fields:
+        return REFERENCE
+    formats = [REFERENCE if dtype[name].hasobject else dtype[name] for name in dtype.fields]
+    offsets = [field[1] for field in dtype.fields.values()]
+    layout = {"formats": formats, "offsets": offsets, "itemsize": dtype.itemsize}
+    return np.dtype({"names": list(dtype.fields), **layout})  # type: ignore[call-overload]
+
+
+def read_text(stored: hdf5.Stored) -> bytes:
+    """The first string of a dataset, whether its length is fixed or not."""
+    with hdf5.opened(stored.file) as root, stored.file.open() as stream:
+        dataset = root[stored.key]
+        if not dataset.dtype.hasobject:
+            stored.file.require(dataset.nbytes)
+            return np.asarray(dataset[()]).tobytes().rstrip(b"\0")
+        heap = Heap(stored.file, stream, root)
+        for block in heap.records(dataset):
+            return read_at(stream, heap.offset(block[0].item(), 1), int(block[0]["count"]))
+    return b""

@@ -1,0 +1,72 @@
+"""From xarray data with a user's own labels to a scan."""
+
+import xarray as xr
+
+from mmvdist.errors import InputError
+from mmvdist.io import axes
+from mmvdist.io.arrays import Arrays, is_numeric
+from mmvdist.io.layout import GRID, PARTS, sampled_dims, usual_name
+from mmvdist.io.lazy import Complex, Held, is_complex, lazy
+from mmvdist.io.request import Request
+
+
+def interpret(data: xr.Dataset, request: Request, name: str, format: str) -> xr.Dataset | Arrays:
+    """`data` under our names, or as bare arrays if its labels do not say what its axes are."""
+    kind = data.attrs.get("mmvdist_kind", "scan")
+    if kind != "scan":
+        raise InputError(f"{name} is a {kind}, not a scan: give the k-space that it was made from")
+    sources = {str(key): Held(v.variable) for key, v in data.items() if is_numeric(v.dtype)}
+    keys = [key for key, source in sources.items() if is_complex(source.dtype)] or list(sources)
+    key = request.variable or (keys[0] if len(keys) == 1 else "kspace")
+    arrays = Arrays(name, format, sources)
+    if key not in sources:
+        return arrays
+    old = data[key].dims
+    new: axes.Names = [usual_name(dim) for dim in old]
+    if request.dims is not None:
+        if len(request.dims) != len(old):
+            return arrays
+        new = axes.given_names(request.dims, data[key].shape, arrays.label(key))
+    if not sampled_dims(new):
+        if "coil" in new:
+            raise InputError(
+                f"{arrays.label(key)} has dimensions {old}: call two of them ky and kx, "
+                "or name them all with --dims"
+            )
+        return Arrays(name, format, {key: sources[key]}) if request.trajectory is None else arrays
+    if len(set(new)) < len(new):
+        raise InputError(f"{name} has two names for one axis in {old}: name them with --dims")
+    scan = _renamed(data, key, dict(zip(old, new, strict=True)))
+    if PARTS in new:
+        kspace = scan["kspace"].variable
+        if kspace.sizes[PARTS] != 2 or is_complex(kspace.dtype):
+            raise InputError(f"{name} has no real and imaginary parts along {PARTS}: use --dims")
+        dims = [dim for dim in kspace.dims if dim != PARTS]
+        scan["kspace"] = lazy(dims, Complex(Held(kspace), new.index(PARTS)))
+    if "trajectory" in scan and "axis" in scan.coords:
+        given = [str(label) for label in scan["axis"].values]
+        if given != list(GRID[-len(given) :]) and set(given) == set(GRID[-len(given) :]):
+            scan = scan.sel(axis=list(GRID[-len(given) :]))
+    return scan
+
+
+def _renamed(data: xr.Dataset, key: str, names: dict) -> xr.Dataset:
+    """`data` with `key` as its `kspace` and its dimensions renamed, all at once."""
+
+    def moved(variable: xr.Variable) -> xr.Variable:
+        dims = tuple(names.get(dim, dim) for dim in variable.dims)
+        if dims != variable.dims:
+            variable = variable.to_base_variable().copy(deep=False)
+            variable.dims = dims
+        return variable
+
+    others = ("calibration", "mask", "noise_covariance", "trajectory")
+    variables = {other: moved(data[other].variable) for other in others if other in data}
+    variables.pop(key, None)
+    variables["kspace"] = moved(data[key].variable)
+    coords = {
+        names.get(label, label): moved(data[label].variable.to_base_variable())
+        for label in data.coords
+        if label not in variables and (set(data[label].dims) <= set(names) or label == "axis")
+    }
+    return xr.Dataset(variables, coords, data.attrs)

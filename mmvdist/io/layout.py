@@ -1,0 +1,159 @@
+"""The one layout of a scan: its names, the order of its axes, and its limits."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mmvdist.errors import InputError
+from mmvdist.io.lazy import Arranged, Complex, Held, lazy
+
+GRID = ("kz", "ky", "kx")
+SHOTS = ("shot", "sample")
+BATCH = ("slice", "contrast", "phase", "repetition", "set", "frame")
+PARTS = "re_im"  # an axis that holds the real and the imaginary part
+# All else that a source says about itself is left behind, and with it every patient field.
+ATTRIBUTES = (
+    "source",
+    "source_format",
+    "readout",
+    "recon_shape",
+    "voxel_size_mm",
+    "slice_thickness_mm",
+)
+
+MAX_COILS = 1024
+MAX_SIDE = 16384
+MAX_SAMPLES = 1 << 28  # of one coil, in one slice or volume
+
+_SPELLINGS = {
+    "coil": ("coils", "channel", "channels", "cha"),
+    "kz": ("z", "depth"),
+    "ky": ("y", "row", "height"),
+    "kx": ("x", "column", "width"),
+    "shot": ("shots", "spoke", "spokes"),
+    "sample": ("samples",),
+    "slice": ("slices",),
+    PARTS: ("complex", "reim", "ri", "real_imag"),
+}
+
+
+def usual_name(name: Hashable) -> str:
+    """Our name for an axis that a user calls `name`. Any other name is a batch dimension."""
+    word = str(name).lower()
+    return next((ours for ours, more in _SPELLINGS.items() if word in (ours, *more)), str(name))
+
+
+def sampled_dims(dims: Sequence[Hashable]) -> tuple[str, ...]:
+    """The last dimensions of `kspace`, ([kz,] ky, kx) or (shot, sample), or () if it lacks them."""
+    return next((last for last in (GRID, GRID[1:], SHOTS) if set(last) <= set(dims)), ())
+
+
+def batch_dims(dims: Sequence[Hashable]) -> tuple[str, ...]:
+    return tuple(str(dim) for dim in dims if dim not in ("coil", *sampled_dims(dims)))
+
+
+def ordered(dims: Sequence[Hashable]) -> tuple[str, ...]:
+    return (*batch_dims(dims), "coil", *sampled_dims(dims))
+
+
+def check_limits(name: object, sizes: Mapping[Any, int]) -> None:
+    """Refuse a scan that is empty or past our limits, before any of it is read."""
+    sampled = sampled_dims(list(sizes))
+    grid = [sizes[dim] for dim in sampled]
+    if not all(sizes.values()):
+        raise InputError(f"{name} holds no samples ({describe(sizes)}): check how it was saved")
+    if sizes.get("coil", 1) > MAX_COILS:
+        cause = f"{MAX_COILS} coils"
+    elif sampled != SHOTS and max(grid) > MAX_SIDE:
+        cause = f"{MAX_SIDE:,} samples along one axis"
+    elif math.prod(grid) > MAX_SAMPLES:
+        cause = f"{MAX_SAMPLES:,} samples for one coil of one slice or volume"
+    else:
+        return
+    raise InputError(
+        f"{name} ({describe(sizes)}) is past the limit of {cause}: check its header, or --dims"
+    )
+
+
+def describe(sizes: Mapping[Any, int]) -> str:
+    return " × ".join(f"{size} {dim}" for dim, size in sizes.items())
+
+
+def conform(scan: xr.Dataset, name: object) -> xr.Dataset:
+    """`scan`, whose dimensions have our names, in our order and with nothing foreign left."""
+    dims = ordered(scan["kspace"].dims)
+    sampled, batch = sampled_dims(dims), batch_dims(dims)
+    if clash := set(batch) & {*GRID, *SHOTS, PARTS, "axis", "coil_", *scan.data_vars}:
+        raise InputError(f"{name} cannot have an axis named {clash.pop()}: name them with --dims")
+    check_limits(name, scan["kspace"].sizes)
+    allowed = {
+        "kspace": dims,
+        "calibration": dims,
+        "mask": (*batch, *sampled),
+        "noise_covariance": ("coil", "coil_"),
+        "trajectory": (*batch, *SHOTS, "axis"),
+    }
+    variables = {}
+    for key in filter(scan.__contains__, allowed):
+        variable = scan[key].variable
+        if key == "mask" and "coil" in variable.dims:
+            variable = _same_for_all_coils(variable, name)
+        needed = {"mask": (), "noise_covariance": allowed[key], "trajectory": (*SHOTS, "axis")}
+        if not set(needed.get(key, sampled)) <= set(variable.dims) <= set(allowed[key]):
+            raise InputError(
+                f"{key} in {name} has dimensions {variable.dims}: it needs {allowed[key]}"
+            )
+        order = [dim for dim in allowed[key] if dim in variable.dims]
+        variables[key] = _in_order(variable, dims if key == "kspace" else order, key == "kspace")
+    coords = {
+        key: label.variable
+        for key, label in scan.coords.items()
+        if set(label.dims) <= {*batch, "coil"} and key not in allowed
+    }
+    attrs = {key: scan.attrs[key] for key in ATTRIBUTES if key in scan.attrs}
+    if "trajectory" in variables:
+        coords["axis"] = xr.Variable("axis", list(GRID[-scan.sizes["axis"] :]))
+    result = xr.Dataset(variables, coords, attrs)
+    if "coil_" in result.dims and result.sizes["coil_"] != result.sizes["coil"]:
+        raise InputError(
+            f"noise_covariance in {name} is not square: select the same coils along coil and coil_"
+        )
+    result.attrs.update(_geometry(result, name))
+    return result
+
+
+def _in_order(variable: xr.Variable, dims: Sequence[str], as_complex: bool) -> xr.Variable:
+    cast = as_complex and variable.dtype not in (np.complex64, np.complex128)
+    if variable.dims == tuple(dims) and not cast:
+        plain = variable.copy(deep=False)
+        plain.attrs, plain.encoding = {}, {}
+        return plain
+    held = Complex(Held(variable)) if cast else Held(variable)
+    order = tuple(variable.dims.index(dim) if dim in variable.dims else None for dim in dims)
+    return lazy(dims, Arranged(held, order))
+
+
+def _same_for_all_coils(mask: xr.Variable, name: object) -> xr.Variable:
+    if (mask != mask[{"coil": 0}]).any():
+        raise InputError(f"mask in {name} differs between coils: give one mask for all of them")
+    return mask[{"coil": 0}]
+
+
+def _geometry(scan: xr.Dataset, name: object) -> dict[str, list]:
+    """The attributes with a number for each image axis, as lists that fit the data."""
+    sampled = sampled_dims(scan["kspace"].dims)
+    rank = scan.sizes.get("axis", len(sampled))
+    found = {}
+    for key, kind in (("recon_shape", int), ("voxel_size_mm", float)):
+        if key in scan.attrs:
+            values = np.atleast_1d(scan.attrs[key])
+            if values.dtype.kind not in "iuf" or values.shape != (rank,) or not (values > 0).all():
+                raise InputError(f"{key} of {name} needs {rank} positive numbers: fix or drop it")
+            found[key] = values.astype(kind).tolist()
+    if "recon_shape" in found and sampled != SHOTS:
+        grid = [scan.sizes[dim] for dim in sampled]
+        found["recon_shape"] = np.minimum(found["recon_shape"], grid).tolist()
+    return found

@@ -1,0 +1,193 @@
+"""Raw files as a table of readouts, and where on the grid each of them belongs.
+
+ISMRMRD and Siemens files differ in their headers only: their readers fill this table.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.file import File, damaged, read_at
+from mmvdist.io.layout import BATCH, GRID, check_limits
+
+COUNTERS = BATCH[:5]
+IMAGE, CALIBRATION, NOISE = 1, 2, 4  # bits of `role`
+MAX_ACCELERATION = 1000
+
+READOUT = np.dtype(
+    [
+        ("offset", "i8"),  # of the first coil's complex64 samples
+        ("stride", "i4"),  # bytes from one coil to the next
+        ("samples", "i4"),
+        ("coils", "i4"),
+        ("discard", "i4", 2),  # samples to drop at the start and at the end, as saved
+        ("reversed", "?"),
+        ("role", "u1"),
+        ("dwell", "f4"),  # in any unit; 0 if unknown
+        ("index", "i4", 2),  # partition and line
+        ("centre", "i4", 3),  # the partition, line and sample at k = 0; 0 if unset
+        ("counters", "u2", len(COUNTERS)),
+        ("average", "u2"),
+        ("position", "f4", 3),  # of the slice, in mm
+        ("path_offset", "i8"),  # of its float32 trajectory
+        ("path_rank", "u2"),
+    ]
+)
+
+Triple = tuple[float, float, float]  # z, y, x; 0 where the header is silent
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What a header says about the grid and the image."""
+
+    matrix: Triple = (0, 0, 0)
+    fov: Triple = (0, 0, 0)
+    recon_matrix: Triple = (0, 0, 0)
+    recon_fov: Triple = (0, 0, 0)
+    cartesian: bool = True
+    separate_calibration: bool | None = None
+    noise_bandwidth: float = 1.0  # relative to 1 / dwell time
+    least_coverage: float = 0.0  # of `matrix`, below which the readouts contradict the header
+
+
+@dataclass
+class Measurement:
+    file: File
+    format: str
+    table: NDArray
+    encoding: Encoding
+    notices: list[str] = field(default_factory=list)
+
+    def having(self, role: int) -> NDArray:
+        return self.table[self.table["role"] & role != 0]
+
+
+def kept(table: NDArray) -> tuple[NDArray, NDArray]:
+    """The first sample that counts in each readout and the one after its last, once reversed."""
+    lead, tail = np.where(table["reversed"], table["discard"].T[::-1], table["discard"].T)
+    return lead, table["samples"] - tail
+
+
+def read_samples(stream: IO[bytes], row: np.void, coils: slice) -> NDArray:
+    """One readout as (coil, sample), in the direction of rising k."""
+    count, samples, stride = coils.stop - coils.start, int(row["samples"]), int(row["stride"])
+    start = int(row["offset"]) + coils.start * stride
+    content = read_at(stream, start, (count - 1) * stride + 8 * samples)
+    values: NDArray = np.ndarray((count, samples), "<c8", content, strides=(stride, 8))
+    return values[:, ::-1] if row["reversed"] else values
+
+
+def check(measurement: Measurement) -> None:
+    """Refuse readouts that do not make an image, or not one that we would get right."""
+    file, image = measurement.file, measurement.having(IMAGE)
+    if not len(image):
+        raise InputError(
+            f"{file} holds no imaging readouts, only noise, calibration or other data: "
+            "give the file of the scan itself"
+        )
+    if np.ptp(image["coils"]):
+        raise InputError(
+            f"{file} has readouts with {image['coils'].min()} and with {image['coils'].max()} "
+            "coils: save each coil selection as a scan of its own"
+        )
+    first, stop = kept(measurement.table)
+    if not image["coils"][0] or (stop <= first).any():
+        raise damaged(file, "a readout holds no samples")
+    forward, backward = (image["counters"][image["reversed"] == way] for way in (False, True))
+    if set(map(bytes, forward)) & set(map(bytes, backward)):
+        raise unsupported(file, "EPI (its lines alternate in direction)")
+
+
+def unsupported(file: File, kind: str) -> InputError:
+    return InputError(
+        f"{file} is {kind}, which mmvdist cannot reconstruct correctly: "
+        "correct and grid it with another tool, and give the k-space from that"
+    )
+
+
+def centres(table: NDArray) -> NDArray:
+    """The counters at k = 0 of each readout, with the middle sample where that is unset."""
+    centre = table["centre"].copy()
+    centre[:, 2] = np.where(centre[:, 2] > 0, centre[:, 2], table["samples"] // 2)
+    return centre
+
+
+def place(measurement: Measurement) -> tuple[NDArray, NDArray, bool]:
+    """The grid (z, y, x), where on it each readout's sample 0 lies, and if the header holds."""
+    table, encoding = measurement.table, measurement.encoding
+    image = table["role"] & IMAGE != 0
+    stated = np.array(encoding.matrix, int)
+    centre, index = centres(table), np.pad(table["index"], ((0, 0), (0, 1)))
+    low, high = index.copy(), index + 1
+    low[:, 2], high[:, 2] = kept(table)
+    if not np.ptp(index[image, 1]):
+        raise InputError(
+            f"{measurement.file} has all its readouts on one line, so it is no Cartesian image: "
+            "if it is a non-Cartesian one, add --trajectory FILE"
+        )
+    if not np.ptp(index[image, 0]):
+        stated[0], centre[:, 0] = 1, index[image, 0][0]
+    holds = True
+    for trusting in (True, False):
+        origin = centre.copy()
+        for axis in (0, 1):
+            count = high[image, axis].max()
+            fits = trusting and stated[axis] / 2 < count <= stated[axis]
+            origin[centre[:, axis] == 0, axis] = (stated[axis] if fits else count) // 2
+        below, above = (origin - low)[image].max(0), (high - origin)[image].max(0)
+        needed = np.maximum(2 * below, 2 * above - 1)
+        grid = np.maximum(needed, stated) if trusting else needed
+        # Scanners round: a line or two past the stated grid is no contradiction.
+        wrong = (needed > 1.1 * stated + 1) | (needed + 8 < encoding.least_coverage * stated)
+        if not trusting or not wrong.any():
+            break
+        holds = False
+    _centre_reference(table, index, origin)
+    _check_grid(measurement, grid, table[image])
+    return grid, index - origin + grid // 2, holds
+
+
+def _centre_reference(table: NDArray, index: NDArray, origin: NDArray) -> None:
+    """Centre a separate reference scan that counts its lines from 0 and does not say so."""
+    only = table["role"] == CALIBRATION
+    for axis in (0, 1) if only.any() else ():
+        first, last = index[only, axis].min(), index[only, axis].max()
+        if first == 0 and last < origin[only, axis].min():
+            origin[only, axis] = (last + 1) // 2
+
+
+def _check_grid(measurement: Measurement, grid: NDArray, image: NDArray) -> None:
+    sizes = dict(zip(GRID, grid.tolist(), strict=True))
+    check_limits(measurement.file, {"coil": int(image["coils"][0]), **sizes})
+    problems = math.prod(len(np.unique(counter)) for counter in image["counters"].T)
+    promised, held = problems * math.prod(sizes.values()), int(image["samples"].sum())
+    if promised > MAX_ACCELERATION * held:
+        cause = f"its header promises {promised:,} samples a coil, and it holds {held:,}"
+        raise damaged(measurement.file, cause)
+
+
+def geometry(encoding: Encoding, grid: NDArray) -> dict[str, object]:
+    """The attributes that give an image on `grid` its crop and its proportions."""
+    axes = slice(int(grid[0] == 1), 3)
+    fov, wanted, matrix = (
+        np.array(triple, float)[axes]
+        for triple in (encoding.fov, encoding.recon_fov, encoding.recon_matrix)
+    )
+    size = grid[axes]
+    attrs: dict[str, object] = {}
+    if fov.all() and wanted.all():
+        crop = size * wanted / fov
+        crop = np.where(abs(crop - matrix) <= 0.01 * matrix + 0.5, matrix, crop.round())
+        attrs["recon_shape"] = crop.clip(1, size).astype(int).tolist()
+    elif matrix.all():
+        attrs["recon_shape"] = matrix.clip(1, size).astype(int).tolist()
+    if fov.all():
+        attrs["voxel_size_mm"] = (fov / size).tolist()
+    if grid[0] == 1 and encoding.fov[0]:
+        attrs["slice_thickness_mm"] = encoding.fov[0]
+    return attrs

@@ -1,0 +1,207 @@
+"""The positions of non-Cartesian samples: their axes, their units and the image they imply."""
+
+import itertools
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.axes import Names
+from mmvdist.io.layout import GRID, SHOTS, check_limits
+from mmvdist.io.lazy import Arranged, Box, Complex, Held, Mapped, Source, is_complex, lazy, whole
+from mmvdist.io.request import Request
+
+log = logging.getLogger("mmvdist")
+
+SLACK = 1.05  # measured trajectories overshoot the edge of k-space a little
+SPELLED = {"cycles": "cycles per pixel", "radians": "radians per pixel", "pixels": "pixels (1/FOV)"}
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Coordinates as they were saved, with (kz,) ky, kx moved to a last axis."""
+
+    source: Source
+    picks: tuple[int, ...] | None  # which saved component is which axis; None for kx + i ky
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.picks is None:
+            return (*self.source.shape, 2)
+        return (*self.source.shape[:-1], len(self.picks))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.finfo(Complex(self.source).dtype).dtype
+
+    def __getitem__(self, box: Box) -> NDArray:
+        if self.picks is None:
+            values = self.source[box[:-1]]
+            return np.stack([values.imag, values.real], -1)[..., box[-1]]
+        values = self.source[(*box[:-1], slice(0, self.source.shape[-1]))].real
+        return values[..., self.picks[box[-1]]].astype(self.dtype)
+
+
+def positions(source: Source, rows_first: bool, what: str) -> Positions:
+    """Coordinates from kx + i ky, or from an axis of 2 or 3 in the order of the image's axes."""
+    long = tuple(axis for axis, size in enumerate(source.shape) if size > 1)
+    ends = [long[0], long[-1]][:: 1 if rows_first else -1] if len(long) > 1 else []
+    axis = next((axis for axis in ends if source.shape[axis] in (2, 3)), None)
+    if is_complex(source.dtype):
+        source = Complex(source)
+        # BART has only complex arrays, so it saves real components in them.
+        if long and (axis is None or _start(source).imag.any()):
+            return Positions(Arranged(source, long), None)
+    if axis is None:
+        raise InputError(
+            f"{what} has shape {source.shape}, and is no trajectory: "
+            "give kx + i ky, or an array whose first or last axis has 2 or 3 coordinates"
+        )
+    source = Arranged(source, (*(other for other in long if other != axis), axis))
+    picks = (2, 0, 1) if rows_first else (0, 1, 2)
+    if source.shape[-1] == 2:
+        return Positions(source, (0, 1))
+    used = np.count_nonzero(_start(source).reshape(-1, 3), axis=0)
+    flat = next((pick for pick in (picks[0], 2) if not used[pick]), None)
+    return Positions(source, tuple(pick for pick in picks if pick != flat))
+
+
+def _start(source: Source) -> NDArray:
+    """All of `source`, or if it is large as much as fits 2²⁴ numbers, cut along long axes."""
+    shape = list(source.shape)
+    while math.prod(shape) > 1 << 24:
+        shape[next(axis for axis, size in enumerate(shape) if size > 3)] //= 2
+    return source[whole(shape)]
+
+
+def matching_axes(wanted: Sequence[int], shape: Sequence[int]) -> list[tuple[int, ...]]:
+    """The ways to find the sizes `wanted` among `shape`: in their order, if there are any."""
+    long = [axis for axis, size in enumerate(shape) if size > 1]
+    if len(long) > 8:
+        return []
+    ways = [
+        axes
+        for axes in itertools.permutations(long, len(wanted))
+        if [shape[axis] for axis in axes] == list(wanted)
+    ]
+    return [axes for axes in ways if list(axes) == sorted(axes)] or ways
+
+
+def guessed_names(points: Positions, shape: Sequence[int], rows_first: bool, what: str) -> Names:
+    """Names for the axes of the data: those it shares with `points`, and one more for coils."""
+    wanted = points.shape[:-1]
+    ways = matching_axes(wanted, shape)
+    if not ways:
+        raise _mismatch(what, shape, points)
+    axes = ways[0 if rows_first else -1]
+    rest = [axis for axis, size in enumerate(shape) if size > 1 and axis not in axes]
+    if len(wanted) > 2 or len(rest) > 1:
+        raise InputError(
+            f"{what} has shape {tuple(shape)}, which can be read in several ways: name its "
+            "axes with --dims, such as sample,shot,coil,frame or slice,coil,shot,sample"
+        )
+    # The distance from the centre changes along a readout, and hardly from shot to shot.
+    with np.errstate(all="ignore"):
+        distance = np.linalg.norm(_start(points), axis=-1)
+        along = int(np.argmax([distance.std(axis).mean() for axis in range(len(wanted))]))
+    names = dict.fromkeys(rest, "coil") | dict.fromkeys(axes, "shot") | {axes[along]: "sample"}
+    return [names.get(axis) for axis in range(len(shape))]
+
+
+def _mismatch(what: str, shape: Sequence[int], points: Positions) -> InputError:
+    return InputError(
+        f"{what} has shape {tuple(shape)}, and its trajectory has positions for "
+        f"{points.shape[:-1]}: check --trajectory, --variable and --dims"
+    )
+
+
+def labelled(points: Positions, sizes: dict[str, int], what: str) -> xr.Variable:
+    """`points` with the names of the axes that they share with data of `sizes`."""
+    dims = [dim for dim in sizes if dim != "coil"]
+    needed = {dim for dim in SHOTS if sizes[dim] > 1}
+    for axes in matching_axes(points.shape[:-1], [sizes[dim] for dim in dims]):
+        names = [dims[axis] for axis in axes]
+        if needed <= set(names):
+            order = [*(name for name in names if name not in SHOTS), *SHOTS]
+            places = [names.index(name) if name in names else None for name in order]
+            return lazy([*order, "axis"], Arranged(points, (*places, len(names))))
+    raise _mismatch(what, list(sizes.values()), points)
+
+
+def in_cycles(scan: xr.Dataset, request: Request, stated: str | None, what: str) -> xr.Dataset:
+    """`scan` with its `trajectory` in cycles per pixel, and `recon_shape` set to its image's size.
+
+    `stated` are the units that the format prescribes, if it does.
+    """
+    variable = scan["trajectory"].variable
+    rank = variable.shape[-1]
+    if rank not in (2, 3):
+        raise InputError(f"the trajectory of {what} has {rank} coordinates: it needs 2 or 3")
+    points = _start(Held(variable)).astype(float)
+    if not np.isfinite(points).all() or not points.reshape(-1, rank).any(0).all():
+        raise InputError(f"the trajectory of {what} is not finite, or is zero: check --trajectory")
+    reach = abs(points).reshape(-1, rank).max(0)
+    steps = np.linalg.norm(np.diff(points, axis=-2), axis=-1)
+    step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    units = request.units or stated or _evident_units(reach.max(), step, what)
+    matrix = request.matrix or scan.attrs.get("recon_shape")
+    if matrix is not None and len(matrix) not in (1, rank):
+        raise InputError(f"the trajectory of {what} has {rank} axes: give --matrix as many sizes")
+    if units == "pixels":
+        span = 2 * np.ceil(np.where(reach > 0.8 * reach.max(), reach.max(), reach) - 1e-3)
+        matrix = span if matrix is None else np.broadcast_to(matrix, rank)
+        # A header's matrix may leave out the oversampling that its trajectory counts.
+        scale = matrix if request.matrix else np.where(span > SLACK * matrix, span, matrix)
+    else:
+        scale = np.full(rank, 2 * np.pi if units == "radians" else 1.0)
+    if (reach > SLACK * scale / 2).any() or not scale.all():
+        raise InputError(
+            f"the trajectory of {what} reaches {reach.max():.4g}, past the edge of k-space in "
+            f"{SPELLED[units]}: check --trajectory-units and --matrix"
+        )
+    if matrix is None:
+        matrix = _spoke_matrix(points / scale, step / scale[0], what)
+    shape = [int(min(size, 1 << 40)) for size in np.broadcast_to(matrix, rank)]
+    check_limits(f"the image of {what}", dict(zip(GRID[-rank:], shape, strict=True)))
+    if units != "cycles" or stated != units or "recon_shape" not in scan.attrs:
+        log.info(
+            "%s: the trajectory reaches %.4g and is read in %s (--trajectory-units), "
+            "for an image of %s (--matrix)",
+            *(what, reach.max(), SPELLED[units], " × ".join(map(str, shape))),
+        )
+    if units != "cycles":
+        divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
+        scan = scan.assign(trajectory=lazy(variable.dims, Mapped(Held(variable), divide, 1)))
+    return scan.assign_attrs(recon_shape=shape)
+
+
+def _evident_units(reach: float, step: float, what: str) -> str:
+    """The units in which the trajectory ends at the edge of k-space, if there are such."""
+    if 0.45 <= reach <= 0.5 * SLACK:
+        return "cycles"
+    if 0.9 * np.pi <= reach <= np.pi * SLACK:
+        return "radians"
+    if reach >= 7 and 0 < step <= SLACK:
+        return "pixels"
+    raise InputError(
+        f"the trajectory of {what} reaches {reach:.4g}, which does not show its units: state "
+        "them with --trajectory-units cycles, radians or pixels (1/FOV; rescale any other)"
+    )
+
+
+def _spoke_matrix(cycles: NDArray, step: float, what: str) -> int:
+    """The image size that the spacing along straight spokes implies. No other path implies one."""
+    first = cycles.reshape(-1, *cycles.shape[-2:])[0]
+    length = np.linalg.norm(np.diff(first, axis=0), axis=-1).sum()
+    if not step or np.linalg.norm(first[-1] - first[0]) < 0.9 * length:
+        raise InputError(
+            f"the trajectory of {what} does not show the size of the image: give it with --matrix"
+        )
+    # Spokes that include both ends of [-0.5, 0.5] have one step fewer than samples.
+    return len(first) if abs(1 / step - len(first)) < 1.5 else round(1 / step)
