@@ -12,9 +12,9 @@ import xarray as xr
 from mmvdist.errors import InputError
 from mmvdist.io import axes, trajectory
 from mmvdist.io.axes import Names
-from mmvdist.io.domain import centred_kspace, glance, require_complex
+from mmvdist.io.domain import centred_kspace, glance, power, require_complex
 from mmvdist.io.layout import PARTS, SHOTS, conform, describe, ordered, sampled_dims
-from mmvdist.io.lazy import Arranged, Complex, Source, is_complex, lazy
+from mmvdist.io.lazy import Arranged, Complex, Source, first_part, is_complex, lazy
 from mmvdist.io.request import Request
 
 log = logging.getLogger("mmvdist")
@@ -52,6 +52,10 @@ def to_scan(arrays: Arrays, request: Request, elsewhere: Arrays | None = None) -
     """The scan in `arrays`. Its trajectory is among them, or is the one array of `elsewhere`."""
     key = _chosen(arrays, request)
     what, source = arrays.label(key), arrays.sources[key]
+    if not all(source.shape):
+        raise InputError(
+            f"{what} has shape {source.shape}, and so no samples: check how it was saved"
+        )
     points = None
     if request.trajectory is not None:
         points = positions_in(elsewhere or arrays, None if elsewhere else request.trajectory)
@@ -130,14 +134,17 @@ def _chosen(arrays: Arrays, request: Request) -> str:
 
 
 def _is_trajectory(arrays: Arrays, key: str, data: str) -> bool:
-    """Whether the array `key` has the name and the shape of a trajectory for the array `data`."""
+    """Whether the array `key` has the name, shape and values of a trajectory for `data`."""
     if key == data or not TRAJECTORY_NAME.search(key):
         return False
     source, shape = arrays.sources[key], arrays.sources[data].shape
     sizes = [size for size in source.shape if size > 1]
-    options = [sizes] if is_complex(source.dtype) and len(sizes) < 3 else []
+    options = [sizes] if is_complex(source.dtype) else []
     options += [np.delete(sizes, end).tolist() for end in (0, -1) if sizes and sizes[end] in (2, 3)]
-    return any(option and trajectory.matching_axes(option, shape) for option in options)
+    if not any(option and trajectory.matching_axes(option, shape) for option in options):
+        return False
+    # Positions fill their range, whereas k-space is far below its peak almost everywhere.
+    return bool(power(first_part(Complex(source))).mean() > 0.05)
 
 
 def _ends_in_parts(source: Source) -> bool:

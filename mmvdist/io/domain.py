@@ -87,15 +87,11 @@ def _looks_like_images(sample: NDArray) -> bool:
     energy, axes = abs(sample) ** 2, tuple(range(1, sample.ndim))
     if np.ptp(energy.sum(0)) < 1e-3 or any(_skips_lines(energy, axis) for axis in axes):
         return False
-    own = _typical_radius(energy)
-    return own > 0.02 and _typical_radius(abs(np.fft.fftn(sample, axes=axes)) ** 2) < min(
-        PEAKED, own / 2
-    )
-
-
-def _typical_radius(energy: NDArray) -> float:
-    radii = [radius(energy, axis) for axis in range(1, energy.ndim)]
-    return float(np.exp(np.log(radii).mean()))
+    own = {axis: radius(energy, axis) for axis in axes[-2:]}
+    if min(own.values()) < 0.02:
+        return False
+    spectrum = abs(np.fft.fftn(sample, axes=axes)) ** 2
+    return all(radius(spectrum, axis) < min(PEAKED, own[axis] / 1.5) for axis in own)
 
 
 def _skips_lines(energy: NDArray, axis: int) -> bool:
@@ -144,8 +140,14 @@ def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
 
 def _peaks_in_corner(energy: NDArray, axis: int) -> bool:
     size, peak = energy.shape[axis], int(_profile(energy, axis).argmax())
-    near = radius(energy, axis, 0)
-    return size > 3 and min(peak, size - peak) <= max(1, size // 32) and near < 0.15
+    if size < 4 or min(peak, size - peak) > max(1, size // 32) or radius(energy, axis, 0) > 0.15:
+        return False
+    # A spike at the edge can outweigh the true centre, though not once the largest tenth is cut.
+    capped = np.minimum(energy, np.quantile(energy[energy > 0], 0.9))
+    if np.count_nonzero(capped) < 2 * size:
+        return False
+    cycle = np.cos(2 * np.pi * np.arange(size) / size)
+    return bool(_profile(capped, axis) @ cycle > 0)
 
 
 def _centrality(kspace: NDArray, axis: int) -> float:

@@ -19,7 +19,7 @@ from mmvdist.errors import InputError, RunError
 BLOCK = 1 << 22
 
 # What parsers, ours and the libraries', raise on bytes that they did not expect.
-MALFORMED = (
+MALFORMED: tuple[type[Exception], ...] = (
     ArithmeticError,
     EOFError,
     LookupError,
@@ -35,7 +35,7 @@ MALFORMED = (
 
 @contextmanager
 def parsing(name: object, *others: type[Exception]) -> Iterator[None]:
-    malformed = (*MALFORMED, *others)
+    malformed = MALFORMED + others
     try:
         yield
     except (InputError, RunError):

@@ -19,7 +19,7 @@ from mmvdist.io.file import File, damaged, read_at
 
 # What a record holds in place of a value: its number of items, and where it is.
 REFERENCE = np.dtype([("count", "<u4"), ("collection", "<u8"), ("index", "<u4")])
-DEFLATE = 1
+DEFLATE, SHUFFLE = 1, 2
 RECORDS = 4096  # read at a time
 
 
@@ -89,10 +89,12 @@ class Heap:
             self.file.require(start + size)
             piece = read_at(self.stream, start, size)
             applied = [code for at, code in enumerate(filters) if not skipped >> at & 1]
-            if applied == [DEFLATE]:
-                piece = zlib.decompressobj().decompress(piece, length)
-            elif applied:
+            if set(applied) - {DEFLATE, SHUFFLE}:
                 raise InputError(f"{self.file} has packed records: unpack with h5repack -f NONE")
+            if DEFLATE in applied:
+                piece = zlib.decompressobj().decompress(piece, length)
+            if SHUFFLE in applied:
+                piece = np.frombuffer(piece, np.uint8).reshape(itemsize, -1).T.tobytes()
             if first != number * dataset.chunks[0] or len(piece) != length:
                 raise damaged(self.file, f"record {number * dataset.chunks[0]:,} is missing")
             yield piece

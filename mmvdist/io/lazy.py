@@ -1,5 +1,6 @@
 """Arrays that stay in their file until they are indexed, and pickle as little more than a path."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -32,6 +33,14 @@ def whole(shape: Sequence[int]) -> Box:
 
 def extent(box: Box) -> tuple[int, ...]:
     return tuple(side.stop - side.start for side in box)
+
+
+def first_part(source: Source) -> NDArray:
+    """All of `source`, or as much as 2²⁴ numbers hold. Axes of up to three stay whole."""
+    shape = list(source.shape)
+    while math.prod(shape) > 1 << 24 and max(shape) > 3:
+        shape[next(axis for axis, size in enumerate(shape) if size > 3)] //= 2
+    return source[whole(shape)]
 
 
 def lazy(dims: Sequence[Hashable], source: Source) -> xr.Variable:

@@ -36,7 +36,9 @@ class Request:
         if units not in (None, *UNITS):
             raise InputError(f"--trajectory-units is {units!r}: choose from {', '.join(UNITS)}")
         sizes = None if matrix is None else _words(matrix)
-        if sizes is not None and not (sizes and all(n.isdecimal() and int(n) > 1 for n in sizes)):
+        if sizes is not None and not (
+            sizes and all(n.isdecimal() and 1 < float(n) < 1e9 for n in sizes)
+        ):
             raise InputError(f"--matrix is {matrix!r}: give sizes such as 256, or 192,256")
         return cls(
             variable,

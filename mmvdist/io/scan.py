@@ -15,7 +15,7 @@ from mmvdist.io.arrays import Arrays, is_numeric, positions_in, to_scan
 from mmvdist.io.domain import centred_kspace
 from mmvdist.io.layout import SHOTS, conform, sampled_dims
 from mmvdist.io.lazy import Held
-from mmvdist.io.request import UNITS, Request
+from mmvdist.io.request import Request
 
 __all__ = ["as_scan", "open_scan"]
 
@@ -128,7 +128,6 @@ def _from_labelled(
             return scan
         return centred_kspace(scan, request.domain or "kspace", name)
     stated = found.attrs.get("trajectory_units", "cycles")
-    stated = stated if stated in UNITS else None
     if elsewhere is not None:
         sizes = {str(dim): size for dim, size in found["kspace"].sizes.items()}
         points = trajectory.labelled(positions_in(elsewhere, None), sizes, name)

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,12 +13,23 @@ from numpy.typing import NDArray
 from mmvdist.errors import InputError
 from mmvdist.io.axes import Names
 from mmvdist.io.layout import GRID, SHOTS, check_limits
-from mmvdist.io.lazy import Arranged, Box, Complex, Held, Mapped, Source, is_complex, lazy, whole
-from mmvdist.io.request import Request
+from mmvdist.io.lazy import (
+    Arranged,
+    Box,
+    Complex,
+    Held,
+    Mapped,
+    Source,
+    first_part,
+    is_complex,
+    lazy,
+)
+from mmvdist.io.request import UNITS, Request
 
 log = logging.getLogger("mmvdist")
 
 SLACK = 1.05  # measured trajectories overshoot the edge of k-space a little
+STACKED = "stacked"  # in place of stated units: kz is in cycles per pixel, and the rest is unstated
 SPELLED = {"cycles": "cycles per pixel", "radians": "radians per pixel", "pixels": "pixels (1/FOV)"}
 
 
@@ -56,7 +66,7 @@ def positions(source: Source, rows_first: bool, what: str) -> Positions:
     if is_complex(source.dtype):
         source = Complex(source)
         # BART has only complex arrays, so it saves real components in them.
-        if long and (axis is None or _start(source).imag.any()):
+        if long and (axis is None or first_part(source).imag.any()):
             return Positions(Arranged(source, long), None)
     if axis is None:
         raise InputError(
@@ -67,17 +77,9 @@ def positions(source: Source, rows_first: bool, what: str) -> Positions:
     picks = (2, 0, 1) if rows_first else (0, 1, 2)
     if source.shape[-1] == 2:
         return Positions(source, (0, 1))
-    used = np.count_nonzero(_start(source).reshape(-1, 3), axis=0)
+    used = np.count_nonzero(first_part(source).reshape(-1, 3), axis=0)
     flat = next((pick for pick in (picks[0], 2) if not used[pick]), None)
     return Positions(source, tuple(pick for pick in picks if pick != flat))
-
-
-def _start(source: Source) -> NDArray:
-    """All of `source`, or if it is large as much as fits 2²⁴ numbers, cut along long axes."""
-    shape = list(source.shape)
-    while math.prod(shape) > 1 << 24:
-        shape[next(axis for axis, size in enumerate(shape) if size > 3)] //= 2
-    return source[whole(shape)]
 
 
 def matching_axes(wanted: Sequence[int], shape: Sequence[int]) -> list[tuple[int, ...]]:
@@ -108,7 +110,7 @@ def guessed_names(points: Positions, shape: Sequence[int], rows_first: bool, wha
         )
     # The distance from the centre changes along a readout, and hardly from shot to shot.
     with np.errstate(all="ignore"):
-        distance = np.linalg.norm(_start(points), axis=-1)
+        distance = np.linalg.norm(first_part(points), axis=-1)
         along = int(np.argmax([distance.std(axis).mean() for axis in range(len(wanted))]))
     names = dict.fromkeys(rest, "coil") | dict.fromkeys(axes, "shot") | {axes[along]: "sample"}
     return [names.get(axis) for axis in range(len(shape))]
@@ -141,43 +143,50 @@ def in_cycles(scan: xr.Dataset, request: Request, stated: str | None, what: str)
     """
     variable = scan["trajectory"].variable
     rank = variable.shape[-1]
+    matrix = request.matrix or scan.attrs.get("recon_shape")
     if rank not in (2, 3):
         raise InputError(f"the trajectory of {what} has {rank} coordinates: it needs 2 or 3")
-    points = _start(Held(variable)).astype(float)
+    if matrix is not None and len(matrix) not in (1, rank):
+        raise InputError(f"the trajectory of {what} has {rank} axes: give --matrix as many sizes")
+    points = first_part(Held(variable)).astype(float)
     if not np.isfinite(points).all() or not points.reshape(-1, rank).any(0).all():
         raise InputError(f"the trajectory of {what} is not finite, or is zero: check --trajectory")
     reach = abs(points).reshape(-1, rank).max(0)
     steps = np.linalg.norm(np.diff(points, axis=-2), axis=-1)
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    units = request.units or stated or _evident_units(reach.max(), step, what)
-    matrix = request.matrix or scan.attrs.get("recon_shape")
-    if matrix is not None and len(matrix) not in (1, rank):
-        raise InputError(f"the trajectory of {what} has {rank} axes: give --matrix as many sizes")
+    units = request.units or (
+        stated if stated in UNITS else _evident_units(reach.max(), step, what)
+    )
+    scale = np.full(rank, 2 * np.pi if units == "radians" else 1.0)
     if units == "pixels":
         span = 2 * np.ceil(np.where(reach > 0.8 * reach.max(), reach.max(), reach) - 1e-3)
         matrix = span if matrix is None else np.broadcast_to(matrix, rank)
         # A header's matrix may leave out the oversampling that its trajectory counts.
-        scale = matrix if request.matrix else np.where(span > SLACK * matrix, span, matrix)
-    else:
-        scale = np.full(rank, 2 * np.pi if units == "radians" else 1.0)
-    if (reach > SLACK * scale / 2).any() or not scale.all():
+        scale[:] = matrix if request.matrix else np.where(span > SLACK * matrix, span, matrix)
+    if stated == STACKED:
+        scale[0] = 1
+    if (reach > SLACK * scale / 2).any():
         raise InputError(
             f"the trajectory of {what} reaches {reach.max():.4g}, past the edge of k-space in "
             f"{SPELLED[units]}: check --trajectory-units and --matrix"
         )
     if matrix is None:
-        matrix = _spoke_matrix(points / scale, step / scale[0], what)
-    shape = [int(min(size, 1 << 40)) for size in np.broadcast_to(matrix, rank)]
+        matrix = _spoke_matrix(points / scale, step / scale[-1], what)
+    shape = [int(size) for size in np.broadcast_to(matrix, rank)]
     check_limits(f"the image of {what}", dict(zip(GRID[-rank:], shape, strict=True)))
-    if units != "cycles" or stated != units or "recon_shape" not in scan.attrs:
-        log.info(
-            "%s: the trajectory reaches %.4g and is read in %s (--trajectory-units), "
-            "for an image of %s (--matrix)",
-            *(what, reach.max(), SPELLED[units], " × ".join(map(str, shape))),
-        )
+    log.info(
+        "the trajectory of %s reaches %.4g and is read in %s (--trajectory-units), "
+        "for an image of %s (--matrix)",
+        *(what, reach.max(), SPELLED[units], " × ".join(map(str, shape))),
+    )
     if units != "cycles":
         divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
         scan = scan.assign(trajectory=lazy(variable.dims, Mapped(Held(variable), divide, 1)))
+    scan = scan.copy()
+    if "voxel_size_mm" in scan.attrs:
+        # A larger matrix widens the field of view, unless pixels count it and so hold it fixed.
+        finer = np.divide(scan.attrs.get("recon_shape", shape), shape) if units == "pixels" else 1
+        scan.attrs["voxel_size_mm"] = np.multiply(scan.attrs["voxel_size_mm"], finer).tolist()
     return scan.assign_attrs(recon_shape=shape)
 
 

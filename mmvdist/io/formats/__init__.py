@@ -15,7 +15,7 @@ from mmvdist.io.arrays import Arrays
 from mmvdist.io.file import File, parsing
 from mmvdist.io.request import Request
 
-READERS = ("numpy", "matlab", "ismrmrd", "fastmri", "bart", "siemens")  # the surest sign first
+READERS = ("numpy", "matlab", "ismrmrd", "fastmri", "siemens", "bart")  # the surest sign first
 WRITERS = ("nifti", "numpy", "bart", "matlab", "fastmri")
 
 # (offset, signature, what it is, the way out)

@@ -53,6 +53,11 @@ def read(file: File, request: Request) -> Arrays:
     flat = reverse(Flat(samples, 0, tuple(shape[axis] for axis in long[::-1]), np.dtype("<c8")))
     rank = max(RANK, long[-1] + 1 if long else 0)
     source = Arranged(flat, tuple(long.index(a) if a in long else None for a in range(rank)))
+    if source.shape[4] > 1 and not request.dims:
+        raise InputError(
+            f"{file} has {source.shape[4]} sets of sensitivity maps in dimension 4, so it is no "
+            "k-space: give the scan, or name the axes with --dims"
+        )
     dims = None if request.dims else _names(source.shape, request.trajectory is not None)
     attrs = {"readout": "ky"} if dims and dims[0] == "ky" else {}
     return Arrays(str(file), "BART", {"": source}, True, dims, "pixels", attrs=attrs)

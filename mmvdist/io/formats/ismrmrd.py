@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io import hdf5
-from mmvdist.io.assembly import assemble
 from mmvdist.io.file import File, damaged
 from mmvdist.io.formats import ismrmrd_header
 from mmvdist.io.hdf5_heap import Heap, read_text
-from mmvdist.io.readouts import (
+from mmvdist.io.raw.assembly import assemble
+from mmvdist.io.raw.readouts import (
     CALIBRATION,
     COUNTERS,
     IMAGE,

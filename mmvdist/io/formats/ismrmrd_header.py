@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from mmvdist.io.file import File, damaged
-from mmvdist.io.readouts import Encoding, Triple
+from mmvdist.io.raw.readouts import Encoding, Triple
 
 
 @dataclass(frozen=True)

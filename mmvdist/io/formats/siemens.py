@@ -14,10 +14,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.assembly import assemble
 from mmvdist.io.file import File, damaged, read_at
 from mmvdist.io.formats import siemens_protocol
-from mmvdist.io.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Measurement, unsupported
+from mmvdist.io.raw.assembly import assemble
+from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Measurement, unsupported
 from mmvdist.io.request import Request
 
 NOISE_DWELL = 5000  # ns, fixed for the noise lines that a scan takes itself

@@ -2,7 +2,7 @@
 
 import re
 
-from mmvdist.io.readouts import Encoding
+from mmvdist.io.raw.readouts import Encoding
 
 READOUT_OVERSAMPLING = 2.0  # unless the protocol says otherwise
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as Siemens' ISMRMRD headers state it

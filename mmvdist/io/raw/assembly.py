@@ -4,120 +4,23 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io import readouts
-from mmvdist.io.file import File, damaged, read_at
+from mmvdist.io.file import File, read_at
 from mmvdist.io.layout import GRID, SHOTS, check_limits
 from mmvdist.io.lazy import Arranged, Box, extent, lazy
-from mmvdist.io.noise import noise_covariance
-from mmvdist.io.readouts import CALIBRATION, COUNTERS, IMAGE, Measurement, read_samples
+from mmvdist.io.raw import readouts
+from mmvdist.io.raw.noise import noise_covariance
+from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, spans, tally
+from mmvdist.io.raw.readouts import COUNTERS, Measurement, read_samples
 from mmvdist.io.request import Request
+from mmvdist.io.trajectory import STACKED
 
 log = logging.getLogger("mmvdist")
-
-
-@dataclass(frozen=True)
-class Raw:
-    """How to index a raw file. It stands in for the index when a scan is pickled."""
-
-    index: Callable[[File, str | None], Measurement]
-    file: File
-    variable: str | None
-    as_shots: bool
-
-
-@dataclass(frozen=True)
-class Lines:
-    """Readouts and their places, sorted by the slice or volume that they belong to."""
-
-    table: NDArray
-    starts: NDArray  # (readout, 3): where its sample 0 lies on the grid
-    problems: NDArray  # (readout,): the flat index into `batch`
-    batch: tuple[int, ...]
-
-    def within(self, box: Box) -> Iterator[tuple[tuple[int, ...], NDArray, NDArray]]:
-        for at in np.ndindex(extent(box)):
-            index = [side.start + step for side, step in zip(box, at, strict=True)]
-            problem = np.ravel_multi_index(index, self.batch)
-            rows = slice(*np.searchsorted(self.problems, [problem, problem + 1]))
-            yield at, self.table[rows], self.starts[rows]
-
-
-@dataclass(frozen=True)
-class Plan:
-    measurement: Measurement
-    labels: list[NDArray]  # the values that each counter takes
-    grid: tuple[int, ...]
-    header_holds: bool
-    lines: dict[str, Lines]  # for `kspace`, and perhaps for `calibration`
-
-
-@lru_cache(maxsize=4)
-def _plan(raw: Raw) -> Plan:
-    measurement = raw.index(raw.file, raw.variable)
-    readouts.check(measurement)
-    table = measurement.table
-    image = table["role"] & IMAGE != 0
-    labels = [np.unique(counter) for counter in table["counters"][image].T]
-    if math.prod(map(len, labels)) > 2 * len(np.unique(table["counters"][image], axis=0)):
-        raise damaged(raw.file, "most of the slices and frames that it counts have no readouts")
-    if raw.as_shots or not measurement.encoding.cartesian:
-        lines = _sorted(table[image], np.zeros((image.sum(), 3), int), labels)
-        lines.starts[:, 1] = np.arange(image.sum()) - lines.problems.searchsorted(lines.problems)
-        first, stop = readouts.kept(lines.table)
-        lines.starts[:, 2] = -first
-        shots = (1, int(lines.starts[:, 1].max()) + 1, int((stop - first).max()))
-        return Plan(measurement, labels, shots, True, {"kspace": lines})
-    grid, starts, holds = readouts.place(measurement)
-    usable = (table["role"] & CALIBRATION != 0) & (table["coils"] == table["coils"][image][0])
-    usable &= ((starts[:, :2] >= 0) & (starts[:, :2] < grid[:2])).all(1)
-    for counter, values in zip(table["counters"].T, labels, strict=True):
-        usable &= np.isin(counter, values)
-    places = np.column_stack([table["counters"], starts[:, :2]])
-    places = np.unique(places, axis=0, return_inverse=True)[1].ravel()
-    repeats = usable & ~image & np.isin(places, places[image])
-    separate = measurement.encoding.separate_calibration
-    separate = bool(repeats.any()) if separate is None else separate
-    merged = image if separate else image | (usable & ~repeats)
-    parts = {"kspace": _sorted(table[merged], starts[merged], labels)}
-    reference = usable & ~image if separate and (usable & ~image).any() else usable
-    if reference.any():
-        used = [np.unique(counter) for counter in table["counters"][reference].T]
-        shared = [all_ if len(some) > 1 else some for some, all_ in zip(used, labels, strict=True)]
-        # Lines that only the first frame or echo has calibrate the others too.
-        if separate or list(map(len, shared)) != list(map(len, labels)):
-            shared[0] = labels[0]
-            parts["calibration"] = _sorted(table[reference], starts[reference], shared)
-    return Plan(measurement, labels, tuple(grid.tolist()), holds, parts)
-
-
-def _sorted(table: NDArray, starts: NDArray, labels: list[NDArray]) -> Lines:
-    batch = tuple(map(len, labels))
-    index = list(map(np.searchsorted, labels, table["counters"].T))
-    problems = np.asarray(np.ravel_multi_index(index, batch))
-    order = np.argsort(problems, kind="stable")
-    return Lines(table[order], starts[order], problems[order], batch)
-
-
-def _spans(table: NDArray, starts: NDArray, width: int) -> Iterator[tuple[Box, slice]]:
-    """For each readout, its place on the grid and the samples that go there."""
-    first, stop = readouts.kept(table)
-    first, stop = np.maximum(first, -starts[:, 2]), np.minimum(stop, width - starts[:, 2])
-    for z, y, x, a, b in np.column_stack([starts, first, np.maximum(first, stop)]).tolist():
-        yield (z, y, slice(x + a, x + b)), slice(a, b)
-
-
-def _counts(table: NDArray, starts: NDArray, grid: tuple[int, ...]) -> NDArray:
-    counts = np.zeros(grid, np.uint16)
-    for place, _ in _spans(table, starts, grid[2]):
-        counts[place] += 1
-    return counts
 
 
 @dataclass(frozen=True)
@@ -132,12 +35,12 @@ class Samples:
     def __getitem__(self, box: Box) -> NDArray:
         grid, coils = self.shape[-3:], box[-4]
         values = np.zeros((*extent(box[:-3]), *grid), self.dtype)
-        lines = _plan(self.raw).lines[self.part]
+        lines = plan_of(self.raw).lines[self.part]
         with self.raw.file.open() as stream, np.errstate(all="ignore"):
             for at, table, starts in lines.within(box[:-4]):
-                for row, (place, used) in zip(table, _spans(table, starts, grid[2]), strict=True):
+                for row, (place, used) in zip(table, spans(table, starts, grid[2]), strict=True):
                     values[at][:, *place] += read_samples(stream, row, coils)[:, used]
-                if (counts := _counts(table, starts, grid)).max() > 1:
+                if (counts := tally(table, starts, grid)).max() > 1:
                     values[at] /= np.maximum(counts, 1)
         return values[(..., *box[-3:])]
 
@@ -152,8 +55,8 @@ class Measured:
 
     def __getitem__(self, box: Box) -> NDArray:
         mask = np.empty(extent(box), self.dtype)
-        for at, table, starts in _plan(self.raw).lines["kspace"].within(box[:-3]):
-            mask[at] = _counts(table, starts, self.shape[-3:])[box[-3:]] > 0
+        for at, table, starts in plan_of(self.raw).lines["kspace"].within(box[:-3]):
+            mask[at] = tally(table, starts, self.shape[-3:])[box[-3:]] > 0
         return mask
 
 
@@ -163,17 +66,21 @@ class Paths:
 
     raw: Raw
     shape: tuple[int, ...]
+    partitions: int  # of a stack, whose kz comes from its counter in cycles per pixel; else 0
     dtype = np.dtype(np.float32)
 
     def __getitem__(self, box: Box) -> NDArray:
         points = np.zeros((*extent(box[:-3]), *self.shape[-3:]), self.dtype)
         rank, width = self.shape[-1], self.shape[-2]
         with self.raw.file.open() as stream:
-            for at, table, starts in _plan(self.raw).lines["kspace"].within(box[:-3]):
-                for row, (place, used) in zip(table, _spans(table, starts, width), strict=True):
+            for at, table, starts in plan_of(self.raw).lines["kspace"].within(box[:-3]):
+                for row, (place, used) in zip(table, spans(table, starts, width), strict=True):
                     size = int(row["samples"]), int(row["path_rank"])
                     content = read_at(stream, int(row["path_offset"]), 4 * math.prod(size))
                     path = np.frombuffer(content, "<f4").reshape(size)[:: 1 - 2 * row["reversed"]]
+                    if self.partitions:
+                        kz = row["index"][0] - (row["centre"][0] or self.partitions // 2)
+                        path = np.insert(path, 2, kz / self.partitions, axis=1)
                     points[at][place[1:]] = path[used, rank - 1 :: -1]
         return points[(..., *box[-3:])]
 
@@ -185,7 +92,7 @@ def assemble(
     if request.dims is not None:
         raise InputError(f"{file} names its own axes: drop --dims")
     raw = Raw(index, file, request.variable, request.trajectory is not None)
-    plan = _plan(raw)
+    plan = plan_of(raw)
     measurement, lines = plan.measurement, plan.lines["kspace"]
     shots = raw.as_shots or not measurement.encoding.cartesian
     last = (None, *SHOTS) if shots else (GRID[0] if plan.grid[0] > 1 else None, *GRID[1:])
@@ -197,7 +104,7 @@ def assemble(
         scan[part] = _squeezed(samples, ("coil", *last))
     batch = (1,) * len(COUNTERS) if _all_alike(lines) else lines.batch
     scan["mask"] = _squeezed(Measured(raw, (*batch, *plan.grid)), last)
-    repeats = _counts(*next(lines.within((slice(0, 1),) * len(COUNTERS)))[1:], plan.grid)
+    repeats = tally(*next(lines.within((slice(0, 1),) * len(COUNTERS)))[1:], plan.grid)
     averages = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
     if (covariance := noise_covariance(measurement)) is not None:
         scan["noise_covariance"] = ("coil", "coil_"), covariance / averages
@@ -261,21 +168,21 @@ def _doubts(plan: Plan, averages: float) -> Iterator[str]:
 
 def _with_trajectory(scan: xr.Dataset, raw: Raw, plan: Plan) -> xr.Dataset:
     encoding, lines = plan.measurement.encoding, plan.lines["kspace"]
-    saved = int(lines.table["path_rank"].min())
+    saved = 0 if raw.as_shots else int(lines.table["path_rank"].min())
+    stacked = saved == 2 and bool(np.ptp(lines.table["index"][:, 0]))
     volume = max(encoding.matrix[0], encoding.recon_matrix[0]) > 1
-    if saved < 3 and np.ptp(lines.table["index"][:, 0]) and not raw.as_shots:
-        raise InputError(
-            f"{raw.file} is a stack of partitions whose trajectory has no kz: "
-            "give all three coordinates with --trajectory FILE"
-        )
     # The third number of a planar trajectory is a density weight.
-    rank = 3 if volume and (saved >= 3 or raw.as_shots) else 2
-    if saved >= 2 and not raw.as_shots:
-        paths = Paths(raw, (*lines.batch, *plan.grid[1:], rank))
-        scan["trajectory"] = _squeezed(paths, (*SHOTS, "axis"))
+    rank = 3 if stacked or (volume and saved != 2) else 2
     matrix, fov = np.array(encoding.recon_matrix)[-rank:], np.array(encoding.recon_fov)[-rank:]
+    partitions = 0
+    if stacked:
+        partitions = int(max(encoding.matrix[0], lines.table["index"][:, 0].max() + 1))
+        matrix[0], fov[0] = partitions, encoding.fov[0]
+    if saved >= 2:
+        paths = Paths(raw, (*lines.batch, *plan.grid[1:], rank), partitions)
+        scan["trajectory"] = _squeezed(paths, (*SHOTS, "axis"))
     if (matrix > 1).all():
         scan.attrs["recon_shape"] = matrix.astype(int).tolist()
         if fov.all():
             scan.attrs["voxel_size_mm"] = (fov / matrix).tolist()
-    return scan.assign_attrs(trajectory_units="unstated")
+    return scan.assign_attrs(trajectory_units=STACKED if stacked else "unstated")

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.io.readouts import IMAGE, NOISE, Measurement, kept, read_samples
+from mmvdist.io.raw.readouts import IMAGE, NOISE, Measurement, kept, read_samples
 
 
 def noise_covariance(measurement: Measurement) -> NDArray | None:

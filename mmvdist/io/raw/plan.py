@@ -1,0 +1,125 @@
+"""Which readouts of a raw file make each slice or volume, and where they go."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.io.file import File, damaged
+from mmvdist.io.lazy import Box, extent
+from mmvdist.io.raw import readouts
+from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, Measurement
+
+
+@dataclass(frozen=True)
+class Raw:
+    """How to index a raw file. It stands in for the index when a scan is pickled."""
+
+    index: Callable[[File, str | None], Measurement]
+    file: File
+    variable: str | None
+    as_shots: bool
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Readouts and their places, sorted by the slice or volume that they belong to."""
+
+    table: NDArray
+    starts: NDArray  # (readout, 3): where its sample 0 lies on the grid
+    problems: NDArray  # (readout,): the flat index into `batch`
+    batch: tuple[int, ...]
+
+    def within(self, box: Box) -> Iterator[tuple[tuple[int, ...], NDArray, NDArray]]:
+        for at in np.ndindex(extent(box)):
+            index = [side.start + step for side, step in zip(box, at, strict=True)]
+            problem = np.ravel_multi_index(index, self.batch)
+            rows = slice(*np.searchsorted(self.problems, [problem, problem + 1]))
+            yield at, self.table[rows], self.starts[rows]
+
+
+@dataclass(frozen=True)
+class Plan:
+    measurement: Measurement
+    labels: list[NDArray]  # the values that each counter takes
+    grid: tuple[int, ...]
+    header_holds: bool
+    lines: dict[str, Lines]  # for `kspace`, and perhaps for `calibration`
+
+
+@lru_cache(maxsize=4)
+def plan_of(raw: Raw) -> Plan:
+    """Index the file, once in each process."""
+    measurement = raw.index(raw.file, raw.variable)
+    readouts.check(measurement)
+    image = measurement.having(IMAGE)
+    labels = [np.unique(counter) for counter in image["counters"].T]
+    if math.prod(map(len, labels)) > 2 * len(np.unique(image["counters"], axis=0)):
+        raise damaged(raw.file, "most of the slices and frames that it counts have no readouts")
+    if measurement.encoding.cartesian and not raw.as_shots:
+        grid, starts, holds = readouts.place(measurement)
+        parts = _on_grid(measurement, labels, grid, starts)
+        return Plan(measurement, labels, tuple(grid.tolist()), holds, parts)
+    # Every readout is a shot of its own, in the order of the file.
+    lines = _sorted(image, np.zeros((len(image), 3), int), labels)
+    first, stop = readouts.kept(lines.table)
+    lines.starts[:, 1] = np.arange(len(image)) - lines.problems.searchsorted(lines.problems)
+    lines.starts[:, 2] = -first
+    shots = (1, int(lines.starts[:, 1].max()) + 1, int((stop - first).max()))
+    return Plan(measurement, labels, shots, True, {"kspace": lines})
+
+
+def _on_grid(
+    measurement: Measurement, labels: list[NDArray], grid: NDArray, starts: NDArray
+) -> dict[str, Lines]:
+    """Calibration lines join `kspace` if the same sequence took them, and fill only its gaps."""
+    table = measurement.table
+    image = table["role"] & IMAGE != 0
+    usable = (table["role"] & CALIBRATION != 0) & (table["coils"] == table["coils"][image][0])
+    usable &= ((starts[:, :2] >= 0) & (starts[:, :2] < grid[:2])).all(1)
+    for counter, values in zip(table["counters"].T, labels, strict=True):
+        usable &= np.isin(counter, values)
+    places = np.column_stack([table["counters"], starts[:, :2]])
+    places = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    extra = usable & ~image
+    repeats = extra & np.isin(places, places[image])
+    separate = measurement.encoding.separate_calibration
+    separate = bool(repeats.any() if separate is None else separate and extra.any())
+    merged = image if separate else image | (extra & ~repeats)
+    parts = {"kspace": _sorted(table[merged], starts[merged], labels)}
+    reference = extra if separate else usable
+    if reference.any():
+        # Lines that only one frame or echo has calibrate the others too, but not other slices.
+        used = [np.unique(counter) for counter in table["counters"][reference].T]
+        own = [every if len(some) > 1 else some for some, every in zip(used, labels, strict=True)]
+        own[0] = labels[0]
+        if separate or list(map(len, own)) != list(map(len, labels)):
+            parts["calibration"] = _sorted(table[reference], starts[reference], own)
+    return parts
+
+
+def _sorted(table: NDArray, starts: NDArray, labels: list[NDArray]) -> Lines:
+    batch = tuple(map(len, labels))
+    index = list(map(np.searchsorted, labels, table["counters"].T))
+    problems = np.asarray(np.ravel_multi_index(index, batch))
+    order = np.argsort(problems, kind="stable")
+    return Lines(table[order], starts[order], problems[order], batch)
+
+
+def spans(table: NDArray, starts: NDArray, width: int) -> Iterator[tuple[Box, slice]]:
+    """For each readout, its place on the grid and the samples that go there."""
+    first, stop = readouts.kept(table)
+    first, stop = np.maximum(first, -starts[:, 2]), np.minimum(stop, width - starts[:, 2])
+    for z, y, x, a, b in np.column_stack([starts, first, np.maximum(first, stop)]).tolist():
+        yield (z, y, slice(x + a, x + b)), slice(a, b)
+
+
+def tally(table: NDArray, starts: NDArray, grid: tuple[int, ...]) -> NDArray:
+    """How many readouts cover each place."""
+    counts = np.zeros(grid, np.uint16)
+    for place, _ in spans(table, starts, grid[2]):
+        counts[place] += 1
+    return counts
