@@ -1,0 +1,1 @@
+"""The Gaussian that every method solves with: x given the weights."""

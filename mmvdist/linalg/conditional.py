@@ -1,0 +1,166 @@
+"""x given the weights: a Gaussian with precision A = FᴴF/σ² + Rᴴ diag(weights) R.
+
+Everything here is for use under `jit`. A⁻¹ is the covariance of one real component.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from mmvdist.linalg.cg import Accuracy, conjugate_gradients
+from mmvdist.linalg.group import Group, ratio
+from mmvdist.operators.base import LinearMap, Operator, Shape
+from mmvdist.operators.fourier import circulant, symmetric
+
+
+def conditional(group: Group, weights: Array, noise: Any = 1.0) -> "Conditional":
+    """The Gaussian for `weights` of shape `group.rows`, or one such array a vector.
+
+    `noise` multiplies the group's noise variances.
+    """
+    return (Iterative if group.gram is None else Direct)(group, weights, noise)
+
+
+class Conditional(ABC):
+    def __init__(self, group: Group, weights: Array, noise: Any):
+        self.group, self.weights, self.noise = group, weights, noise * group.noise
+        self.own_weights = weights.ndim > len(group.rows)
+
+    def map(self, function: Any, *arrays: Any) -> Any:
+        """`function(forward, transform, weights, noise, *items)` for each vector."""
+
+        def one(forward: Operator, transform: Operator, own: Any, *items: Any) -> Any:
+            return function(forward, transform, self.weights if own is None else own, *items)
+
+        return self.group.map(one, self.weights if self.own_weights else None, self.noise, *arrays)
+
+    @abstractmethod
+    def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+        """A⁻¹ right for each vector, and the largest relative residual."""
+
+    def data_term(self, back: Array | None = None) -> Array:
+        """Fᴴ y / σ², whose solution is the mean. Pass `back` = Fᴴ y if it is at hand."""
+        back = self.group.adjoint(self.group.y) if back is None else back
+        return back / _along(self.noise, back)
+
+    def perturbation(self, key: Array) -> Array:
+        """A right-hand side whose solution is a draw of x − mean: its covariance is A.
+
+        Each vector's numbers depend on `key` and its index alone, however vectors are grouped.
+        """
+
+        def one(
+            forward: Operator, transform: Operator, w: Array, noise: Array, index: Array
+        ) -> Any:
+            first, second = jax.random.split(jax.random.fold_in(key, index))
+            data = _normal(first, forward.out_shape, jnp.iscomplexobj(self.group.y))
+            prior = _normal(
+                second, transform.out_shape, transform.is_complex or not self.group.real
+            )
+            total = forward.adjoint(data / jnp.sqrt(noise)) + transform.adjoint(jnp.sqrt(w) * prior)
+            return self.group.project(total)
+
+        return self.map(one, self.group.index)
+
+
+class Iterative(Conditional):
+    """Matrix-free, by preconditioned conjugate gradients."""
+
+    def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+        real = self.group.real
+
+        def one(
+            forward: Operator, transform: Operator, w: Array, noise: Array, right: Array, x: Array
+        ) -> Any:
+            # Multiplied through by σ², the system stays near 1 however small the noise is.
+            data, prior = forward.gram(real), transform.weighted_gram(noise * w)
+            precondition = preconditioner(forward, transform, noise * w, real)
+
+            def matrix(x: Array) -> Array:
+                return data(x) + self.group.project(prior(x))
+
+            return conjugate_gradients(matrix, noise * right, x, precondition, accuracy)
+
+        x, residuals = self.map(one, right, start)
+        return x, residuals.max()
+
+
+def preconditioner(forward: Operator, transform: Operator, weights: Array, real: bool) -> LinearMap:
+    """Roughly (FᴴF + Rᴴ diag(weights) R)⁻¹: Jacobi, around a circulant where both parts have one."""
+    inverse = ratio(1, forward.diagonal(jnp.ones((), weights.dtype)) + transform.diagonal(weights))
+    data, prior = forward.spectrum(), transform.spectrum()
+    if data is None or prior is None or not prior.ndim:
+        return lambda x: inverse * x
+    data = jnp.broadcast_to(data, forward.in_shape)
+    spectrum = (symmetric(data) if real else data) + weights.mean() * prior
+    middle, side = circulant(ratio(spectrum.mean(), spectrum), real), jnp.sqrt(inverse)
+    return lambda x: side * middle(side * x)
+
+
+class Direct(Conditional):
+    """By Cholesky factors: one for all vectors where they are alike."""
+
+    def __init__(self, group: Group, weights: Array, noise: Any):
+        super().__init__(group, weights, noise)
+        self.shared = group.alike and not self.own_weights
+        self.size = math.prod(group.forward.in_shape)
+
+        def factor(_: Operator, transform: Operator, w: Array, noise: Array, gram: Array) -> Array:
+            prior = dense(transform.weighted_gram(w), transform.in_shape)
+            return jnp.linalg.cholesky(gram / noise + (prior.real if group.real else prior))
+
+        if self.shared:
+            one = factor(group.forward, group.transform, weights, self.noise[0], group.gram[0])
+            self.factors = one[None]
+        else:
+            grams = jnp.broadcast_to(group.gram, (group.count, self.size, self.size))
+            self.factors = self.map(factor, grams)
+
+    def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+        columns = right.reshape(len(self.factors), -1, self.size).mT
+        x = jax.vmap(lambda factor, b: cho_solve((factor, True), b))(self.factors, columns)
+        return x.mT.reshape(right.shape), jnp.zeros(())
+
+    def roots(self) -> Array:
+        """Vectors u_j with Σ_j u_j u_jᴴ = A⁻¹, as (factor, j, *shape)."""
+        identity = jnp.eye(self.size, dtype=self.factors.dtype)
+        inverse = jax.vmap(lambda f: solve_triangular(f, identity, lower=True))(self.factors)
+        return inverse.conj().reshape(-1, self.size, *self.group.forward.in_shape)
+
+    def log_determinant(self) -> Array:
+        """log det A over all real components, for each vector."""
+        halves = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2).real).sum(1)
+        return jnp.broadcast_to(halves * (2 if self.group.real else 4), self.group.count)
+
+
+def dense(function: LinearMap, shape: Shape) -> Array:
+    """The matrix of a linear function on arrays of `shape`."""
+    size = math.prod(shape)
+    return jax.vmap(function)(jnp.eye(size).reshape(size, *shape)).reshape(size, -1).T
+
+
+@jax.jit
+def dense_gram(group: Group) -> Array:
+    """What `Group.gram` holds for a direct solve."""
+
+    def one(forward: Operator, *_: Any) -> Array:
+        return dense(forward.gram(group.real), forward.in_shape)
+
+    return group.map(one, group.index) if group.own_forward else one(group.forward)[None]
+
+
+def _normal(key: Array, shape: Shape, is_complex: bool) -> Array:
+    """Noise with variance 1 in each real component."""
+    if is_complex:
+        return jax.lax.complex(*jax.random.normal(key, (2, *shape)))
+    return jax.random.normal(key, shape)
+
+
+def _along(values: Array, array: Array) -> Array:
+    """One value a vector, shaped to broadcast against `array`."""
+    return values.reshape(-1, *[1] * (array.ndim - 1))

@@ -1,0 +1,74 @@
+"""Operators on all vectors at once, for covariances that couple them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mmvdist.operators.algebra import unflatten
+from mmvdist.operators.base import Operator, Shape
+
+
+class SideBySide(Operator):
+    """One operator for each vector of x, which is (vector, *shape). Outputs are joined flat."""
+
+    parts: tuple[Operator, ...]
+
+    def __init__(self, parts: Sequence[Operator]):
+        self.parts, self.is_complex = tuple(parts), any(part.is_complex for part in parts)
+        self.in_shape = (len(parts), *parts[0].in_shape)
+        self.out_shape = (sum(math.prod(part.out_shape) for part in parts),)
+
+    def _split(self, values: Array) -> Any:
+        flat = jnp.broadcast_to(values, self.out_shape)
+        return zip(self.parts, unflatten(flat, [p.out_shape for p in self.parts]), strict=True)
+
+    def forward(self, x: Array) -> Array:
+        return jnp.concatenate([part.forward(x[i]).ravel() for i, part in enumerate(self.parts)])
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.stack([part.adjoint(piece) for part, piece in self._split(y)])
+
+    def diagonal(self, weights: Array) -> Array:
+        diagonals = [part.diagonal(piece) for part, piece in self._split(weights)]
+        return jnp.stack([jnp.broadcast_to(each, self.in_shape[1:]) for each in diagonals])
+
+    def measured(self) -> np.ndarray:
+        masks = [np.broadcast_to(part.measured(), part.out_shape) for part in self.parts]
+        return np.concatenate(masks, axis=None)
+
+
+class Mixed(Operator):
+    """`inner`'s output as (vector, *shape), mixed across vectors by one matrix or one an entry."""
+
+    inner: SideBySide
+    matrices: Any  # (entries or 1, vector, vector)
+
+    def __init__(self, inner: SideBySide, matrices: np.ndarray, shape: Shape):
+        count = len(inner.parts)
+        self.inner, self.matrices = inner, matrices.reshape(-1, count, count)
+        self.in_shape, self.out_shape = inner.in_shape, (count, *shape)
+        self.is_complex = inner.is_complex or np.iscomplexobj(matrices)
+
+    def _mix(self, matrices: Any, values: Array) -> Array:
+        by_entry = values.reshape(self.out_shape[0], -1).T[..., None]
+        return jnp.matmul(matrices, by_entry)[..., 0].T
+
+    def forward(self, x: Array) -> Array:
+        return self._mix(self.matrices, self.inner.forward(x)).reshape(self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self._mix(self.matrices.conj().mT, y).ravel())
+
+    def diagonal(self, weights: Array) -> Array:
+        weights = jnp.broadcast_to(weights, self.out_shape)
+        return self.inner.diagonal(self._mix(abs(self.matrices.mT) ** 2, weights).ravel())
+
+    def measured(self) -> np.ndarray:
+        return self.inner.measured().reshape(self.out_shape)
+
+    def leverage(self) -> np.ndarray:
+        return self.inner.parts[0].leverage()

@@ -1,0 +1,209 @@
+"""What every operator is: a linear map between arrays, held as an immutable JAX pytree."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
+
+from mmvdist.errors import InputError
+
+Shape = tuple[int, ...]
+LinearMap = Callable[[Array], Array]
+
+# Up to this many unknowns, dense matrices are cheaper than iterating.
+DENSE_LIMIT = 1024
+
+
+class Operator(eqx.Module):
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`.
+
+    `A @ x` applies it, `A @ B` composes, `2 * A` scales, and `A.H` is the adjoint.
+
+    A subclass sets the three fields and writes `forward` in JAX. The rest is derived, and may be
+    overridden where there is a faster way. Keep arrays as NumPy fields: they pickle in full
+    precision whatever JAX's settings are.
+    """
+
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True)
+
+    __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to us
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """A x, for one real or complex JAX array of `in_shape`."""
+
+    def adjoint(self, y: Array) -> Array:
+        """Aᴴ y, for one JAX array of `out_shape`."""
+        dtype = jnp.result_type(y, 1j) if self.is_complex else y.dtype
+        like = jax.ShapeDtypeStruct(self.in_shape, dtype)
+        transpose = jax.linear_transpose(lambda x: self.forward(x).astype(dtype), like)
+        return transpose(y.astype(dtype).conj())[0].conj()
+
+    # The two Grams return functions, so that their set-up stays outside a solver's loop.
+
+    def gram(self, real: bool = False) -> LinearMap:
+        """x ↦ AᴴA x. With `real`, x is real and only the real part is returned."""
+        if real:
+            return lambda x: self.gram()(x).real
+        return lambda x: self.adjoint(self.forward(x))
+
+    def weighted_gram(self, weights: Array) -> LinearMap:
+        """x ↦ Aᴴ diag(weights) A x."""
+        return lambda x: self.adjoint(weights * self.forward(x))
+
+    def diagonal(self, weights: Array) -> Array:
+        """The diagonal of Aᴴ diag(weights) A, for preconditioning: here, its mean by one probe."""
+        probe = jnp.asarray(signs(self.in_shape), weights.dtype)
+        return jnp.sum(weights * squared(self.forward(probe))) / probe.size
+
+    def spectrum(self) -> Array | None:
+        """The eigenvalues, in `fftn` order, of a circulant matrix close to AᴴA, if there is one."""
+        return None
+
+    def measured(self) -> np.ndarray:
+        """Which entries of the output hold a measurement. It broadcasts to `out_shape`."""
+        return np.ones((), bool)
+
+    def kernel(self) -> np.ndarray | None:
+        """A basis of the null space, as (count, *in_shape), if it is known."""
+        return None
+
+    def leverage(self) -> np.ndarray:
+        """Each row's share of the unknowns: the diagonal of A A⁺, or else its mean."""
+        return np.asarray(min(1.0, math.prod(self.in_shape) / math.prod(self.out_shape)))
+
+    def gain(self) -> float:
+        """Roughly the root-mean-square norm of the measured rows."""
+        response = (self @ signs(self.in_shape))[np.broadcast_to(self.measured(), self.out_shape)]
+        return float(np.sqrt(np.mean(abs(response) ** 2))) if response.size else 0.0
+
+    def to_matrix(self) -> np.ndarray:
+        """The dense matrix that acts on flattened arrays, in double precision."""
+        size = math.prod(self.in_shape)
+        return apply_each(self, np.eye(size).reshape(size, *self.in_shape)).reshape(size, -1).T
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint, as an operator."""
+        from mmvdist.operators.algebra import Adjoint
+
+        return Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        from mmvdist.operators.algebra import Product
+
+        if isinstance(other, Operator):
+            return Product(self, other)
+        if np.shape(other) != self.in_shape:
+            raise InputError(
+                f"{type(self).__name__} takes arrays of shape {self.in_shape}, not "
+                f"{np.shape(other)}: reshape the array, or wrap a matrix in as_operator"
+            )
+        if isinstance(other, Array):
+            return self.forward(other)
+        return apply_each(self, np.asarray(other)[None])[0]
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        from mmvdist.operators.conversion import as_operator
+
+        return as_operator(other) @ self
+
+    def __mul__(self, factor: complex) -> "Operator":
+        from mmvdist.operators.algebra import Scaled
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+
+def adjoint_error(operator: Any, seed: int = 0) -> float:
+    """How far ⟨A x, y⟩ is from ⟨x, Aᴴ y⟩ for random x and y, relative to their usual size.
+
+    A right adjoint gives rounding error, and a wrong one a number near 1. It takes whatever
+    `as_operator` takes.
+    """
+    from mmvdist.operators.conversion import as_operator
+
+    operator, rng = as_operator(operator), np.random.default_rng(seed)
+
+    def random(shape: Shape) -> np.ndarray:
+        real, imaginary = rng.standard_normal((2, 3, *shape))
+        return real + 1j * imaginary if operator.is_complex else real
+
+    x, y = random(operator.in_shape), random(operator.out_shape)
+    there, back = apply_each(operator, x), apply_each(operator.H, y)
+    gaps = there.reshape(3, -1).conj() @ y.reshape(3, -1).T
+    gaps = gaps - x.reshape(3, -1).conj() @ back.reshape(3, -1).T
+    usual = max(np.linalg.norm(there), np.linalg.norm(back), np.finfo(float).tiny)
+    return float(np.linalg.norm(gaps) / usual / np.sqrt(3))
+
+
+def apply_each(operator: Operator, arrays: np.ndarray) -> np.ndarray:
+    """`operator` applied along the first axis of a NumPy array, in that array's precision."""
+    arrays = arrays.astype(working_dtype(arrays.dtype), copy=False)
+    with precision(arrays.dtype):
+        return np.array(_apply_each(operator, arrays))
+
+
+@jax.jit
+def _apply_each(operator: Operator, arrays: Array) -> Array:
+    return jax.vmap(operator.forward)(arrays)
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """Single precision for floats that are no wider, and double for all else."""
+    given = np.dtype(dtype)
+    if given.kind == "c":
+        return np.dtype(np.complex64 if given.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if given.kind == "f" and given.itemsize <= 4 else np.float64)
+
+
+def precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
+    """Make JAX compute in the precision of `dtype`, in this thread and this block alone."""
+    return jax.enable_x64(np.finfo(np.dtype(dtype)).bits > 32)
+
+
+def squared(values: Any) -> Any:
+    """|values|², with no square root on the way."""
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
+def signs(shape: Shape) -> np.ndarray:
+    """A fixed array of random ±1."""
+    return np.random.default_rng(0).integers(0, 2, shape) * 2.0 - 1.0
+
+
+def as_shape(shape: int | Iterable[int]) -> Shape:
+    sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
+    if not sizes or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
+        raise InputError(f"a shape is one or more positive whole numbers, not {shape!r}")
+    return tuple(map(int, sizes))
+
+
+def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
+    """A private copy of `values` as floats, all finite."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is ragged: give an array of numbers") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} holds {array.dtype} values: give an array of numbers")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity: remove or replace those entries")
+    return array.astype(working_dtype(array.dtype))

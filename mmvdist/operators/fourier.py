@@ -1,0 +1,110 @@
+"""Subsampled Fourier and cosine transforms."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from mmvdist.errors import InputError
+from mmvdist.operators.base import LinearMap, Operator
+
+
+class _Subsampled(Operator):
+    """An orthonormal transform whose data lie on the full grid, zero where `mask` is false."""
+
+    mask: Any
+
+    def _sample(self, mask: ArrayLike) -> None:
+        given = np.asarray(mask)
+        if not 1 <= given.ndim <= 3 or (given.dtype != bool and not np.isin(given, (0, 1)).all()):
+            raise InputError(
+                "a mask is an array of one to three dimensions that holds only 0 and 1 (or "
+                "booleans): give the grid's shape, true where a sample was measured"
+            )
+        self.mask = given.astype(bool)
+        self.in_shape = self.out_shape = given.shape
+
+    def diagonal(self, weights: Array) -> Array:
+        return jnp.mean(weights * self.mask)
+
+    def measured(self) -> np.ndarray:
+        return self.mask
+
+    def gain(self) -> float:
+        return 1.0
+
+
+class Fourier(_Subsampled):
+    """x ↦ mask · fftshift(fftn(ifftshift(x))): the centred orthonormal DFT, subsampled.
+
+    Its data lie on the full grid, zero where `mask` is false. The centre is at index n // 2.
+    """
+
+    # The axes along which the mask varies. Along the others the Gram needs no transform.
+    axes: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, mask: ArrayLike):
+        self._sample(mask)
+        self.is_complex = True
+        self.axes = tuple(a for a in range(self.mask.ndim) if np.diff(self.mask, axis=a).any())
+
+    def forward(self, x: Array) -> Array:
+        return self.mask * jnp.fft.fftshift(jnp.fft.fftn(jnp.fft.ifftshift(x), norm="ortho"))
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.fft.fftshift(jnp.fft.ifftn(jnp.fft.ifftshift(self.mask * y), norm="ortho"))
+
+    def gram(self, real: bool = False) -> LinearMap:
+        # A circular convolution commutes with the shifts, so none is left in a solver's loop.
+        return circulant(self.spectrum(), real, self.axes)
+
+    def spectrum(self) -> Array:
+        return jnp.fft.ifftshift(self.mask).astype(float)
+
+
+class DCT(_Subsampled):
+    """x ↦ mask · dctn(x): the orthonormal cosine transform of type II, subsampled.
+
+    As for `Fourier`, its data lie on the full grid, zero where `mask` is false.
+    """
+
+    def __init__(self, mask: ArrayLike):
+        self._sample(mask)
+        self.is_complex = False
+
+    def forward(self, x: Array) -> Array:
+        return self.mask * _by_parts(jax.scipy.fft.dctn, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return _by_parts(jax.scipy.fft.idctn, self.mask * y)
+
+
+def _by_parts(transform: Any, x: Array) -> Array:
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(_by_parts(transform, x.real), _by_parts(transform, x.imag))
+    return transform(x, norm="ortho")
+
+
+def circulant(spectrum: Array, real: bool, axes: tuple[int, ...] | None = None) -> LinearMap:
+    """The circulant matrix with these real eigenvalues, in `fftn` order, as a function.
+
+    With `real`, its real part, for real input and by real FFTs. `axes` names the only axes along
+    which the eigenvalues vary.
+    """
+    axes = tuple(range(spectrum.ndim)) if axes is None else axes
+    if not axes:
+        return lambda x: spectrum * x
+    if not real:
+        return lambda x: jnp.fft.ifftn(spectrum * jnp.fft.fftn(x, axes=axes), axes=axes)
+    sizes = [spectrum.shape[axis] for axis in axes]
+    half = jax.lax.slice_in_dim(symmetric(spectrum), 0, sizes[-1] // 2 + 1, axis=axes[-1])
+    return lambda x: jnp.fft.irfftn(half * jnp.fft.rfftn(x, axes=axes), sizes, axes)
+
+
+def symmetric(spectrum: Array) -> Array:
+    """The mean of the eigenvalues at k and -k: those of the circulant matrix's real part."""
+    return (spectrum + jnp.roll(jnp.flip(spectrum), 1, tuple(range(spectrum.ndim)))) / 2

@@ -1,0 +1,86 @@
+"""Explicit matrices: the identity, dense and sparse."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from mmvdist.errors import InputError
+from mmvdist.operators.base import Operator, as_numbers, as_shape, squared
+
+
+class Identity(Operator):
+    """x ↦ x, on arrays of `shape`."""
+
+    def __init__(self, shape: int | Iterable[int]):
+        self.in_shape = self.out_shape = as_shape(shape)
+        self.is_complex = False
+
+    def forward(self, x: Array) -> Array:
+        return x
+
+    def diagonal(self, weights: Array) -> Array:
+        return weights
+
+    def spectrum(self) -> Array:
+        return jnp.ones(())
+
+    def kernel(self) -> np.ndarray:
+        return np.zeros((0, *self.in_shape))
+
+    def gain(self) -> float:
+        return 1.0
+
+
+class Matrix(Operator):
+    """x ↦ M x, for a dense matrix."""
+
+    matrix: Any
+
+    def __init__(self, matrix: ArrayLike):
+        self.matrix = as_numbers(matrix, "the matrix")
+        if self.matrix.ndim != 2 or not self.matrix.size:
+            raise InputError(
+                f"a matrix has rows and columns, and this one has shape {self.matrix.shape}: "
+                "for one matrix a vector, give a list"
+            )
+        self.out_shape, self.in_shape = self.matrix.shape[:1], self.matrix.shape[1:]
+        self.is_complex = np.iscomplexobj(self.matrix)
+
+    def forward(self, x: Array) -> Array:
+        return jnp.matmul(self.matrix, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.matmul(y.conj(), self.matrix).conj()
+
+    def diagonal(self, weights: Array) -> Array:
+        return jnp.broadcast_to(weights, self.out_shape) @ squared(self.matrix)
+
+    def gain(self) -> float:
+        return float(np.sqrt(squared(abs(self.matrix).astype(float)).sum(1).mean()))
+
+
+class SparseMatrix(Operator):
+    """x ↦ M x, for a SciPy sparse matrix."""
+
+    rows: Any
+    columns: Any
+    values: Any
+
+    def __init__(self, matrix: Any):
+        entries = matrix.tocoo()
+        self.rows, self.columns = entries.row.copy(), entries.col.copy()
+        self.values = as_numbers(entries.data, "the sparse matrix")
+        self.out_shape, self.in_shape = as_shape(entries.shape[0]), as_shape(entries.shape[1])
+        self.is_complex = np.iscomplexobj(self.values)
+
+    def forward(self, x: Array) -> Array:
+        terms = self.values * x[self.columns]
+        return jnp.zeros(self.out_shape, terms.dtype).at[self.rows].add(terms)
+
+    def diagonal(self, weights: Array) -> Array:
+        terms = squared(self.values) * jnp.broadcast_to(weights, self.out_shape)[self.rows]
+        return jnp.zeros(self.in_shape, terms.dtype).at[self.columns].add(terms)
