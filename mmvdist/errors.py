@@ -1,12 +1,19 @@
 """What can go wrong. Each message names the input, the cause and the way out."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """A wrong call or unusable input. The command exits with status 2."""
 
 
 class RunError(RuntimeError):
-    """A run that started and could not finish. The command exits with status 1."""
+    """A run that started and could not finish. The command exits with status 1.
+
+    If only some problems of a batch failed, `result` holds the others.
+    """
+
+    result: Any = None
 
 
 class ConvergenceWarning(UserWarning):

@@ -113,12 +113,16 @@ class Location:
             self.remove()
 
 
+def check_apart(output: Location, source: PathLike) -> None:
+    read, written = f"{Location.of(source)}/", f"{output}/"
+    if read.startswith(written) or written.startswith(read):
+        raise InputError(f"{output} would overwrite or alter the input: choose another output")
+
+
 def claim(output: Location, overwrite: bool, source: PathLike | None = None) -> Location:
     """Where to build `output`: there if that is free, else beside it, to replace it when whole."""
     if source is not None:
-        read, written = f"{Location.of(source)}/", f"{output}/"
-        if read.startswith(written) or written.startswith(read):
-            raise InputError(f"{output} would overwrite or alter the input: choose another output")
+        check_apart(output, source)
     names = output.names()
     if not output.exists() or (not names and output.files.isdir(output.url)):
         return output
@@ -129,7 +133,9 @@ def claim(output: Location, overwrite: bool, source: PathLike | None = None) -> 
             "or replace it with --overwrite (overwrite=True)"
         )
     if not {ROOT, WORK, ".zgroup"} & set(names):
-        raise InputError(f"{output} is not a zarr store, so it is left alone: choose another output")
+        raise InputError(
+            f"{output} is not a zarr store, so it is left alone: choose another output"
+        )
     draft = replacement(output)
     draft.remove()
     return draft

@@ -1,0 +1,77 @@
+"""The flags and set-up that all long-running commands share."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mmvdist.engine.running import RunOptions
+
+
+def count(text: str) -> int:
+    """An argument that is a positive whole number."""
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags = parser.add_argument_group("running")
+    where = flags.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=count, metavar="N", help="start a local Dask cluster of N processes"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    flags.add_argument("--resume", action="store_true", help="continue the run in OUT, if any")
+    flags.add_argument(
+        "--overwrite", action="store_true", help="replace OUT, once the new result is whole"
+    )
+    flags.add_argument(
+        "--checkpoint-seconds",
+        type=float,
+        default=10.0,
+        metavar="S",
+        help="the least time between checkpoints (default: 10)",
+    )
+
+
+def keep_compilations() -> None:
+    """Have JAX keep what it compiles for later commands. Call this before JAX is imported."""
+    with suppress(OSError, RuntimeError):
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mmvdist"
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+@contextmanager
+def options(arguments: argparse.Namespace) -> Iterator["RunOptions"]:
+    """The run's options, for `arguments.source` and `arguments.output`, with any cluster started.
+
+    Enter it before anything imports JAX.
+    """
+    keep_compilations()
+    from mmvdist.io.store import Location, check_apart
+
+    check_apart(Location.of(arguments.output), arguments.source)
+    with ExitStack() as stack:
+        client = None
+        if arguments.workers or arguments.scheduler:
+            from mmvdist.engine.clients import local_client, remote_client
+
+            client = stack.enter_context(
+                local_client(arguments.workers)
+                if arguments.workers
+                else remote_client(arguments.scheduler)
+            )
+        yield {
+            "client": client,
+            "store": arguments.output,
+            "resume": arguments.resume,
+            "overwrite": arguments.overwrite,
+            "checkpoint_seconds": arguments.checkpoint_seconds,
+            "progress": True,
+        }

@@ -1,0 +1,1 @@
+"""Runs any method on any source: rounds, executors, checkpoints and progress."""

@@ -1,0 +1,76 @@
+"""Faults in a problem's operators that would give a wrong answer without a word."""
+
+import math
+
+import numpy as np
+
+from mmvdist.errors import InputError
+from mmvdist.operators.base import DENSE_LIMIT, Operator, adjoint_error, apply_each, signs
+
+
+def is_ours(operator: Operator) -> bool:
+    """Whether no code of the user's takes part in `operator`."""
+    home = type(operator).__module__
+    if not home.startswith("mmvdist.") or home.endswith(("foreign", "function")):
+        return False
+    fields = [f if isinstance(f, tuple) else (f,) for f in vars(operator).values()]
+    return all(is_ours(part) for parts in fields for part in parts if isinstance(part, Operator))
+
+
+def check_adjoint(operator: Operator, name: str) -> None:
+    if not is_ours(operator) and not (error := adjoint_error(operator)) < 1e-3:
+        raise InputError(
+            f"{name} fails the adjoint test (relative error {error:.2g}): it must be linear, and "
+            "its rmatvec or adjoint must be the conjugate transpose; see operators.adjoint_error"
+        )
+
+
+def check_common_kernel(forward: Operator, transform: Operator, real: bool, name: str) -> None:
+    """Condition (3.6): the data must see every signal that the transform does not.
+
+    It is exact where the transform knows its null space or is small. Otherwise it tries the usual
+    culprit, a constant.
+    """
+    basis = _kernel(transform)
+    if not len(basis):
+        return
+    seen = apply_each(forward, basis).reshape(len(basis), -1)
+    if real:
+        seen = np.hstack([seen.real, seen.imag])
+    usual = np.linalg.norm(forward @ signs(forward.in_shape)) / math.sqrt(basis[0].size)
+    if np.linalg.matrix_rank(seen, tol=1e-7 * usual) < len(basis):
+        raise InputError(
+            f"{name} and the transform map a common signal to zero (a constant, say), so the "
+            "solution is not unique: measure that signal (the centre of k-space, for differences), "
+            "or stack a small multiple of the identity on the transform"
+        )
+
+
+def _kernel(transform: Operator) -> np.ndarray:
+    """Orthonormal signals that `transform` maps to zero."""
+    shape, size = transform.in_shape, math.prod(transform.in_shape)
+    basis = transform.kernel()
+    if basis is None and size <= DENSE_LIMIT:
+        from scipy.linalg import null_space
+
+        basis = null_space(np.linalg.qr(transform.to_matrix(), mode="r")).T
+    elif basis is None:
+        flat, usual = (np.linalg.norm(transform @ x) for x in (np.ones(shape), signs(shape)))
+        basis = np.ones((int(flat <= 1e-7 * usual), size))
+    return np.linalg.qr(basis.reshape(-1, size).T)[0].T.reshape(-1, *shape)
+
+
+def inverse_root(covariance: np.ndarray, name: str) -> np.ndarray:
+    """W with W C Wᴴ = I, for a covariance C or a stack of them."""
+    tolerance = 1e-5 * abs(covariance).max()
+    try:
+        if np.allclose(covariance, covariance.conj().mT, rtol=0, atol=tolerance):
+            return np.linalg.inv(
+                np.linalg.cholesky(covariance.astype(np.result_type(covariance, float)))
+            )
+    except np.linalg.LinAlgError:
+        pass
+    raise InputError(
+        f"{name} is not symmetric (Hermitian) positive definite: if it was estimated from few "
+        "samples, add a little to its diagonal"
+    )

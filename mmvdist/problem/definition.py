@@ -1,0 +1,218 @@
+"""`Problem`: what was measured, how, and in which transform the signals are sparse."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mmvdist.errors import InputError
+from mmvdist.operators import Convolution, Identity, Operator, as_operator
+from mmvdist.operators.algebra import common_shape, reshaped
+from mmvdist.operators.base import DENSE_LIMIT, Shape, as_numbers
+from mmvdist.operators.foreign import Foreign
+from mmvdist.operators.matrix import Matrix
+from mmvdist.problem.checks import check_adjoint, check_common_kernel, inverse_root
+from mmvdist.problem.data import as_data
+from mmvdist.problem.source import VECTOR, signal_dims
+
+
+class Problem:
+    """y_l = F_l x_l + noise for l = 1 ... L, where the R x_l are sparse in the same rows.
+
+    Args:
+        y: An array with the vectors on its first axis, a list of arrays, or a DataArray, lazy or
+            not. A DataArray's dimensions other than `vector_dim` and those of one vector are
+            independent problems. Results have the precision of `y`.
+        forward: F: an operator, a dense or sparse matrix, a SciPy or PyLops `LinearOperator`, or a
+            list with one a vector. The default is the identity.
+        transform: R, in the same forms. The default is the identity.
+        noise_variance: Of one real component: a number, one a vector, or a DataArray over the
+            vector and batch dimensions. None estimates one level for all vectors of a problem.
+        noise_covariance: Of the measured entries within a vector: a matrix, or one a vector.
+        vector_covariance: Of the noise across vectors: an L × L matrix. Those of the last three
+            arguments that are given multiply, and any one of them makes the noise known.
+        real: Ask for a real x from complex data.
+        vector_dim: The dimension of a DataArray that counts the vectors.
+        data_dims: The dimensions of one vector of a DataArray. By default they are the last ones
+            if their sizes fit `forward`, and otherwise the only ones that do.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        forward: Any = None,
+        transform: Any = None,
+        noise_variance: Any = None,
+        *,
+        noise_covariance: Any = None,
+        vector_covariance: ArrayLike | None = None,
+        real: bool = False,
+        vector_dim: str | None = None,
+        data_dims: Sequence[str] | None = None,
+    ):
+        forwards, transforms = _operators(forward, "forward"), _operators(transform, "transform")
+        expected = [f.out_shape for f in forwards] + [r.in_shape for r in transforms] + [None]
+        self._data = as_data(y, vector_dim, data_dims, expected[0])
+        shapes = self._data.shapes
+        forwards = self._one_each(forwards or [Identity(shapes[0])], "forward operators")
+        shape = _signal_shape(forwards, transforms)
+        transforms = self._one_each(transforms or [Identity(shape)], "transforms")
+        for place, (operator, given) in enumerate(zip(forwards, shapes, strict=True)):
+            if common_shape([operator.out_shape, given]) is None:
+                raise InputError(
+                    f"vector {place} of y has shape {given}, and its forward operator gives "
+                    f"{operator.out_shape}: put the vectors on the first axis of y, and use a "
+                    "DataArray for further dimensions"
+                )
+        same_grid = all(isinstance(operator, Identity | Convolution) for operator in forwards)
+        if same_grid and isinstance(y, xr.DataArray) and shapes[0] == shape:
+            self._data = self._data.on_own_grid(signal_dims(shape))
+
+        self._forwards = _once_each(lambda operator: _fitted(operator, shape), forwards)
+        self._transforms = _once_each(lambda operator: _fitted(operator, shape), transforms)
+        self._real = real or not (
+            self._data.dtype.kind == "c" or any(f.is_complex for f in forwards)
+        )
+        _once_each(self._check_kernels, self._forwards, self._transforms)
+        self._whiteners = self._within_vectors(noise_covariance)
+        self._across = None
+        if vector_covariance is not None:
+            self._across = self._across_vectors(vector_covariance, "vector_covariance")
+        if noise_variance is None and not (noise_covariance is vector_covariance is None):
+            noise_variance = 1.0
+        self._noise = None if noise_variance is None else self._variances(noise_variance)
+
+    @property
+    def vectors(self) -> int:
+        """L, the number of vectors in one problem."""
+        return len(self._data.shapes)
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one vector of x."""
+        return self._forwards[0].in_shape
+
+    def __repr__(self) -> str:
+        batch = dict(self._data.labels.batch)
+        return f"<Problem: {self.vectors} vectors of shape {self.shape}, batch {batch}>"
+
+    def _one_each(self, things: list[Any], name: str) -> list[Any]:
+        if len(things) not in (1, self.vectors):
+            raise InputError(
+                f"y has {self.vectors} vectors and there are {len(things)} {name}: "
+                "give one for all, or one for each"
+            )
+        return things * (self.vectors // len(things))
+
+    def _check_kernels(self, forward: Operator, transform: Operator) -> None:
+        place = [operator is forward for operator in self._forwards].index(True)
+        check_common_kernel(forward, transform, self._real, f"vector {place}'s forward operator")
+
+    def _variances(self, given: Any) -> np.ndarray:
+        """The noise variances as (batch..., vector)."""
+        labels = self._data.labels
+        sizes = {**labels.batch, labels.rename.get(VECTOR, VECTOR): self.vectors}
+        try:
+            values = given.variable.set_dims(sizes) if isinstance(given, xr.DataArray) else given
+            values = np.broadcast_to(as_numbers(values, "noise_variance"), tuple(sizes.values()))
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(
+                f"noise_variance has shape {np.shape(given)}: give one number, or one for each of "
+                f"the {self.vectors} vectors"
+            ) from error
+        if np.iscomplexobj(values) or (values <= 0).any():
+            raise InputError("noise_variance must be positive: give None to have it estimated")
+        return values.astype(float)
+
+    def _within_vectors(self, given: Any) -> list[np.ndarray] | None:
+        """For each vector, the matrix that whitens its flattened data."""
+        if given is None:
+            return None
+        matrices = self._one_each(_matrices(given), "noise covariances")
+        return _once_each(_whitener, matrices, self._forwards)
+
+    def _across_vectors(self, given: Any, name: str, rows: Shape = ()) -> np.ndarray:
+        """A covariance across vectors, or with `rows` maybe one a row, checked."""
+        matrix, square = as_numbers(given, name), (self.vectors, self.vectors)
+        if matrix.shape not in (square, (*rows, *square), (np.prod(rows), *square)):
+            raise InputError(
+                f"{name} has shape {matrix.shape}: for {self.vectors} vectors it must be {square}"
+                + (f", or {(*rows, *square)} for one matrix a row" if rows else "")
+            )
+        inverse_root(matrix, name)
+        return matrix.astype(np.result_type(matrix, float))
+
+
+def _matrices(given: Any) -> list[Any]:
+    """One matrix, or several, as a list."""
+    if isinstance(given, list | tuple) and given:
+        several = isinstance(given[0], Operator) or len(np.shape(given[0])) == 2
+    else:
+        several = getattr(given, "ndim", None) == 3
+    return list(given) if several else [given]
+
+
+def _operators(given: Any, name: str) -> list[Operator]:
+    if given is None:
+        return []
+    operators = _once_each(as_operator, _matrices(given))
+    _once_each(lambda operator: check_adjoint(operator, name), operators)
+    return operators
+
+
+def _fitted(operator: Operator, shape: Shape) -> Operator:
+    """`operator` on signals of `shape`. Small ones that call back into Python become matrices."""
+    if isinstance(operator, Foreign) and math.prod(shape) <= DENSE_LIMIT:
+        return reshaped(Matrix(operator.to_matrix()), shape, operator.out_shape)
+    return reshaped(operator, shape)
+
+
+def _once_each(function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
+    """`map`, calling `function` once for arguments that are the very same objects."""
+    rows = list(zip(*columns, strict=True))
+    distinct = {tuple(map(id, row)): row for row in rows}
+    found = {key: function(*row) for key, row in distinct.items()}
+    return [found[tuple(map(id, row))] for row in rows]
+
+
+def _signal_shape(forwards: list[Operator], transforms: list[Operator]) -> Shape:
+    shape = common_shape([operator.in_shape for operator in (*forwards, *transforms)])
+    if shape is None:
+        raise InputError(
+            f"forward takes shape {_listed(f.in_shape for f in forwards)} and transform "
+            f"{_listed(r.in_shape for r in transforms) or 'is the identity'}: "
+            "all must act on signals of one shape"
+        )
+    if len({operator.out_shape for operator in transforms}) > 1:
+        raise InputError(
+            f"the transforms give shapes {_listed(r.out_shape for r in transforms)}: "
+            "to share θ they need the same rows"
+        )
+    return shape
+
+
+def _listed(shapes: Any) -> str:
+    return " and ".join(map(str, dict.fromkeys(shapes)))
+
+
+def _whitener(covariance: Any, forward: Operator) -> np.ndarray:
+    dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance
+    matrix = as_numbers(dense, "noise_covariance")
+    measured = np.broadcast_to(forward.measured(), forward.out_shape).ravel()
+    count = int(measured.sum())
+    if matrix.shape == (measured.size,) * 2:
+        matrix = matrix[np.ix_(measured, measured)]
+    if matrix.shape != (count, count):
+        raise InputError(
+            f"noise_covariance has shape {matrix.shape} for a vector of {count} measurements: "
+            f"it must be {(count, count)}"
+        )
+    root = inverse_root(matrix, "noise_covariance")
+    whitener = np.zeros((count, measured.size), root.dtype)
+    whitener[:, measured] = root
+    return whitener
