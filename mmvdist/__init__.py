@@ -7,9 +7,8 @@ __version__ = "0.1.0"
 
 # Each public name and its module. They load on first use, so `mmvdist --help` never waits for JAX.
 _HOMES = {
-    "Problem": "problem",
+    "Problem": "problem.definition",
     "solve": "solving",
-    "Method": "protocol",
     "IAS": "methods.ias",
     "GSBL": "methods.gsbl",
     "Evidence": "methods.evidence",

@@ -1,0 +1,115 @@
+"""Sparse Bayesian learning: θ and the noise level that maximise the marginal likelihood."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mmvdist.linalg import variances
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.conditional import Direct, conditional
+from mmvdist.linalg.group import Group, change
+from mmvdist.methods import outputs
+from mmvdist.priors.parameters import check_count
+from mmvdist.protocol import Method, Output, State, Stopping, Summary
+
+# In working units, no variance falls below this.
+TINY = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(Method):
+    """Expectation-maximisation for a θ that all vectors share, and for the noise if it is unknown.
+
+    Each θ is the mean, over vectors, of a coefficient's energy plus its posterior variance.
+
+    Args:
+        probes: How many random draws estimate the posterior variances. By default they are exact
+            for small problems.
+    """
+
+    probes: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("probes", self.probes)
+
+    def stopping(self, summary: Summary) -> Stopping:
+        return summary.stopping(1e-4 if summary.exact else 1e-3, 2000)
+
+    def begin(
+        self, summary: Summary, group: Group, local: State, shared: State
+    ) -> tuple[State, State]:
+        x, energy = _backproject(group)
+        probes = self.probes or (0 if summary.exact else math.ceil(8 / summary.components))
+        draws = np.zeros((len(x), probes, *x.shape[1:]), x.dtype)
+        return {"x": x, "draws": draws}, {"energy": energy}
+
+    def start(self, summary: Summary, shared: State, statistics: State) -> State:
+        energy = statistics["energy"] / summary.components
+        theta = np.maximum(energy + energy.mean(), TINY)
+        return self._state(summary, theta, 1.0 if summary.noise else 1e-2)
+
+    def _state(self, summary: Summary, theta: np.ndarray, noise: float) -> State:
+        # A redundant transform's rows split the unknowns among them, or each would count twice.
+        weights = summary.leverage.astype(summary.dtype) / theta
+        return {"theta": theta, "weights": weights, "noise": noise}
+
+    def message(self, shared: State) -> State:
+        return {"weights": shared["weights"], "noise": shared["noise"]}
+
+    def step(
+        self, summary: Summary, group: Group, local: State, message: State
+    ) -> tuple[State, State]:
+        return _step(group, local, message["weights"], message["noise"], Accuracy(1e-6, 50, 0.1))
+
+    def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
+        noise, weights = shared["noise"], shared["weights"]
+        record = {"change": statistics["max_change"], "residual": statistics["max_residual"]}
+        if "log_determinant" in statistics:
+            twice = statistics["misfit"] / noise + np.sum(weights * statistics["energy"])
+            twice += statistics["log_determinant"] + summary.measurements * np.log(noise)
+            twice -= summary.components * np.sum(summary.leverage * np.log(weights))
+            record["objective"] = twice / 2
+        theta = (statistics["energy"] + statistics["variance"]) / summary.components
+        if summary.noise is None:
+            noise = max((statistics["misfit"] + statistics["fit"]) / summary.measurements, TINY)
+        return self._state(summary, np.maximum(theta, TINY), noise), record
+
+    def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
+        return outputs.signals(summary, group, local["x"], shared["weights"], shared["noise"])
+
+    def conclude(self, summary: Summary, shared: State, statistics: State) -> State:
+        theta = Output(summary.row_dims, outputs.variances(summary, shared["theta"]))
+        noise = outputs.noise_level(summary, shared["noise"])
+        return {"method": "Evidence", "theta": theta, "noise_variance": noise}
+
+
+@jax.jit
+def _backproject(group: Group) -> tuple[Array, Array]:
+    x = group.backproject()
+    return x, group.energy(x)
+
+
+@jax.jit
+def _step(
+    group: Group, local: State, weights: Array, noise: Any, accuracy: Accuracy
+) -> tuple[State, State]:
+    gaussian, draws, statistics = conditional(group, weights, noise), local["draws"], {}
+    x, residual = gaussian.solve(gaussian.data_term(), local["x"], accuracy)
+    if isinstance(gaussian, Direct) and not draws.size:
+        spread = variances.exact(gaussian)
+        statistics["log_determinant"] = gaussian.log_determinant().sum()
+    else:
+        spread, draws = variances.probed(gaussian, jax.random.key(0), draws, accuracy)
+    return {"x": x, "draws": draws}, statistics | {
+        "energy": group.energy(x),
+        "variance": group.pool(spread.coefficients),
+        "misfit": group.misfit(x).sum(),
+        "fit": jnp.sum(spread.fit),
+        "max_change": change(x, local["x"]),
+        "max_residual": residual,
+    }

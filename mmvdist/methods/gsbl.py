@@ -1,0 +1,56 @@
+"""MMV-GSBL. Glaubitz and Gelb (2024), algorithm 5.1."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmvdist.errors import InputError
+from mmvdist.methods.alternating import Alternating
+from mmvdist.priors.generalized_gamma import FLOOR
+from mmvdist.priors.parameters import check_positive
+from mmvdist.protocol import State
+
+
+@dataclass(frozen=True, eq=False)
+class GSBL(Alternating):
+    """The MAP estimate under gamma-distributed precisions θ, by alternating minimisation.
+
+    Args:
+        beta: The hyper-prior's shape. L/2 − 1 + β must be positive, with 2L for complex x.
+        vartheta: Its scale, a precision in the data's units, one or one a row. If it is given,
+            the iterates are the paper's, from θ = 1.
+        sharing: As for `IAS`.
+        group_covariance: As for `IAS`.
+        data_weight: As for `IAS`.
+    """
+
+    beta: float = 1.0
+    vartheta: Any = None
+
+    _power = -1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("beta", self.beta)
+
+    def _eta(self, components: int) -> float:
+        eta = components / 2 - 1 + float(self.beta)
+        if eta <= 0:
+            raise InputError(
+                f"η = {components}/2 − 1 + β is {eta:.4g} and must be positive: "
+                f"choose beta above {1 - components / 2:.4g}, or leave it out"
+            )
+        return eta
+
+    def _default_vartheta(self, components: int, variance: Any) -> Any:
+        return 1 / (FLOOR * variance * self._eta(components))
+
+    def _mode(self, components: int, vartheta: Any, energy: np.ndarray) -> np.ndarray:
+        return self._eta(components) / (energy / 2 + 1 / vartheta)
+
+    def _penalty(self, ratio: np.ndarray) -> np.ndarray:
+        return ratio
+
+    def _parameters(self, components: int, largest: float) -> State:
+        return {"method": "GSBL", "beta": self.beta}

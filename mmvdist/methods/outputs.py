@@ -1,0 +1,36 @@
+"""The variables that every method's result has, in the data's units."""
+
+from typing import Any
+
+import numpy as np
+
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.variances import variance_of_x
+from mmvdist.problem.source import VECTOR
+from mmvdist.protocol import Output, State, Summary
+
+
+def signals(summary: Summary, group: Group, x: Any, weights: Any, noise: float) -> State:
+    """`x`, `noise_variance` and, if asked for, `std` given `weights`.
+
+    `noise` is the factor on the group's noise variances.
+    """
+    dims = (VECTOR, *summary.signal_dims)
+    outputs = {"x": Output(dims, group.signal(x) * summary.x_scale)}
+    if not group.stacked and group.rotation is None:
+        levels = np.asarray(group.noise, float) * noise * summary.y_scale**2
+        outputs["noise_variance"] = Output((VECTOR,), levels)
+    if summary.request.std:
+        variance, _ = variance_of_x(group, weights, noise)
+        outputs["std"] = Output(dims, np.sqrt(group.signal_variance(variance)) * summary.x_scale)
+    return outputs
+
+
+def variances(summary: Summary, values: Any) -> np.ndarray:
+    """Variances of x in the data's units. Their squares of a scale need double precision."""
+    return np.asarray(values, float) * summary.x_scale**2
+
+
+def noise_level(summary: Summary, noise: float) -> float:
+    """The mean noise variance, given the factor on the groups' noise variances."""
+    return (summary.noise or 1.0) * noise * summary.y_scale**2

@@ -1,0 +1,1 @@
+"""Hyper-priors on θ, and potentials: one family a file."""
