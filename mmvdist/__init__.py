@@ -12,13 +12,25 @@ _HOMES = {
     "IAS": "methods.ias",
     "GSBL": "methods.gsbl",
     "Evidence": "methods.evidence",
+    "L21": "methods.l21",
+    "VBJS": "methods.vbjs",
+    "BSBL": "methods.bsbl",
+    "EBSBL": "methods.ebsbl",
+    "Variational": "methods.variational",
     "GeneralizedGamma": "priors.generalized_gamma",
+    "GammaPrecision": "priors.gamma_precision",
+    "Horseshoe": "priors.horseshoe",
+    "Laplace": "priors.potentials",
+    "StudentT": "priors.potentials",
+    "Bernoulli": "priors.potentials",
+    "sample": "sampling.running",
+    "choose_measurements": "design.choosing",
     "open_scan": "io.scan",
     "InputError": "errors",
     "RunError": "errors",
     "ConvergenceWarning": "errors",
 }
-_MODULES = ("mri", "operators", "plot")
+_MODULES = ("mri", "operators", "plot", "sampling")
 
 __all__ = [*_HOMES, *_MODULES]
 

@@ -91,7 +91,7 @@ class Iterative(Conditional):
 
 
 def preconditioner(forward: Operator, transform: Operator, weights: Array, real: bool) -> LinearMap:
-    """Roughly (FᴴF + Rᴴ diag(weights) R)⁻¹: Jacobi, around a circulant where both parts have one."""
+    """Roughly (FᴴF + Rᴴ diag(weights) R)⁻¹: Jacobi, around a circulant if both parts have one."""
     inverse = ratio(1, forward.diagonal(jnp.ones((), weights.dtype)) + transform.diagonal(weights))
     data, prior = forward.spectrum(), transform.spectrum()
     if data is None or prior is None or not prior.ndim:

@@ -123,7 +123,7 @@ class Vectors(Part):
         )
 
     def _rotated(self, data: list[np.ndarray]) -> Group:
-        """T y = F T x, where T makes the prior's covariance the identity and the noise's diagonal."""
+        """T y = F T x, where T whitens the prior and makes the noise's covariance diagonal."""
         root = inverse_root(np.eye(len(data)) if self.prior is None else self.prior, "the prior")
         noise, basis = np.linalg.eigh(root @ self._noise_across() @ root.conj().T)
         turn = basis.conj().T @ root
