@@ -1,6 +1,7 @@
 """Say what a scan or a result holds."""
 
 import argparse
+import sys
 
 from mmvdist.cli import source
 from mmvdist.cli.main import printable
@@ -19,4 +20,11 @@ def run(arguments: argparse.Namespace) -> None:
     facts = facts or list(description.of_scan(source.open_source(arguments)))
     width = max(len(label) for label, _ in facts)
     for label, text in facts:
-        print(printable(f"{label:{width}}  {text}".replace("\n", " ")))
+        print(_encodable(printable(f"{label:{width}}  {text}".replace("\n", " "))))
+
+
+def _encodable(line: str) -> str:
+    encoding = sys.stdout.encoding or "utf-8"
+    if not "×".encode(encoding, "ignore"):
+        line = line.replace("×", "x")
+    return line.encode(encoding, "backslashreplace").decode(encoding)

@@ -110,6 +110,8 @@ def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
     corner = tuple(axis for axis in names if _peaks_in_corner(energy, axis % sample.ndim))
     sample = np.fft.fftshift(sample, corner) if corner else sample
     split = tuple(axis for axis in names if _centrality(sample, axis) < -0.2)
+    if len(energy) == scan.sizes["coil"] >= 8 and radius(energy, 0, len(energy) // 2) < PEAKED:
+        log.warning("%s peaks at its middle coil: if that axis is kz, say so with --dims", what)
     if level := [n for a, n in names.items() if radii[a] > 0.2 and sample.shape[a] > 3]:
         log.warning(
             "%s has no peak along %s, as k-space would: if that axis holds spokes add "

@@ -1,5 +1,6 @@
 """Results in the formats that viewers and other programs read."""
 
+import logging
 import tempfile
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import xarray as xr
 from mmvdist.errors import InputError
 from mmvdist.io import formats
 from mmvdist.io.formats.zarr import open_checked
-from mmvdist.io.store import Location, writing
+from mmvdist.io.store import Location, open_store, writing
+
+log = logging.getLogger("mmvdist")
 
 MAIN_VARIABLES = ("image", "x", "kspace", "lines")  # of each kind of store
 IMAGE_AXES = {"kz": "depth", "ky": "row", "kx": "column"}
@@ -47,7 +50,10 @@ def _chosen(store: str, variable: str | None) -> xr.DataArray:
             f"{store} is no zarr store: run mmvdist reconstruct or convert on it first"
         )
     data = open_checked(store)
-    names = [str(name) for name, array in data.items() if array.dtype.kind in "biufc"]
+    if failed := data.attrs.get("failed"):
+        log.warning("%s has NaN where its run failed: %s", store, "; ".join(map(str, failed)))
+        data = open_store(store)
+    names = sorted(str(name) for name, array in data.items() if array.dtype.kind in "biufc")
     key = variable or next((name for name in MAIN_VARIABLES if name in names), None)
     if key not in names:
         raise InputError(

@@ -46,11 +46,11 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype
     from_matlab: bool
-    complete: bool
+    fault: str | None  # why it must not be read
 
     def __getitem__(self, box: Box) -> NDArray:
-        if not self.complete:
-            raise damaged(self.file, f"{self.key} promises {self.shape}, and the file holds less")
+        if self.fault:
+            raise damaged(self.file, f"{self.key} {self.fault}")
         with opened(self.file) as root:
             return np.asarray(root[self.key][box])
 
@@ -67,17 +67,33 @@ def datasets(file: File) -> dict[str, Stored]:
             if item.is_virtual or item.external:
                 raise InputError(f"{file} keeps {key} in other files: copy it in with h5repack")
             labelled = "MATLAB_class" in item.attrs
-            found[key] = Stored(file, key, item.shape, item.dtype, labelled, _is_complete(item))
+            found[key] = Stored(file, key, item.shape, item.dtype, labelled, _fault(item))
 
     with opened(file) as root:
         root.visititems(note)
     return found
 
 
+def _fault(item: Any) -> str | None:
+    if item.dtype.hasobject:
+        return None  # checked as it is read
+    if not _is_standard(item.id.get_type()):
+        return "has an unknown type of number"
+    return None if _is_complete(item) else f"promises {item.shape}, and the file holds less"
+
+
+def _is_standard(kind: Any) -> bool:
+    """Whether NumPy has this very type. Converting a damaged one gives nonsense, or crashes."""
+    from h5py import h5t
+
+    if kind.get_class() == h5t.COMPOUND:
+        members = [kind.get_member_type(at) for at in range(kind.get_nmembers())]
+        return all(map(_is_standard, members))
+    return kind.get_class() not in (h5t.FLOAT, h5t.INTEGER) or kind == h5t.py_create(kind.dtype)
+
+
 def _is_complete(item: Any) -> bool:
     """Whether all of a dataset was written. HDF5 reads the rest as zeros."""
-    if item.dtype.hasobject:
-        return True  # checked as it is read
     if item.chunks is None:
         return bool(item.id.get_storage_size() >= math.prod(item.shape) * item.dtype.itemsize)
     counts = [-(-size // chunk) for size, chunk in zip(item.shape, item.chunks, strict=True)]

@@ -127,11 +127,12 @@ def conform(scan: xr.Dataset, name: object) -> xr.Dataset:
 
 def _in_order(variable: xr.Variable, dims: Sequence[str], as_complex: bool) -> xr.Variable:
     cast = as_complex and variable.dtype not in (np.complex64, np.complex128)
-    if variable.dims == tuple(dims) and not cast:
-        plain = variable.copy(deep=False)
-        plain.attrs, plain.encoding = {}, {}
-        return plain
     held = Complex(Held(variable)) if cast else Held(variable)
+    # Data in a file is only wrapped: xarray would transpose it by indexing every element.
+    if variable._in_memory or variable.chunks or (variable.dims == tuple(dims) and not cast):
+        plain = (variable.astype(held.dtype) if cast else variable).copy(deep=False)
+        plain.attrs, plain.encoding = {}, {}
+        return plain if plain.dims == tuple(dims) else plain.set_dims(dims)
     order = tuple(variable.dims.index(dim) if dim in variable.dims else None for dim in dims)
     return lazy(dims, Arranged(held, order))
 

@@ -76,7 +76,7 @@ def as_scan(
     dims: str | Sequence[str] | None = None,
     domain: str | None = None,
 ) -> xr.Dataset:
-    """Data in memory, in the layout of `open_scan` and with its options. Nothing is copied.
+    """Data in memory, in the layout of `open_scan` and with its options.
 
     A bare array is (ky, kx), (coil, ky, kx) or (slice, coil, ky, kx). Labelled data needs ky and
     kx, in any order; dimensions other than those, kz and coil are batch dimensions.
@@ -94,8 +94,11 @@ def as_scan(
         raise InputError(f"{name} is not one array ({error}): give all coils one shape") from error
     if not is_numeric(values.dtype):  # type: ignore[union-attr]
         raise InputError(f"{name} is not numeric: give complex k-space, or use open_scan on a file")
-    held = Held(xr.Variable([f"dim_{axis}" for axis in range(np.ndim(values))], values))
-    return to_scan(Arrays(name, "array", {"": held}), request)
+    held = Held(
+        xr.Variable([f"dim_{axis}" for axis in range(np.ndim(values))], values, fastpath=True)
+    )
+    scan = to_scan(Arrays(name, "array", {"": held}), request)
+    return scan.load() if isinstance(values, np.ndarray) else scan
 
 
 def _finished(found: xr.Dataset | Arrays, request: Request, name: str) -> xr.Dataset:

@@ -136,6 +136,7 @@ def labelled(points: Positions, sizes: dict[str, int], what: str) -> xr.Variable
     raise _mismatch(what, list(sizes.values()), points)
 
 
+@np.errstate(all="ignore")
 def in_cycles(scan: xr.Dataset, request: Request, stated: str | None, what: str) -> xr.Dataset:
     """`scan` with its `trajectory` in cycles per pixel, and `recon_shape` set to its image's size.
 

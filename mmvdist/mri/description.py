@@ -84,10 +84,11 @@ def _of_result(result: xr.Dataset, names: list[str]) -> Facts:
         flags = result["converged"].values.astype(bool)
         count = f"{flags.sum()} of {flags.size}"
         yield "converged", count if flags.size > 1 else "yes" if flags.all() else "no"
-    for key, variable in result.data_vars.items():
+    for key in sorted(map(str, result), key=lambda key: (not key.startswith("image"), key)):
         if key != "converged":
+            variable = result[key]
             shape = f"{describe(variable.sizes)}, {variable.dtype}"
-            yield str(key), shape if variable.ndim else _text(variable.item())
+            yield key, shape if variable.ndim else _text(variable.item())
     if groups := sorted(set(names) - {store.ROOT, store.WORK, *map(str, result.variables)}):
         yield "groups", ", ".join(groups)
     yield from ((key, _text(value)) for key, value in attrs.items() if key != "mmvdist_format")

@@ -56,6 +56,14 @@ def test_a_result_with_a_failed_slice(tmp_path, capsys):
     assert facts["source"] == r"a\x1b[2J.npy"
 
 
+def test_a_terminal_that_knows_only_ascii(tmp_path, monkeypatch):
+    np.save(tmp_path / "scan.npy", samples.kspace())
+    with (tmp_path / "log").open("w", encoding="ascii") as stream:
+        monkeypatch.setattr("sys.stdout", stream)
+        assert main(["info", str(tmp_path / "scan.npy")]) == 0
+    assert "3 coil x 21 ky x 30 kx" in (tmp_path / "log").read_text()
+
+
 def test_an_unfinished_store(tmp_path, capsys):
     (tmp_path / "out.zarr" / store.WORK).mkdir(parents=True)
     assert info(capsys, tmp_path / "out.zarr")["state"].startswith("unfinished")

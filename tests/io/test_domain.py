@@ -70,6 +70,11 @@ def test_a_spike_at_the_edge_is_no_centre():
     np.testing.assert_array_equal(as_scan(kspace)["kspace"], kspace)
 
 
+def test_a_volume_taken_for_coils_is_named(caplog):
+    as_scan(samples.kspace(1, (24, 30, 32))[0])
+    assert "if that axis is kz" in caplog.text
+
+
 def test_an_image_split_over_the_corners_is_named(caplog):
     as_scan(np.fft.fftshift(np.fft.fft2(samples.coil_images()), (1, 2)))
     assert "straddles the edge" in caplog.text

@@ -69,6 +69,16 @@ def test_a_scan_goes_to_bart_and_back(tmp_path):
     np.testing.assert_array_equal(open_scan(tmp_path / "a")["kspace"], samples.slices(2))
 
 
+def test_failed_slices_are_named_and_a_lost_one_is_refused(tmp_path, capsys):
+    for folder, failed, status in ((tmp_path / "a", ["slice 1"], 0), (tmp_path / "b", [], 2)):
+        result(folder, failed=failed)
+        (folder / "result.zarr/image/c/0/0/0").unlink()
+        assert export(folder, "a.npy") == status
+    assert np.isnan(np.load(tmp_path / "a" / "a.npy")).all()
+    notices = capsys.readouterr().err
+    assert "run failed: slice 1" in notices and "missing chunk" in notices
+
+
 def test_nothing_is_replaced_unasked(tmp_path, capsys):
     result(tmp_path)
     (tmp_path / "a.hdr").write_text("mine")

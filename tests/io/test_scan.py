@@ -120,6 +120,13 @@ def test_labelled_data_comes_back_in_our_order_with_its_labels():
     assert data.dims == ("x", "Channel", "echo", "y")
 
 
+def test_a_part_of_data_in_memory_pickles_without_the_rest():
+    stack = samples.slices(8)
+    turned = xr.DataArray(stack.T, dims=("kx", "ky", "coil", "slice"))
+    for scan in (as_scan(stack), as_scan(turned)):
+        assert len(pickle.dumps(scan.isel(slice=0))) < stack.nbytes / 4
+
+
 def test_a_dataset_keeps_its_mask_and_gains_a_coil():
     one, mask = samples.kspace()[0], np.arange(30) % 2
     scan = as_scan(xr.Dataset({"raw": (("ky", "kx"), one), "mask": ("kx", mask)}))

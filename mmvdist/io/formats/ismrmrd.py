@@ -76,7 +76,7 @@ def index(file: File, variable: str | None) -> Measurement:
     reference = (space != main) & (table["role"] == CALIBRATION) & fits[space]
     used = (space == main) | (table["role"] == NOISE) | reference
     if reference.any():
-        encoding = replace(encoding, separate_calibration=True)
+        encoding = replace(encoding, calibration="separate")
     notices = [f"has {(~used).sum()} readouts of other encodings than number {main}: left out"]
     return Measurement(file, "ISMRMRD", table[used], encoding, [] if used.all() else notices)
 

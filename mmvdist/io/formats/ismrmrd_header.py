@@ -43,14 +43,14 @@ def _space(element: ElementTree.Element, bandwidth: float) -> Space:
 
     trajectory = _word(element, "trajectory")
     mode = _word(element, "parallelImaging/calibrationMode")
-    modes = {"embedded": False, "interleaved": False, "separate": True, "external": True}
+    modes = {word: word for word in ("embedded", "interleaved", "separate")}
     encoding = Encoding(
         triple("encodedSpace/matrixSize"),
         triple("encodedSpace/fieldOfView_mm"),
         triple("reconSpace/matrixSize"),
         triple("reconSpace/fieldOfView_mm"),
         cartesian=trajectory in ("cartesian", ""),
-        separate_calibration=modes.get(mode),
+        calibration="separate" if mode == "external" else modes.get(mode),
         noise_bandwidth=bandwidth,
     )
     z, y = (int(_number(element, f"encodingLimits/kspace_encoding_step_{n}/center")) for n in "21")

@@ -4,9 +4,9 @@ The readouts are walked here: `twixtools.read_twix` reads every sample, keeps an
 coil of every readout, and takes a file that was cut short for a whole one.
 """
 
+import logging
 import re
 import struct
-from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -19,6 +19,8 @@ from mmvdist.io.formats import siemens_protocol
 from mmvdist.io.raw.assembly import assemble
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Measurement, unsupported
 from mmvdist.io.request import Request
+
+log = logging.getLogger("mmvdist")
 
 NOISE_DWELL = 5000  # ns, fixed for the noise lines that a scan takes itself
 OTHER = (
@@ -41,6 +43,12 @@ def _is_directory(start: bytes) -> bool:
 
 
 def read(file: File, request: Request) -> xr.Dataset:
+    with file.open() as stream:
+        count = len(_directory(file, stream)[0])
+    if count > 1 and request.variable is None:
+        log.info(
+            "reading the last of %d measurements in %s (--variable N for another)", count, file
+        )
     return assemble(index, file, request)
 
 
@@ -48,7 +56,7 @@ def index(file: File, variable: str | None) -> Measurement:
     with file.open() as stream:
         spans, modern = _directory(file, stream)
         chosen = _chosen(file, variable, len(spans))
-        protocol, table = _measurement(file, stream, *spans[chosen], modern)
+        protocol, table, notices = _measurement(file, stream, *spans[chosen], modern)
         if refusal := protocol.refusal():
             raise unsupported(file, refusal)
         table["dwell"] = np.where(table["role"] == NOISE, NOISE_DWELL, protocol.dwell)
@@ -57,16 +65,10 @@ def index(file: File, variable: str | None) -> Measurement:
         for span in spans[:chosen][::-1]:
             if np.isin(table["coils"][table["role"] == NOISE], coils).any():
                 break
-            its_protocol, earlier = _measurement(file, stream, *span, modern)
+            its_protocol, earlier, _ = _measurement(file, stream, *span, modern)
             earlier["dwell"] = its_protocol.dwell
             table = np.concatenate([table, earlier[earlier["role"] == NOISE]])
-    notices = []
-    if len(spans) > 1 and variable is None:
-        notices = [f"holds {len(spans)} measurements: reading the last (--variable N for another)"]
-    encoding = protocol.encoding()
-    if not table["centre"][table["role"] != NOISE, 1].any():
-        encoding = replace(encoding, least_coverage=1.0)
-    return Measurement(file, "Siemens twix", table, encoding, notices)
+    return Measurement(file, "Siemens twix", table, protocol.encoding(), notices)
 
 
 def _directory(file: File, stream: IO[bytes]) -> tuple[list[tuple[int, int]], bool]:
@@ -93,7 +95,7 @@ def _chosen(file: File, variable: str | None, count: int) -> int:
 
 def _measurement(
     file: File, stream: IO[bytes], start: int, end: int, modern: bool
-) -> tuple[siemens_protocol.Protocol, NDArray]:
+) -> tuple[siemens_protocol.Protocol, NDArray, list[str]]:
     from twixtools import mdh_def
 
     (length,) = struct.unpack("<I", read_at(stream, start, 4))
@@ -104,29 +106,35 @@ def _measurement(
     lead = header.itemsize if modern else 0
     gap = np.dtype(mdh_def.Channel_header).itemsize if modern else header.itemsize
     flags_at = (header.fields or {})["EvalInfoMask"][1]
-    is_last, is_sync = _bits("ACQEND"), _bits("SYNCDATA")
+    is_last, is_sync, is_attenuated = map(_bits, ("ACQEND", "SYNCDATA", "RAWDATACORRECTION"))
     heads: list[bytes] = []
     offsets: list[int] = []
-    blocks, at = [], start + length
-    while True:
+    blocks, at, attenuated = [], start + length, 0
+    while at != end:
         if at + flags_at + 12 > end:
-            raise damaged(file, "a measurement stops before its last readout")
+            raise damaged(file, "a measurement stops in the middle of a readout")
         flags, samples, coils = struct.unpack("<QHH", read_at(stream, at + flags_at, 12))
-        if len(heads) == RECORDS or flags & is_last:
-            blocks.append(_table(np.frombuffer(b"".join(heads), header), offsets, gap))
-            heads, offsets = [], []
         if flags & is_last:
-            return protocol, np.concatenate(blocks)
+            break
         head = read_at(stream, at, header.itemsize)
         if flags & is_sync:
             size = struct.unpack_from("<I", head)[0] % (1 << 25)
         else:
             size = (lead + coils * (gap + 8 * samples)) * bool(coils and samples)
+            attenuated += bool(flags & is_attenuated)
             heads.append(head)
             offsets.append(at + lead + gap)
         if size < header.itemsize:
             raise damaged(file, f"byte {at:,} does not start a readout")
+        if len(heads) == RECORDS:
+            blocks.append(_table(np.frombuffer(b"".join(heads), header), offsets, gap))
+            heads, offsets = [], []
         at += size
+    blocks.append(_table(np.frombuffer(b"".join(heads), header), offsets, gap))
+    notices = ["has no end mark: the scan may have been cut short"] * (at == end)
+    if attenuated:
+        notices.append(f"has {attenuated} readouts with another receiver gain, left uncorrected")
+    return protocol, np.concatenate(blocks), notices
 
 
 def _bits(*names: str) -> int:

@@ -7,7 +7,8 @@ from mmvdist.io.raw.readouts import Encoding
 READOUT_OVERSAMPLING = 2.0  # unless the protocol says otherwise
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as Siemens' ISMRMRD headers state it
 CARTESIAN = 1  # ucTrajectory
-INTEGRATED, SEPARATE = (2,), (4, 8, 0x100)  # ucRefScanMode
+CALIBRATION = {2: "embedded", 4: "separate", 8: "separate", 0x100: "separate"}  # ucRefScanMode
+CALIBRATION |= {0x20: "interleaved", 0x40: "interleaved"}
 NUMBER = rb"(0x[0-9a-fA-F]{1,8}|-?\d{1,12}(?:\.\d{0,20})?(?:[eE][-+]?\d{1,2})?)"
 
 
@@ -60,14 +61,13 @@ class Protocol:
             "phaseOversampling"
         )
         times_x = self.derived("flReadoutOSFactor") or READOUT_OVERSAMPLING
-        mode = self.setting("sPat.ucRefScanMode")
         return Encoding(
             matrix=(partitions, lines, base * times_x),
             fov=(thickness * (1 + more_z), phase * (1 + more_y), read * times_x),
             recon_matrix=(images, round(base * phase / read) if read else 0, base),
             recon_fov=(thickness, phase, read),
             cartesian=self.setting("sKSpace.ucTrajectory") in (0, CARTESIAN),
-            separate_calibration=mode in SEPARATE if mode in (*INTEGRATED, *SEPARATE) else None,
+            calibration=CALIBRATION.get(int(self.setting("sPat.ucRefScanMode"))),
             noise_bandwidth=NOISE_BANDWIDTH,
-            least_coverage=0.8,
+            least_coverage=0.9,
         )

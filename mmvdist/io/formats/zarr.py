@@ -68,6 +68,8 @@ def open_checked(name: str) -> xr.Dataset:
     location = Location.of(name)
     with parsing(name):
         store = open_store(name)
+        for label in store.coords.values():
+            label.load()
         for key, variable in list(store.data_vars.items()):
             if variable.dtype.kind in "biufc" and "scale_factor" not in variable.encoding:
                 array = zarr.open_array((location / str(key)).for_zarr, mode="r")

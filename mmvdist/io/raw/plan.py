@@ -86,8 +86,8 @@ def _on_grid(
     places = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     extra = usable & ~image
     repeats = extra & np.isin(places, places[image])
-    separate = measurement.encoding.separate_calibration
-    separate = bool(repeats.any() if separate is None else separate and extra.any())
+    mode = measurement.encoding.calibration
+    separate = repeats.any() if mode is None else mode == "separate" and extra.any()
     merged = image if separate else image | (extra & ~repeats)
     parts = {"kspace": _sorted(table[merged], starts[merged], labels)}
     reference = extra if separate else usable
@@ -98,13 +98,17 @@ def _on_grid(
         own[0] = labels[0]
         if separate or list(map(len, own)) != list(map(len, labels)):
             parts["calibration"] = _sorted(table[reference], starts[reference], own)
+    elif mode == "interleaved" and len(labels[2]) * len(labels[3]) > 1:
+        # The frames take turns at the lines, so their mean has them all.
+        own = [*labels[:2], labels[2][:1], labels[3][:1], labels[4]]
+        parts["calibration"] = _sorted(table[image], starts[image], own)
     return parts
 
 
 def _sorted(table: NDArray, starts: NDArray, labels: list[NDArray]) -> Lines:
     batch = tuple(map(len, labels))
     index = list(map(np.searchsorted, labels, table["counters"].T))
-    problems = np.asarray(np.ravel_multi_index(index, batch))
+    problems = np.asarray(np.ravel_multi_index(index, batch, mode="clip"))
     order = np.argsort(problems, kind="stable")
     return Lines(table[order], starts[order], problems[order], batch)
 

@@ -50,7 +50,7 @@ class Encoding:
     recon_matrix: Triple = (0, 0, 0)
     recon_fov: Triple = (0, 0, 0)
     cartesian: bool = True
-    separate_calibration: bool | None = None
+    calibration: str | None = None  # "embedded", "separate", or "interleaved" over the frames
     noise_bandwidth: float = 1.0  # relative to 1 / dwell time
     least_coverage: float = 0.0  # of `matrix`, below which the readouts contradict the header
 
@@ -110,43 +110,36 @@ def unsupported(file: File, kind: str) -> InputError:
     )
 
 
-def centres(table: NDArray) -> NDArray:
-    """The counters at k = 0 of each readout, with the middle sample where that is unset."""
-    centre = table["centre"].copy()
-    centre[:, 2] = np.where(centre[:, 2] > 0, centre[:, 2], table["samples"] // 2)
-    return centre
-
-
 def place(measurement: Measurement) -> tuple[NDArray, NDArray, bool]:
     """The grid (z, y, x), where on it each readout's sample 0 lies, and if the header holds."""
     table, encoding = measurement.table, measurement.encoding
     image = table["role"] & IMAGE != 0
-    stated = np.array(encoding.matrix, int)
-    centre, index = centres(table), np.pad(table["index"], ((0, 0), (0, 1)))
+    index = np.pad(table["index"], ((0, 0), (0, 1)))
     low, high = index.copy(), index + 1
     low[:, 2], high[:, 2] = kept(table)
-    if not np.ptp(index[image, 1]):
+    first, stop = low[image].min(0), high[image].max(0)
+    if stop[1] - first[1] == 1:
         raise InputError(
             f"{measurement.file} has all its readouts on one line, so it is no Cartesian image: "
             "if it is a non-Cartesian one, add --trajectory FILE"
         )
-    if not np.ptp(index[image, 0]):
-        stated[0], centre[:, 0] = 1, index[image, 0][0]
-    holds = True
-    for trusting in (True, False):
-        origin = centre.copy()
-        for axis in (0, 1):
-            count = high[image, axis].max()
-            fits = trusting and stated[axis] / 2 < count <= stated[axis]
-            origin[centre[:, axis] == 0, axis] = (stated[axis] if fits else count) // 2
+    stated, centre = np.array(encoding.matrix, int), table["centre"].copy()
+    if stop[0] - first[0] == 1:
+        stated[0], centre[:, 0] = 1, first[0]
+    astray = (centre > 0) & ((centre < first) | (centre >= stop)) & image[:, None]
+
+    def fit(counts: NDArray) -> tuple[NDArray, NDArray]:
+        """The origin of each readout, by default in the middle of `counts`, and the least grid."""
+        middle = np.column_stack([np.tile(counts[:2], (len(table), 1)), table["samples"]]) // 2
+        origin = np.where((centre > 0) & ~astray, centre, middle)
         below, above = (origin - low)[image].max(0), (high - origin)[image].max(0)
-        needed = np.maximum(2 * below, 2 * above - 1)
-        grid = np.maximum(needed, stated) if trusting else needed
-        # Scanners round: a line or two past the stated grid is no contradiction.
-        wrong = (needed > 1.1 * stated + 1) | (needed + 8 < encoding.least_coverage * stated)
-        if not trusting or not wrong.any():
-            break
-        holds = False
+        return origin, np.maximum(2 * below, 2 * above - 1)
+
+    origin, grid = fit(np.where((stated < 2 * stop) & (stop <= stated), stated, stop))
+    # Scanners round, so a few lines more or fewer than stated are no contradiction.
+    wrong = (stop - first > 1.1 * stated + 1) | (grid + 8 < encoding.least_coverage * stated)
+    holds = not wrong.any() and not astray.any()
+    origin, grid = (origin, np.maximum(grid, stated)) if holds else fit(stop)
     _centre_reference(table, index, origin)
     _check_grid(measurement, grid, table[image])
     return grid, index - origin + grid // 2, holds

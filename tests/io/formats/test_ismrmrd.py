@@ -118,13 +118,28 @@ def test_separate_calibration_lines_are_kept_apart(opened, kind):
     np.testing.assert_array_equal(scan["calibration"], only(3 * K, range(6, 10)))
 
 
+def test_interleaved_frames_are_calibrated_by_their_mean(opened):
+    readouts = [x for n in range(4) for x in lines(K * n, range(n % 2, 16, 2), repetition=n)]
+    scan = opened(readouts, calibration("interleaved"))
+    np.testing.assert_allclose(scan["calibration"], K * (1 + np.arange(16) % 2)[:, None], 1e-6)
+
+
+def test_a_grid_that_counts_only_the_samples_taken_grows_about_the_echo(opened, caplog):
+    scan = opened(lines(K[..., 6:], center_sample=4), encoding((14, 16, 1), (7, 16, 1)))
+    np.testing.assert_array_equal(scan["kspace"][..., 5:], K[..., 6:])
+    assert scan.sizes["kx"] == 19 and scan.attrs["recon_shape"] == [16, 10] and not caplog.text
+
+
 def test_the_reversed_echoes_of_a_bipolar_scan_are_turned_round(opened):
     scan = opened(lines(K) + lines(K[..., ::-1], contrast=1, flags=[22]))
     np.testing.assert_array_equal(scan["kspace"], [K, K])
 
 
-def test_readouts_that_contradict_the_header_win(opened, caplog):
-    scan = opened(lines(K), encoding((8, 8, 1), (4, 8, 1), centre=(0, 0)))
+@pytest.mark.parametrize(
+    "xml", [encoding((8, 8, 1), (4, 8, 1), centre=(0, 0)), encoding((128, 128, 1))], ids=len
+)
+def test_readouts_that_contradict_the_header_win(opened, caplog, xml):
+    scan = opened(lines(K), xml)
     np.testing.assert_array_equal(scan["kspace"], K)
     assert "recon_shape" not in scan.attrs and "the readouts win" in caplog.text
 

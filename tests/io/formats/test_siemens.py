@@ -44,6 +44,21 @@ def test_the_real_scan_equals_twixtools(shared):
     assert scan.attrs["recon_shape"] == [160, 160] and scan.attrs["voxel_size_mm"] == [1.25, 1.25]
 
 
+def test_two_real_measurements_as_twixtools_writes_them(shared, tmp_path):
+    import twixtools
+
+    path = shared / "data" / "phantom_2ch_twix.dat"
+    twixtools.write_twix(twixtools.read_twix(str(path), verbose=False) * 2, tmp_path / "two.dat")
+    np.testing.assert_array_equal(open_scan(tmp_path / "two.dat")["kspace"], by_twixtools(path))
+
+
+def test_a_scan_without_its_end_mark_is_named(tmp_path, caplog):
+    samples.write_twix(tmp_path / "meas.dat", [(PLAIN, IMAGE)], modern=False)
+    (tmp_path / "meas.dat").write_bytes((tmp_path / "meas.dat").read_bytes()[:-256])
+    np.testing.assert_array_equal(open_scan(tmp_path / "meas.dat")["kspace"], K)
+    assert "no end mark" in caplog.text
+
+
 def test_the_last_measurement_is_read_with_the_noise_of_the_first(opened):
     adjustment = protocol((16, 24), **{"sRXSPEC.alDwellTime[0]": 10000})
     first = adjustment, [{"data": NOISE, "flags": ["NOISEADJSCAN"]}, *lines(2 * K, CenterLin=8)]
