@@ -82,15 +82,22 @@ def _to_kspace(images: NDArray, rank: int) -> NDArray:
     return np.fft.fftshift(kspace, axes)
 
 
+def _above_noise(energy: NDArray) -> NDArray:
+    """`energy` without its floor of noise, if a fair share of it stands out from that."""
+    clear = energy * (energy > 10 * np.median(energy[energy > 0])) if energy.any() else energy
+    return clear if clear.sum() > 0.05 * energy.sum() else energy
+
+
 def _looks_like_images(sample: NDArray) -> bool:
     """Whether the spectrum of `sample` is peaked, and much more so than `sample` itself."""
     energy, axes = abs(sample) ** 2, tuple(range(1, sample.ndim))
     if np.ptp(energy.sum(0)) < 1e-3 or any(_skips_lines(energy, axis) for axis in axes):
         return False
+    energy = _above_noise(energy)
     own = {axis: radius(energy, axis) for axis in axes[-2:]}
     if min(own.values()) < 0.02:
         return False
-    spectrum = abs(np.fft.fftn(sample, axes=axes)) ** 2
+    spectrum = _above_noise(abs(np.fft.fftn(sample, axes=axes)) ** 2)
     return all(radius(spectrum, axis) < min(PEAKED, own[axis] / 1.5) for axis in own)
 
 
@@ -99,20 +106,17 @@ def _skips_lines(energy: NDArray, axis: int) -> bool:
 
 
 def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
-    kspace = scan["kspace"].variable
-    names = dict(enumerate(sampled_dims(kspace.dims), -sample.ndim + 1))
+    names = dict(enumerate(sampled_dims(scan["kspace"].dims), 1))
     energy = abs(sample) ** 2
-    if not energy.any():
+    signal = _above_noise(energy)
+    radii = {axis: radius(signal, axis) for axis in names}
+    if not energy.any() or min(radii.values()) > PEAKED:
         return scan
-    radii = {axis: radius(energy, axis % sample.ndim) for axis in names}
-    if min(radii.values()) > PEAKED:
-        return scan
-    corner = tuple(axis for axis in names if _peaks_in_corner(energy, axis % sample.ndim))
-    sample = np.fft.fftshift(sample, corner) if corner else sample
-    split = tuple(axis for axis in names if _centrality(sample, axis) < -0.2)
     if len(energy) == scan.sizes["coil"] >= 8 and radius(energy, 0, len(energy) // 2) < PEAKED:
         log.warning("%s peaks at its middle coil: if that axis is kz, say so with --dims", what)
-    if level := [n for a, n in names.items() if radii[a] > 0.2 and sample.shape[a] > 3]:
+    corner = tuple(a for a in names if radii[a] < 0.15 and _peaks_in_corner(energy, signal, a))
+    split = _split_axes(np.fft.fftshift(sample, corner) if corner else sample)
+    if level := [name for a, name in names.items() if radii[a] > 0.2 and sample.shape[a] > 3]:
         log.warning(
             "%s has no peak along %s, as k-space would: if that axis holds spokes add "
             "--trajectory, and if it holds coils or slices name it with --dims",
@@ -131,8 +135,9 @@ def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
         *(what, " and ".join(names[axis] for axis in corner), ", as is the object" * bool(split)),
     )
     scan = scan.copy()
+    from_end = ([axis - sample.ndim for axis in axes] for axes in (corner, split))
+    function = partial(_shift, *from_end)
     for key in {"kspace", "calibration"} & set(scan):
-        function = partial(_shift, corner=corner, split=split)
         scan[key] = lazy(scan[key].dims, Mapped(Held(scan[key].variable), function, len(names)))
     if "mask" in scan:
         dims = [names[axis] for axis in corner if names[axis] in scan["mask"].dims]
@@ -140,28 +145,34 @@ def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
     return scan
 
 
-def _peaks_in_corner(energy: NDArray, axis: int) -> bool:
-    size, peak = energy.shape[axis], int(_profile(energy, axis).argmax())
-    if size < 4 or min(peak, size - peak) > max(1, size // 32) or radius(energy, axis, 0) > 0.15:
+def _peaks_in_corner(energy: NDArray, signal: NDArray, axis: int) -> bool:
+    size, peak = energy.shape[axis], int(_profile(signal, axis).argmax())
+    if size < 4 or min(peak, size - peak) > max(1, size // 32):
         return False
-    # A spike at the edge can outweigh the true centre, though not once the largest tenth is cut.
-    capped = np.minimum(energy, np.quantile(energy[energy > 0], 0.9))
+    # A spike at the edge can outweigh the true centre, though not once the largest values are cut.
+    capped = np.minimum(energy, np.quantile(energy[energy > 0], 0.99))
     if np.count_nonzero(capped) < 2 * size:
         return False
-    cycle = np.cos(2 * np.pi * np.arange(size) / size)
-    return bool(_profile(capped, axis) @ cycle > 0)
+    return bool(_profile(capped, axis) @ np.cos(2 * np.pi * np.arange(size) / size) > 0)
 
 
-def _centrality(kspace: NDArray, axis: int) -> float:
-    """The mean of cos(2πx / FOV) over the image's energy: below 0 if it gathers at the edges."""
-    lines = np.moveaxis(kspace, axis, 0)
-    before, after = lines[:-1], lines[1:]
-    both = (before != 0) & (after != 0)
-    scale = np.linalg.norm(before[both]) * np.linalg.norm(after[both])
-    return float(np.vdot(before[both], after[both]).real / scale) if scale else 0.0
+def _split_axes(kspace: NDArray) -> tuple[int, ...]:
+    """The axes along which the image of `kspace` has its object at the edge, not the middle."""
+    axes = tuple(range(1, kspace.ndim))
+    low = kspace[:, *(slice(max(n // 2 - 8, 0), n // 2 + 9) for n in kspace.shape[1:])]
+    for axis in axes:
+        low = low * np.hanning(low.shape[axis] + 2)[1:-1].reshape(-1, *[1] * (len(axes) - axis))
+    image = np.linalg.norm(np.fft.ifftn(low, [32] * len(axes), axes), axis=0)
+    near = np.arange(-2, 3)  # the middle of the image is at index 0 here, and its edge at 16
+    middle, corners = (image[np.ix_(*[near + at] * len(axes))].mean() for at in (0, 16))
+    # Bright corners are a sure sign. A bright edge alone may be an object too large for the image.
+    least = 0.7 if corners > 1.5 * middle else 3
+    return tuple(
+        a for a in axes if image.take(16, a - 1).sum() > least * image.take(0, a - 1).sum()
+    )
 
 
-def _shift(kspace: NDArray, corner: tuple[int, ...], split: tuple[int, ...]) -> NDArray:
+def _shift(corner: list[int], split: list[int], kspace: NDArray) -> NDArray:
     """Move the origin of k-space to n // 2 along `corner`, and the image's along `split`."""
     kspace = np.fft.fftshift(kspace, corner)
     for axis in split:

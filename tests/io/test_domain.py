@@ -64,6 +64,13 @@ def test_a_centre_in_the_corner_is_moved(caplog, grid, kind):
     assert "shifted to the middle" in caplog.text
 
 
+def test_much_noise_hides_neither_images_nor_a_corner():
+    images = samples.coil_images(3, (64, 60))
+    images += np.random.default_rng(0).normal(size=(*images.shape, 2)) @ [0.7, 0.7j]
+    for data in (images, np.fft.fft2(images, norm="ortho")):
+        same(as_scan(data), samples.to_kspace(images))
+
+
 def test_a_spike_at_the_edge_is_no_centre():
     kspace = samples.kspace()
     kspace[:, 0, 0] = 1000
