@@ -135,8 +135,7 @@ def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
         *(what, " and ".join(names[axis] for axis in corner), ", as is the object" * bool(split)),
     )
     scan = scan.copy()
-    from_end = ([axis - sample.ndim for axis in axes] for axes in (corner, split))
-    function = partial(_shift, *from_end)
+    function = partial(_shift, [a - sample.ndim for a in corner], [a - sample.ndim for a in split])
     for key in {"kspace", "calibration"} & set(scan):
         scan[key] = lazy(scan[key].dims, Mapped(Held(scan[key].variable), function, len(names)))
     if "mask" in scan:

@@ -67,6 +67,7 @@ def _renamed(data: xr.Dataset, key: str, names: dict) -> xr.Dataset:
     coords = {
         names.get(label, label): moved(data[label].variable.to_base_variable())
         for label in data.coords
-        if label not in variables and (set(data[label].dims) <= set(names) or label == "axis")
+        if label not in variables
+        and (set(data[label].dims) <= set(names) or label in ("axis", "coil_"))
     }
     return xr.Dataset(variables, coords, data.attrs)

@@ -111,12 +111,14 @@ def conform(scan: xr.Dataset, name: object) -> xr.Dataset:
     coords = {
         key: label.variable
         for key, label in scan.coords.items()
-        if set(label.dims) <= {*batch, "coil"} and key not in allowed
+        if set(label.dims) <= {*batch, "coil", "coil_"} and key not in allowed
     }
     attrs = {key: scan.attrs[key] for key in ATTRIBUTES if key in scan.attrs}
     if "trajectory" in variables:
         coords["axis"] = xr.Variable("axis", list(GRID[-scan.sizes["axis"] :]))
     result = xr.Dataset(variables, coords, attrs)
+    if {"coil", "coil_"} <= set(result.indexes) and result["coil"].isin(result["coil_"]).all():
+        result = result.sel(coil_=result["coil"].values)  # after a user's selection of coils
     if "coil_" in result.dims and result.sizes["coil_"] != result.sizes["coil"]:
         raise InputError(
             f"noise_covariance in {name} is not square: select the same coils along coil and coil_"

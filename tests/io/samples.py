@@ -173,7 +173,8 @@ def write_twix(path, measurements, modern=True):
 
 
 def _each_line(stack, counter, **fields):
-    return (line for at, one in enumerate(stack) for line in lines(one, **{counter: at}, **fields))
+    for at, one in enumerate(stack):
+        yield from lines(one, np.flatnonzero(one.any((0, 2))), **{counter: at}, **fields)
 
 
 def _fastmri(path, stack):

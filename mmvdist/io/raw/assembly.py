@@ -108,6 +108,7 @@ def assemble(
     averages = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
     if (covariance := noise_covariance(measurement)) is not None:
         scan["noise_covariance"] = ("coil", "coil_"), covariance / averages
+        scan.coords.update({"coil": np.arange(coils), "coil_": np.arange(coils)})
     for notice in (*measurement.notices, *_doubts(plan, averages)):
         log.warning("%s %s", file, notice)
     if shots:

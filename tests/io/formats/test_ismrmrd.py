@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from mmvdist.errors import InputError
-from mmvdist.io.scan import open_scan
+from mmvdist.io.scan import as_scan, open_scan
 from tests.io import samples
 from tests.io.samples import encoding, header, lines
 
@@ -90,6 +90,8 @@ def test_noise_is_scaled_by_dwell_time_and_bandwidth(opened, dwell, ratio):
     scan = opened(readouts + lines(K, sample_time_us=2.5), system, PLAIN)
     expected = noise @ noise.conj().T / 64 * ratio / 0.8
     np.testing.assert_allclose(scan["noise_covariance"], expected, rtol=1e-5)
+    chosen = as_scan(scan.isel(coil=[2, 0]))["noise_covariance"]
+    np.testing.assert_allclose(chosen, expected[np.ix_([2, 0], [2, 0])], rtol=1e-5)
     np.testing.assert_array_equal(scan["kspace"], K)
 
 
