@@ -1,7 +1,7 @@
 """Sparse Bayesian learning: θ and the noise level that maximise the marginal likelihood."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mmvdist.errors import InputError
 from mmvdist.linalg import variances
 from mmvdist.linalg.cg import Accuracy
-from mmvdist.linalg.conditional import Direct, conditional
+from mmvdist.linalg.conditional import Conditional, Direct, conditional
 from mmvdist.linalg.group import Group, change
 from mmvdist.methods import outputs
-from mmvdist.priors.parameters import check_count
+from mmvdist.priors.parameters import check_count, check_positive
 from mmvdist.protocol import Method, Output, State, Stopping, Summary
 
 # In working units, no variance falls below this.
@@ -30,12 +31,23 @@ class Evidence(Method):
     Args:
         probes: How many random draws estimate the posterior variances. By default they are exact
             for small problems.
+        smoothing: How many times a [1, 2, 1] filter pools each θ with its neighbours, along each
+            axis of the signal. The transform must keep the signal's grid, as the identity and
+            `UndecimatedWavelet` do.
+        gain: Multiplies the prior's precisions. Above 1 it favours sparser signals. With either
+            of these two the marginal likelihood may fall.
     """
 
     probes: int | None = None
+    _: KW_ONLY
+    smoothing: int = 0
+    gain: float = 1.0
 
     def __post_init__(self) -> None:
         check_count("probes", self.probes)
+        check_positive("gain", self.gain)
+        if not isinstance(self.smoothing, int | np.integer) or self.smoothing < 0:
+            raise InputError(f"smoothing must be a whole number from 0; it is {self.smoothing!r}")
 
     def stopping(self, summary: Summary) -> Stopping:
         return summary.stopping(1e-4 if summary.exact else 1e-3, 2000)
@@ -43,6 +55,11 @@ class Evidence(Method):
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
+        if self.smoothing and summary.rows[-len(summary.shape) :] != summary.shape:
+            raise InputError(
+                f"smoothing needs coefficients on the signal's grid {summary.shape}, and the "
+                f"transform gives {summary.rows}: use UndecimatedWavelet, or smoothing=0"
+            )
         x, energy = _backproject(group)
         probes = self.probes or (0 if summary.exact else math.ceil(8 / summary.components))
         draws = np.zeros((len(x), probes, *x.shape[1:]), x.dtype)
@@ -54,6 +71,9 @@ class Evidence(Method):
         return self._state(summary, theta, 1.0 if summary.noise else 1e-2)
 
     def _state(self, summary: Summary, theta: np.ndarray, noise: float) -> State:
+        for axis in [*range(-len(summary.shape), 0)] * self.smoothing:
+            theta = (np.roll(theta, 1, axis) + 2 * theta + np.roll(theta, -1, axis)) / 4
+        theta = theta / self.gain
         # A redundant transform's rows split the unknowns among them, or each would count twice.
         weights = summary.leverage.astype(summary.dtype) / theta
         return {"theta": theta, "weights": weights, "noise": noise}
@@ -85,7 +105,13 @@ class Evidence(Method):
     def conclude(self, summary: Summary, shared: State, statistics: State) -> State:
         theta = Output(summary.row_dims, outputs.variances(summary, shared["theta"]))
         noise = outputs.noise_level(summary, shared["noise"])
-        return {"method": "Evidence", "theta": theta, "noise_variance": noise}
+        settings = {"method": "Evidence", "smoothing": self.smoothing, "gain": self.gain}
+        return settings | {"probes": self.probes, "theta": theta, "noise_variance": noise}
+
+
+def noise_factor(summary: Summary, noise: float, statistics: State) -> float:
+    """MacKay's update of the noise: the misfit, over the measurements that the fit left unused."""
+    return statistics["misfit"] / max(summary.measurements - statistics["fit"] / noise, 1.0)
 
 
 @jax.jit
@@ -98,8 +124,15 @@ def _backproject(group: Group) -> tuple[Array, Array]:
 def _step(
     group: Group, local: State, weights: Array, noise: Any, accuracy: Accuracy
 ) -> tuple[State, State]:
-    gaussian, draws, statistics = conditional(group, weights, noise), local["draws"], {}
-    x, residual = gaussian.solve(gaussian.data_term(), local["x"], accuracy)
+    return expectations(conditional(group, weights, noise), local, accuracy, local)
+
+
+def expectations(
+    gaussian: Conditional, local: State, accuracy: Accuracy, starts: State
+) -> tuple[State, State]:
+    """The E step, under `jit`: the next "x" and "draws", solved from `starts`, and statistics."""
+    group, draws, statistics = gaussian.group, starts["draws"], {}
+    x, residual = gaussian.solve(gaussian.data_term(local.get("back")), starts["x"], accuracy)
     if isinstance(gaussian, Direct) and not draws.size:
         spread = variances.exact(gaussian)
         statistics["log_determinant"] = gaussian.log_determinant().sum()

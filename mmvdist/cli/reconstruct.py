@@ -1,0 +1,44 @@
+"""Reconstruct the image of a scan."""
+
+import argparse
+import logging
+
+from mmvdist.cli import running, source
+
+log = logging.getLogger("mmvdist")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SRC", help="a scan, in any format that mmvdist reads")
+    parser.add_argument("output", metavar="OUT", help="the zarr store to write")
+    parser.add_argument(
+        "--method",
+        choices=("auto", "ias", "gsbl"),
+        default="auto",
+        help="auto (the default) uses coil sensitivities where it can; ias and gsbl are MAP "
+        "estimates, coil by coil",
+    )
+    parser.add_argument(
+        "--std", action="store_true", help="add image_std, an error bar for each pixel"
+    )
+    parser.add_argument(
+        "--joint", metavar="DIM", help="let the images along DIM (echoes, frames) share their edges"
+    )
+    parser.add_argument(
+        "--maps", metavar="FILE", help="coil sensitivities of your own (.npy, .cfl or .mat)"
+    )
+    parser.add_argument(
+        "--max-rounds", type=running.count, metavar="N", help="stop after N rounds in any case"
+    )
+    running.add_arguments(parser)
+    source.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    scan = source.open_source(arguments)
+    with running.options(arguments) as options:
+        from mmvdist.mri.reconstruction import reconstruct
+
+        names = ("method", "std", "joint", "maps", "max_rounds")
+        reconstruct(scan, **{name: getattr(arguments, name) for name in names}, **options)
+    log.info("wrote %s", arguments.output)

@@ -1,0 +1,131 @@
+"""The samples of one image, in memory, and what they offer for calibration."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.mri import coverage
+from mmvdist.mri.encoding import Lines
+from mmvdist.mri.grid import cropped, last, radii, to_images, to_kspace
+from mmvdist.operators.base import Operator, Shape
+from mmvdist.operators.nufft import NUFFT, to_grid, to_points
+
+CENTRE = {2: 32, 3: 16}  # the most samples along an axis that calibration uses, by axes
+OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    kspace: NDArray  # (coil, *sampled), zero where nothing was measured
+    pattern: coverage.Mask  # (*sampled)
+    shape: Shape  # of the image
+    trajectory: NDArray | None = None  # (*sampled, axis); None on a Cartesian grid
+    reference: NDArray | None = None  # calibration lines that were acquired apart, as `kspace`
+    maps: NDArray | None = None  # the user's sensitivities, (set, coil, *shape)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return last(len(self.shape))
+
+    def sampling(self) -> Operator:
+        """What each coil measures of its image."""
+        if self.trajectory is None:
+            return Lines(self.pattern)
+        return NUFFT(self.trajectory, self.shape, self.pattern)
+
+    def samples(self) -> NDArray:
+        """`kspace` as `sampling` lays it out."""
+        return (
+            self.kspace if self.trajectory is not None else Lines(self.pattern).arrange(self.kspace)
+        )
+
+    def outskirts(self) -> NDArray:
+        """(coil, sample): the measured samples furthest out, which hold the least signal."""
+        distance = radii(self.shape) if self.trajectory is None else (self.trajectory**2).sum(-1)
+        edge = np.quantile(distance[self.pattern], 1 - OUTER, method="lower")
+        return self.kspace[:, self.pattern & (distance >= edge)]
+
+    def centre(self) -> NDArray:
+        """(coil, ...): a box of k-space about its centre, with no gaps. It may be empty."""
+        if self.trajectory is not None:
+            return self._gridded_centre(self.trajectory)
+        boxes = [_full_centre(self.kspace, self.pattern)]
+        if self.reference is not None:
+            boxes.append(_full_centre(self.reference, coverage.measured(self.reference)))
+        return max(boxes, key=np.size)
+
+    def own_centre(self) -> NDArray:
+        """`centre` without reference lines, whose phase may differ from the image's."""
+        return replace(self, reference=None).centre()
+
+    def _gridded_centre(self, trajectory: NDArray) -> NDArray:
+        """The grid that fits the central samples best, as far out as they determine it."""
+        sizes = tuple(min(n, CENTRE[len(self.shape)]) for n in self.shape)
+        places = trajectory * np.divide(self.shape, sizes)
+        inside = self.pattern & (abs(places) < 0.5).all(-1)
+        if not inside.any():
+            return np.zeros((len(self.kspace), *[0] * len(sizes)), np.complex64)
+        points, samples = places[inside], self.kspace[:, inside].astype(complex)
+        # Weighting each grid cell alike, however many samples it has, makes the fit converge fast.
+        cells = np.unique(np.round(points * sizes), axis=0, return_inverse=True, return_counts=True)
+        weights = 1 / cells[2][cells[1].ravel()]
+        images = _least_squares(sizes, points, weights, samples)
+        covered = np.zeros(sizes, bool)
+        covered[tuple(((cells[0].astype(int) + np.array(sizes) // 2) % sizes).T)] = True
+        return _full_centre(to_kspace(images, self.axes).astype(np.complex64), covered)
+
+    def without_oversampling(self, sizes: Shape) -> "Acquisition":
+        """With the field of view cut to `sizes` along each axis that was measured in full."""
+        found = self
+        for axis, size in zip(self.axes, sizes, strict=True):
+            if size < self.shape[axis] and not np.diff(self.pattern, axis=axis).any():
+                found = found._cut(axis, size)
+        return found
+
+    def _cut(self, axis: int, size: int) -> "Acquisition":
+        shape = list(self.shape)
+        shape[axis] = size
+
+        def cut(kspace: NDArray) -> NDArray:
+            return to_kspace(cropped(to_images(kspace, [axis]), shape), [axis])
+
+        return Acquisition(
+            cut(self.kspace),
+            cropped(self.pattern, shape),
+            tuple(shape),
+            reference=None if self.reference is None else cut(self.reference),
+            maps=None if self.maps is None else cropped(self.maps, shape),
+        )
+
+    def has_lines_along_rows(self) -> bool:
+        """Whether rows are whole or missing, so that only the slow axis needs FFTs."""
+        return self.trajectory is None and Lines(self.pattern).axes == (-2,)
+
+    def transposed(self) -> "Acquisition":
+        arrays = (self.kspace, self.pattern, self.reference, self.maps)
+        kspace, pattern, reference, maps = (a if a is None else a.swapaxes(-1, -2) for a in arrays)
+        assert kspace is not None and pattern is not None
+        return Acquisition(kspace, pattern, pattern.shape, None, reference, maps)
+
+
+def _full_centre(kspace: NDArray, pattern: coverage.Mask) -> NDArray:
+    """The largest box with no gaps whose middle is the centre of k-space, up to `CENTRE`."""
+    sizes = [min(n, CENTRE[pattern.ndim]) for n in pattern.shape]
+    box = coverage.calibration_region(cropped(pattern, sizes))
+    reach = [(m // 2 - side.start, side.stop - m // 2) for m, side in zip(sizes, box, strict=True)]
+    return cropped(kspace, [min(2 * below + 1, 2 * above) for below, above in reach])
+
+
+def _least_squares(shape: Shape, points: NDArray, weights: NDArray, samples: NDArray) -> NDArray:
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    def gram(x: NDArray) -> NDArray:
+        fitted = to_points(shape, points, x.reshape(-1, *shape))
+        return to_grid(shape, points, weights * fitted).ravel() + 1e-4 * x.ravel()
+
+    size = len(samples) * math.prod(shape)
+    right = to_grid(shape, points, weights * samples)
+    found, _ = cg(LinearOperator((size, size), gram, dtype=complex), right.ravel(), maxiter=30)
+    return found.reshape(right.shape)

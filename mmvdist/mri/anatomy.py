@@ -1,0 +1,231 @@
+"""`Evidence` with what is known of anatomical images: the default reconstruction.
+
+Three things are added to plain EM. The maps carry the image's smooth phase, and the real and the
+small imaginary part get variances of their own. The frame turns with the edges of the last round's
+image. Each variance is pooled with those of its neighbours along the edge.
+"""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.group import Group, ratio
+from mmvdist.methods import outputs
+from mmvdist.methods.evidence import Evidence, expectations, noise_factor
+from mmvdist.mri import steered
+from mmvdist.mri.encoding import EachCoil, InParts, joined
+from mmvdist.mri.imaging import root_sum_of_squares
+from mmvdist.mri.posterior import Posterior, disturbances, random_signs
+from mmvdist.mri.steered import Steered, blur
+from mmvdist.operators.base import Operator, squared
+from mmvdist.problem.source import VECTOR
+from mmvdist.protocol import Output, State, Stopping, Summary
+
+STEPS = 4  # of conjugate gradients in a round: the weights move anyway
+MOMENTUM = 0.6  # the share of the last round's move by which a solve starts ahead
+LEAK = 0.05  # the share of its variance that each part lends the other: the phase is not exact
+FLOOR = 1e-6  # of the variances, in units of the first guess at the noise
+DRAWS = 8  # behind `image_std`
+
+
+def model(coils: Operator) -> tuple[Operator, Operator, bool]:
+    """The `source.Model` that `Anatomy` solves. x is (part, set, *grid)."""
+    forward = InParts(coils)
+    return forward, Steered(forward.in_shape, coils.in_shape[1:]), True
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy(Evidence):
+    """With `joint`, outputs have a dimension for the vectors."""
+
+    _: KW_ONLY
+    smoothing: int = 2
+    gain: float = 1.5
+    joint: bool = False
+
+    def stopping(self, summary: Summary) -> Stopping:
+        return summary.stopping(2.5e-3, 100)
+
+    def begin(
+        self, summary: Summary, group: Group, local: State, shared: State
+    ) -> tuple[State, State]:
+        local, statistics = _begin(_bare(group), *random_signs(group, 0))
+        return local, statistics | {"max_alike": isinstance(group.forward.coils, EachCoil)}  # type: ignore[attr-defined]
+
+    def start(self, summary: Summary, shared: State, statistics: State) -> State:
+        assert summary.noise is not None
+        variance = summary.leverage * summary.noise * summary.vectors
+        first = statistics | {
+            "variance": np.broadcast_to(variance.astype(summary.dtype), summary.rows)
+        }
+        return self._prior(summary, first, 1.0, bool(statistics["max_alike"]))
+
+    def _prior(self, summary: Summary, statistics: State, noise: float, alike: bool) -> State:
+        assert summary.noise is not None
+        moments = (statistics[name] for name in ("energy", "variance", "gradients"))
+        gain, floor = self.gain * summary.vectors, FLOOR * summary.noise
+        weights, normal = _weights(*moments, gain, floor, self.smoothing, alike)
+        return {"weights": weights, "normal": normal, "noise": noise, "alike": alike}
+
+    def message(self, shared: State) -> State:
+        return {name: shared[name] for name in ("weights", "normal", "noise")}
+
+    def step(
+        self, summary: Summary, group: Group, local: State, message: State
+    ) -> tuple[State, State]:
+        momentum = MOMENTUM * (message["round"] > 1)
+        moved, statistics = _step(_bare(group), local, message, momentum)
+        complete = (
+            group.extras.zero_filled is not None and np.asarray(group.forward.measured()).all()
+        )
+        return local | moved, statistics | {"incomplete": int(not complete)}
+
+    def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
+        noise = max(noise_factor(summary, shared["noise"], statistics), FLOOR)
+        # With every sample measured, the image does not depend on x.
+        change = statistics["max_change"] if statistics["incomplete"] else 0.0
+        record = {"change": change, "residual": statistics["max_residual"]}
+        return self._prior(summary, statistics, noise, bool(shared["alike"])), record
+
+    def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
+        imager, scale = group.extras, summary.x_scale
+        coils = _coil_images(group, local["x"], scale)
+        found = {"x": coils, "image": root_sum_of_squares(np.asarray(coils))}
+        if imager.zero_filled is not None:
+            found["zero_filled"] = root_sum_of_squares(np.asarray(imager.zero_filled) / scale)
+        theta = (summary.leverage.astype(summary.dtype) / shared["weights"])[1:].sum((0, 1, 2))
+        if summary.request.std:
+            found["image_std"] = self._std(group, local, shared, coils)
+        vector, pick = ((VECTOR,), slice(None)) if self.joint else ((), 0)
+        result: State = {}
+        for name, values in found.items():
+            dims = (*vector, *["coil"] * (name == "x"), *imager.dims)
+            result[name] = Output(dims, imager.framed(values)[pick] * scale)
+        if not np.asarray(group.index)[0]:
+            theta = outputs.variances(summary, imager.framed(theta))
+            result["theta_image"] = Output(imager.dims, theta)
+        return result | {"max_coils": group.forward.out_shape[0]}
+
+    def _std(self, group: Group, local: State, shared: State, coils: Array) -> Array:
+        message = self.message(shared)
+        draws = (
+            _deviation(group, local["spectrum"], message, coils, *random_signs(group, draw))
+            for draw in range(1, DRAWS + 1)
+        )
+        return _error_bar(group, sum(map(np.asarray, draws)) / DRAWS, coils, shared["noise"])
+
+    def conclude(self, summary: Summary, shared: State, statistics: State) -> State:
+        return {
+            "method": "Evidence",
+            "model": "coil by coil" if shared["alike"] else "sensitivities",
+            "map_sets": 0 if shared["alike"] else summary.shape[1],
+            "virtual_coils": statistics["max_coils"],
+            "smoothing": self.smoothing,
+            "gain": self.gain,
+            "noise_variance": outputs.noise_level(summary, shared["noise"]),
+        }
+
+
+def _bare(group: Group) -> Group:
+    """Without the imager, whose settings would cause compilations of their own."""
+    return replace(group, extras=None)
+
+
+def _turned(group: Group, normal: Array) -> Group:
+    return replace(group, transform=group.transform.turned(normal))  # type: ignore[attr-defined]
+
+
+def _gradients(x: Array) -> Array:
+    return steered.gradient_products(x).sum((1, 2, 3))
+
+
+@jax.jit
+def _begin(group: Group, *signs: Array) -> tuple[State, State]:
+    x = group.backproject()
+    local = {"x": x, "last_x": x, "back": group.adjoint(group.y)}
+    local["draws"] = local["last_draws"] = jnp.zeros_like(x)[:, None]
+    local["spectrum"] = group.map(lambda forward, *_: forward.coils.spectrum(), group.index)
+    gradients = _gradients(x)
+    energy = _turned(group, steered.normal_of(_tensor(gradients))).energy(x)
+    return local | disturbances(group, *signs), {"energy": energy, "gradients": gradients}
+
+
+@jax.jit
+def _step(group: Group, local: State, message: State, momentum: Any) -> tuple[State, State]:
+    group = _turned(group, message["normal"])
+    gaussian = Posterior(group, message["weights"], message["noise"], local)
+    ahead = {n: local[n] + momentum * (local[n] - local[f"last_{n}"]) for n in ("x", "draws")}
+    moved, statistics = expectations(gaussian, local, Accuracy(1e-6, STEPS), ahead)
+    moved |= {"last_x": local["x"], "last_draws": local["draws"]}
+    return moved, statistics | {"gradients": _gradients(moved["x"])}
+
+
+def _tensor(gradients: Array) -> Array:
+    return blur(blur(gradients), 2)
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _weights(
+    energy: Array,
+    variance: Array,
+    gradients: Array,
+    gain: Any,
+    floor: Any,
+    passes: int,
+    alike: bool,
+) -> tuple[Array, Array]:
+    """The weights (band, part, set, *grid), and the direction across the edges.
+
+    With `alike`, the sets are coils of unknown phase, which all share one variance.
+    """
+    shape, tensor = energy.shape, _tensor(gradients)
+    if alike:
+        energy, variance = (values.mean((1, 2), keepdims=True) for values in (energy, variance))
+    energy = jax.lax.fori_loop(0, passes, lambda _, e: steered.blur_along(e, tensor), energy)
+    # One probe gives a noisy variance, but the true one is smooth.
+    theta = energy + blur(blur(blur(variance), 2), 2)
+    theta = (1 - LEAK) * theta + LEAK * theta[:, ::-1]
+    shares = jnp.asarray(steered.SHARES, theta.dtype).reshape(-1, *[1] * (theta.ndim - 1))
+    weights = gain * shares / (theta + floor * shares)
+    return jnp.broadcast_to(weights, shape), steered.normal_of(tensor)
+
+
+def _completions(group: Group, x: Array) -> Array:
+    return group.map(lambda f, _, one: group.extras.completion(f.coils, joined(one)), x)
+
+
+@jax.jit
+def _coil_images(group: Group, x: Array, scale: Any) -> Array:
+    return group.extras.coil_images(_completions(group, x), scale)
+
+
+@jax.jit
+def _deviation(group: Group, spectrum: Array, message: State, coils: Array, *signs: Array) -> Array:
+    """The squared change in the image that one draw from the posterior makes."""
+    fixed = disturbances(group, *signs) | {"spectrum": spectrum}
+    turned = _turned(group, message["normal"])
+    gaussian = Posterior(turned, message["weights"], message["noise"], fixed)
+    right = gaussian.perturbation(jax.random.key(0))
+    draw, _ = gaussian.solve(right, jnp.zeros_like(right), Accuracy(1e-2, 60))
+    drawn = root_sum_of_squares(coils + _completions(group, draw))
+    return (drawn - root_sum_of_squares(coils)) ** 2
+
+
+@jax.jit
+def _error_bar(group: Group, variance: Array, coils: Array, factor: Any) -> Array:
+    """The root-mean-square gap to the image of a full scan, whose noise is its own."""
+    unmixing, noise = group.extras.unmixing, factor * group.noise[0]
+    power = squared(coils).sum(1)
+    # Noise along the coils' vector moves the image either way. The rest can only raise it.
+    along = noise * ratio(
+        squared(jnp.einsum("cv,lc...->lv...", unmixing.conj(), coils)).sum(1), power
+    )
+    unmeasured = 1 - jnp.mean(group.forward.measured()) * (group.extras.zero_filled is not None)
+    rest = unmeasured * jnp.maximum(2 * noise * squared(unmixing).sum() - along, 0)
+    return jnp.sqrt(blur(variance) + along + (jnp.sqrt(power + rest) - jnp.sqrt(power)) ** 2)

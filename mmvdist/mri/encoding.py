@@ -1,0 +1,133 @@
+"""The pieces of a scan's forward operator that are MRI's own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+from scipy import fft
+
+from mmvdist.mri.grid import last, to_images
+from mmvdist.operators.base import LinearMap, Operator
+from mmvdist.operators.fourier import circulant
+
+
+class Lines(Operator):
+    """`Fourier`, up to a unitary map of its data: no shifts, and no FFT along a whole readout."""
+
+    mask: Any  # in `fftn` order
+    axes: tuple[int, ...] = eqx.field(static=True)  # those along which it varies
+
+    def __init__(self, pattern: NDArray):
+        self.in_shape = self.out_shape = pattern.shape
+        self.mask, self.is_complex = fft.ifftshift(pattern), True
+        self.axes = tuple(a for a in last(pattern.ndim) if np.diff(pattern, axis=a).any())
+
+    def arrange(self, kspace: NDArray) -> NDArray:
+        """Centred k-space (..., *grid) as this operator's data."""
+        images = to_images(kspace, last(self.mask.ndim))
+        return fft.fftn(images, axes=self.axes, norm="ortho") * self.mask
+
+    def forward(self, x: Array) -> Array:
+        x = x.astype(jnp.result_type(x, 1j))
+        return self.mask * (jnp.fft.fftn(x, axes=self.axes, norm="ortho") if self.axes else x)
+
+    def adjoint(self, y: Array) -> Array:
+        y = self.mask * y
+        return jnp.fft.ifftn(y, axes=self.axes, norm="ortho") if self.axes else y
+
+    def gram(self, real: bool = False) -> LinearMap:
+        apply = circulant(self.spectrum(), False, self.axes)
+        return (lambda x: apply(x).real) if real else apply
+
+    def spectrum(self) -> Array:
+        return jnp.asarray(self.mask, float)
+
+    def diagonal(self, weights: Array) -> Array:
+        return jnp.mean(weights * self.mask)
+
+    def measured(self) -> np.ndarray:
+        return self.mask
+
+    def gain(self) -> float:
+        return 1.0
+
+
+class EachCoil(Operator):
+    """`sampling` of each coil's own image, where no sensitivities tie them together."""
+
+    sampling: Operator
+
+    def __init__(self, coils: int, sampling: Operator):
+        self.sampling, self.is_complex = sampling, True
+        self.in_shape, self.out_shape = (coils, *sampling.in_shape), (coils, *sampling.out_shape)
+
+    def spread(self, x: Array) -> Array:
+        return x
+
+    def forward(self, x: Array) -> Array:
+        return jax.vmap(self.sampling.forward)(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return jax.vmap(self.sampling.adjoint)(y)
+
+    def gram(self, real: bool = False) -> LinearMap:
+        return jax.vmap(self.sampling.gram(real))
+
+    def diagonal(self, weights: Array) -> Array:
+        return self.sampling.diagonal(jnp.mean(weights))
+
+    def spectrum(self) -> Array | None:
+        return self.sampling.spectrum()
+
+    def measured(self) -> np.ndarray:
+        return self.sampling.measured()
+
+    def gain(self) -> float:
+        return self.sampling.gain()
+
+
+class InParts(Operator):
+    """(a, b) ↦ coils(a + i b), so that a prior can treat the two parts of an image apart."""
+
+    coils: Any  # `Sensitivities` or `EachCoil`
+
+    def __init__(self, coils: Operator):
+        self.coils, self.is_complex = coils, True
+        self.in_shape, self.out_shape = (2, *coils.in_shape), coils.out_shape
+
+    def forward(self, x: Array) -> Array:
+        return self.coils.forward(joined(x))
+
+    def adjoint(self, y: Array) -> Array:
+        image = self.coils.adjoint(y)
+        return jnp.stack([image, -1j * image])
+
+    def gram(self, real: bool = False) -> LinearMap:
+        return in_parts(self.coils.gram()) if real else super().gram()
+
+    def diagonal(self, weights: Array) -> Array:
+        return self.coils.diagonal(weights)
+
+    def measured(self) -> np.ndarray:
+        return self.coils.measured()
+
+    def gain(self) -> float:
+        return self.coils.gain()
+
+
+def joined(parts: Array) -> Array:
+    return parts[0] + 1j * parts[1] if jnp.iscomplexobj(parts) else jax.lax.complex(*parts)
+
+
+def in_parts(function: LinearMap) -> LinearMap:
+    """A map of complex images, as one of their real and imaginary parts."""
+
+    def apply(parts: Array) -> Array:
+        image = function(joined(parts))
+        return jnp.stack([image.real, image.imag])
+
+    return apply

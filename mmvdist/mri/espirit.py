@@ -1,0 +1,96 @@
+"""Coil sensitivities from the centre of k-space. Uecker et al. (2014), ESPIRiT.
+
+The maps are smooth, so the eigenvectors are found on a coarse grid and interpolated.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from mmvdist.mri.grid import along_each, blurred_images, waves
+
+SIGNAL = 3e-3  # singular values below this share of the largest are not signal
+COARSE = {2: 48, 3: 20}  # points along an axis of the coarse grid, by the number of axes
+SECOND = 0.5  # the second set of maps is zero where its eigenvalue is lower
+OVERLAP = 1e-3  # it is needed if the image has this share of its energy where both sets hold
+
+
+def espirit(
+    centre: NDArray, shape: Sequence[int], noise: float, sets: int | None = None
+) -> NDArray:
+    """Maps (set, coil, *shape) of unit norm and any phase, from the whitened `centre` (coil, ...).
+
+    A second set is added where the object folds over the field of view, or if `sets` is 2.
+    `noise` is E|n|² of one sample.
+    """
+    coarse = [min(n, COARSE[len(shape)]) for n in shape]
+    values, vectors = np.linalg.eigh(_pixel_matrices(centre, coarse, noise))
+    second = np.moveaxis(values, -1, 0)[-2]
+    maps = np.moveaxis(vectors, (-1, -2), (0, 1))[::-1][:2]
+    if sets is None:
+        images = blurred_images(centre, coarse)
+        folded = abs((maps[1].conj() * images).sum(0))[second > 0.9] ** 2
+        sets = 1 + int(folded.sum() > OVERLAP * np.sum(abs(images) ** 2))
+    maps = np.ascontiguousarray(maps[:sets])
+    for axis, size in enumerate(shape):
+        maps = _refined(maps, axis + 2, size)
+        second = second.take(
+            _places(second.shape[axis], size).round().astype(int), axis, mode="wrap"
+        )
+    maps /= np.linalg.norm(maps, axis=1, keepdims=True)
+    maps[1:] *= second > SECOND
+    return maps
+
+
+def _pixel_matrices(centre: NDArray, shape: Sequence[int], noise: float) -> NDArray:
+    """(*shape, coil, coil): the projection onto the patches' signal space, seen from each pixel."""
+    coils, *sizes = centre.shape
+    # Few coils give few relations between neighbouring samples, unless the patches are larger.
+    width = 4 if coils > 3 or len(sizes) > 2 else 6
+    kernel = [min(width, (m + 1) // 2) for m in sizes]
+    patches = sliding_window_view(centre, kernel, tuple(range(1, centre.ndim)))  # type: ignore[call-overload]
+    patches = np.moveaxis(patches, 0, -1).reshape(-1, math.prod(kernel) * coils).astype(complex)
+    powers, basis = np.linalg.eigh(patches.T @ patches.conj())
+    # Noise alone gives singular values up to σ (√rows + √columns).
+    floor = max(SIGNAL**2 * powers[-1], noise * sum(map(math.sqrt, patches.shape)) ** 2)
+    basis = basis[:, powers >= min(floor, powers[-1])]
+    projection = (basis @ basis.conj().T / math.prod(kernel)).reshape(
+        *kernel, coils, *kernel, coils
+    )
+    lags = np.zeros((*(2 * k - 1 for k in kernel), coils, coils), np.complex64)
+    for tap in itertools.product(*map(range, kernel)):
+        box = tuple(slice(k - 1 - t, 2 * k - 1 - t) for k, t in zip(kernel, tap, strict=True))
+        lags[box] += projection[(..., *tap, slice(None))]
+    matrices = [waves(n, 2 * k - 1) for n, k in zip(shape, kernel, strict=True)]
+    return np.moveaxis(along_each(matrices, np.moveaxis(lags, (-2, -1), (0, 1))), (0, 1), (-2, -1))
+
+
+def _places(coarse: int, fine: int) -> NDArray:
+    """Where the pixels of the fine grid lie on the coarse one."""
+    return (np.arange(fine) - fine // 2) * coarse / fine + coarse // 2
+
+
+def _refined(maps: NDArray, axis: int, size: int) -> NDArray:
+    """`maps` at `size` points along `axis`, by cubic interpolation.
+
+    An eigenvector's phase is arbitrary, and so is the order of two with one eigenvalue. What is
+    interpolated is therefore each neighbour's projection, applied to the nearest point's vectors.
+    """
+    if maps.shape[axis] == size:
+        return maps
+    places = _places(maps.shape[axis], size)
+    nearest, total = places.round().astype(int), np.zeros((), maps.dtype)
+    for shift in range(-2, 3):
+        other = np.roll(maps, -shift, axis)
+        aligned = sum(one * (one.conj() * maps).sum(1, keepdims=True) for one in other)
+        gap = abs(nearest + shift - places).clip(0, 2)
+        keys = np.where(
+            gap < 1, (1.5 * gap - 2.5) * gap**2 + 1, ((2.5 - gap / 2) * gap - 4) * gap + 2
+        )
+        weights = keys.astype(np.float32).reshape(-1, *[1] * (maps.ndim - axis - 1))
+        total = total + weights * np.take(aligned, nearest, axis, mode="wrap")
+    return total

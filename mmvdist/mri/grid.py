@@ -1,0 +1,60 @@
+"""Centred orthonormal DFTs, crops and windows, in NumPy."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+
+def last(rank: int) -> tuple[int, ...]:
+    return tuple(range(-rank, 0))
+
+
+def to_images(kspace: NDArray, axes: Sequence[int]) -> NDArray:
+    return fft.fftshift(fft.ifftn(fft.ifftshift(kspace, axes), axes=axes, norm="ortho"), axes)
+
+
+def to_kspace(images: NDArray, axes: Sequence[int]) -> NDArray:
+    return fft.fftshift(fft.fftn(fft.ifftshift(images, axes), axes=axes, norm="ortho"), axes)
+
+
+def middle(shape: Sequence[int], sizes: Sequence[int]) -> tuple[slice, ...]:
+    """The box of `sizes` whose centre is that of a grid of `shape`."""
+    return tuple(
+        slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(shape, sizes, strict=True)
+    )
+
+
+def cropped(values: NDArray, sizes: Sequence[int]) -> NDArray:
+    """The middle of the last axes."""
+    return values[(..., *middle(values.shape[-len(sizes) :], sizes))]
+
+
+def along_each(matrices: Sequence[NDArray], values: NDArray) -> NDArray:
+    """`values` with one matrix applied along each of its last axes."""
+    for matrix in matrices:
+        values = np.tensordot(values, matrix, (-len(matrices), 1))
+    return values
+
+
+def waves(size: int, count: int) -> NDArray:
+    """The columns of the centred inverse DFT of `size` for its `count` central frequencies."""
+    turns = np.outer(np.arange(size) - size // 2, np.arange(count) - count // 2) / size
+    return np.exp(2j * np.pi * turns).astype(np.complex64)
+
+
+def blurred_images(centre: NDArray, shape: Sequence[int]) -> NDArray:
+    """The images, on a grid of `shape`, of the `centre` of k-space under a Hann window."""
+    sizes = centre.shape[-len(shape) :]
+    windows = [np.cos(np.pi * (np.arange(m) - m // 2) / (m + m % 2)) ** 2 for m in sizes]
+    matrices = [
+        waves(n, len(w)) * w.astype(np.float32) for n, w in zip(shape, windows, strict=True)
+    ]
+    return along_each(matrices, centre)
+
+
+def radii(shape: Sequence[int]) -> NDArray:
+    """The squared distance of each sample from the centre, in cycles per pixel."""
+    return reduce(np.add.outer, [((np.arange(n) - n // 2) / n) ** 2 for n in shape])

@@ -1,0 +1,101 @@
+"""Coil sensitivities that the user brings."""
+
+import itertools
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io import formats
+from mmvdist.io.arrays import Arrays, is_numeric
+from mmvdist.io.layout import GRID, batch_dims, describe, sampled_dims, usual_name
+from mmvdist.io.lazy import Complex, whole
+from mmvdist.io.request import Request
+
+SET = "map_set"
+MAX_SETS = 4
+
+
+def with_maps(scan: xr.Dataset, maps: Any) -> xr.Dataset:
+    """`scan` with the variable `maps`: (batch..., set, coil, *grid), for any of its batch."""
+    dims = scan["kspace"].dims
+    grid = (
+        scan.attrs["recon_shape"]
+        if "trajectory" in scan
+        else scan["kspace"].shape[-len(sampled_dims(dims)) :]
+    )
+    image = {"coil": scan.sizes["coil"], **dict(zip(GRID[-len(grid) :], grid, strict=True))}
+    batch = {dim: scan.sizes[dim] for dim in batch_dims(dims)}
+    if isinstance(maps, xr.DataArray):
+        variable = _labelled(maps, batch, image)
+    elif isinstance(maps, str | os.PathLike):
+        variable = _by_sizes(*_read(os.fspath(maps)), batch, image)
+    else:
+        variable = _by_sizes(np.asarray(maps), False, batch, image)
+    if not is_numeric(variable.dtype) or (variable.chunks is None and not variable.values.any()):
+        raise InputError(
+            "the maps are not numbers, or are all zero: check that they are the right array"
+        )
+    absent = {dim: 1 for dim in (SET, *image) if dim not in variable.dims}
+    variable = variable.set_dims({**absent, **variable.sizes})
+    order = [dim for dim in (*batch, SET, *image) if dim in variable.dims]
+    return scan.assign(maps=variable.transpose(*order))
+
+
+def _read(name: str) -> tuple[NDArray, bool]:
+    """The one array in a file, and whether its format puts the image's axes first."""
+    found = formats.read(name, Request())
+    if not isinstance(found, Arrays):
+        raise InputError(f"{name} is a scan: give --maps a BART, MATLAB or NumPy array")
+    keys = [
+        key
+        for key, source in found.sources.items()
+        if len(source.shape) > 1 and min(sorted(source.shape)[-2:]) > 1
+    ]
+    if len(keys) != 1:
+        raise InputError(
+            f"{name} holds the arrays {found.listing(list(found.sources))}: save the maps alone"
+        )
+    source = Complex(found.sources[keys[0]])
+    return source[whole(source.shape)], found.rows_first
+
+
+def _labelled(maps: xr.DataArray, batch: dict[str, int], image: dict[str, int]) -> xr.Variable:
+    names = [str(dim) if dim in batch else usual_name(dim) for dim in maps.dims]
+    known = batch | image
+    names = [name if name in known else SET for name in names]
+    sizes = dict(zip(names, maps.shape, strict=True))
+    wanted = {
+        dim: size for dim, size in known.items() if dim in sizes or (dim in image and size > 1)
+    }
+    if len(sizes) < len(names) or sizes.pop(SET, 1) > MAX_SETS or sizes != wanted:
+        raise _mismatch(describe(maps.sizes), image)
+    return xr.Variable(names, maps.data)
+
+
+def _by_sizes(
+    values: NDArray, rows_first: bool, batch: dict[str, int], image: dict[str, int]
+) -> xr.Variable:
+    """Name the axes of a bare array: in NumPy's order, or in that of BART and MATLAB."""
+    coil, *grid = image
+    shape, values = values.shape, values.squeeze()
+    for own, sets in itertools.product((list(batch), []), range(1, MAX_SETS + 1)):
+        sizes = batch | image | {SET: sets}
+        ours = [*own, SET, coil, *grid]
+        # BART and MATLAB put the grid first, and the third axis of a volume after the other two.
+        theirs = [[*axes, coil, SET, *own[::-1]] for axes in ([*grid[-2:], *grid[:-2]], grid)]
+        for order in [*theirs, ours] if rows_first else [ours, *theirs]:
+            names = [dim for dim in order if sizes[dim] > 1]
+            if values.shape == tuple(sizes[dim] for dim in names):
+                return xr.Variable(names, values)
+    raise _mismatch(f"shape {shape}", image)
+
+
+def _mismatch(found: str, image: dict[str, int]) -> InputError:
+    return InputError(
+        f"the maps have {found}, and the scan needs {describe(image)}: give them on that grid, "
+        f"with up to {MAX_SETS} sets before the coils"
+    )

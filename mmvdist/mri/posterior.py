@@ -1,0 +1,71 @@
+"""The Gaussian of an image given its weights, tuned for the few solver steps of one round."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mmvdist.linalg.cg import Accuracy, conjugate_gradients
+from mmvdist.linalg.conditional import Iterative
+from mmvdist.linalg.group import Group
+from mmvdist.mri.encoding import in_parts
+from mmvdist.mri.steered import TAPS
+from mmvdist.operators.base import LinearMap
+from mmvdist.protocol import State
+
+
+def random_signs(group: Group, draw: int) -> tuple[np.ndarray, np.ndarray]:
+    """±1 for each real number of the data and each row of the transform, by vector and `draw`."""
+
+    def signs(shape: tuple[int, ...], stream: int) -> np.ndarray:
+        seeds = [(int(vector), draw, stream) for vector in np.asarray(group.index)]
+        bits = [np.random.default_rng(seed).integers(0, 2, shape, bool) for seed in seeds]
+        return 2 * np.stack(bits).view(np.int8) - 1
+
+    return signs((2, *group.forward.out_shape), 0), signs(group.rows, 1)
+
+
+def disturbances(group: Group, data_signs: Array, prior_signs: Array) -> State:
+    """What `Posterior.perturbation` needs, from `random_signs`."""
+    noise = data_signs[:, 0].astype(float) + 1j * data_signs[:, 1].astype(float)
+    return {"back_noise": group.adjoint(noise), "prior_noise": prior_signs}
+
+
+class Posterior(Iterative):
+    """For `InParts` and `Steered`. `fixed` holds "spectrum", and the `disturbances` of one draw."""
+
+    def __init__(self, group: Group, weights: Array, noise: Any, fixed: State):
+        super().__init__(group, weights, noise)
+        self.fixed = fixed
+
+    def perturbation(self, key: Array) -> Array:
+        """The same draw whatever the key: new random numbers would cost a third of a round."""
+
+        def one(_: Any, frame: Any, weights: Array, noise: Array, back: Array, signs: Array) -> Any:
+            return back / jnp.sqrt(noise) + frame.adjoint(jnp.sqrt(weights) * signs)
+
+        return self.map(one, self.fixed["back_noise"], self.fixed["prior_noise"])
+
+    def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+        def one(forward: Any, frame: Any, weights: Array, noise: Array, *items: Array) -> Any:
+            right, x, spectrum = items
+            data, prior = forward.gram(real=True), frame.weighted_gram(noise * weights)
+            precondition = _preconditioner(forward, frame, noise * weights, spectrum)
+            return conjugate_gradients(
+                lambda x: data(x) + prior(x), noise * right, x, precondition, accuracy
+            )
+
+        x, residuals = self.map(one, right, start, self.fixed["spectrum"])
+        return x, residuals.max()
+
+
+def _preconditioner(forward: Any, frame: Any, weights: Array, spectrum: Array) -> LinearMap:
+    """Jacobi's, around the circulant that the system averages to once it is so scaled."""
+    inverse = 1 / (forward.diagonal(jnp.ones((), weights.dtype)) + frame.diagonal(weights))
+    bands = (weights * inverse).reshape(3, 3, -1).mean(-1)
+    down, along = (abs(np.fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in spectrum.shape[-2:])
+    spectrum = spectrum * inverse.mean() + jnp.asarray(down.T) @ bands @ jnp.asarray(along)
+    axes, side, gains = tuple(range(-spectrum.ndim, 0)), jnp.sqrt(inverse), 1 / spectrum
+    middle = in_parts(lambda x: jnp.fft.ifftn(gains * jnp.fft.fftn(x, axes=axes), axes=axes))
+    return lambda x: side * middle(side * x)

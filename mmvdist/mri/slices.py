@@ -1,0 +1,187 @@
+"""A scan as a batch of images that workers read for themselves."""
+
+import math
+import threading
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.layout import batch_dims, sampled_dims
+from mmvdist.mri import coverage
+from mmvdist.mri.acquisition import Acquisition
+from mmvdist.mri.grid import middle, to_images
+from mmvdist.mri.survey import survey
+from mmvdist.operators.base import Shape
+
+IMAGE_DIMS = ("depth", "row", "column")
+SLAB = 1 << 28  # bytes of a volume that a process keeps at a time
+
+
+class Slices:
+    """The problems in `scan`: one for each index of the batch dimensions other than `joint`.
+
+    With `planes`, a Cartesian volume falls apart along a readout that was measured whole.
+    """
+
+    def __init__(self, scan: xr.Dataset, joint: str | None = None, planes: bool = True):
+        dims = scan["kspace"].dims
+        if joint is not None and joint not in batch_dims(dims):
+            choices = ", ".join(batch_dims(dims))
+            raise InputError(
+                f"the scan has no batch dimension {joint!r}: "
+                + (f"give --joint one of {choices}" if choices else "drop --joint, or use --dims")
+            )
+        self.scan, self.joint, self.token = scan, joint, uuid.uuid4().hex
+        self.batch = {dim: scan.sizes[dim] for dim in batch_dims(dims) if dim != joint}
+        self.coils, self.vectors = scan.sizes["coil"], scan.sizes[joint] if joint else 1
+        sampled = [scan.sizes[dim] for dim in sampled_dims(dims)]
+        final = list(scan.attrs.get("recon_shape", sampled))
+        grid = list(final if "trajectory" in scan else sampled)
+        self.volume_dims = IMAGE_DIMS[-len(grid) :]
+        if clash := set(batch_dims(dims)) & {*self.volume_dims, "round", "vector"}:
+            raise InputError(f"a batch dimension cannot be called {clash.pop()}: rename it")
+        self.readout = _whole_readout(scan) if planes and len(sampled) == 3 else None
+        self.dims, self.first_plane = self.volume_dims, 0
+        if self.readout is not None:
+            self.dims = tuple(dim for dim in IMAGE_DIMS if dim != IMAGE_DIMS[self.readout])
+            self.first_plane = middle(grid, final)[self.readout].start
+            self.batch[IMAGE_DIMS[self.readout]] = final.pop(self.readout)
+            del grid[self.readout], sampled[self.readout]
+        self.shape, self.final, self.samples = tuple(grid), tuple(final), math.prod(sampled)
+
+    def select(self, index: Mapping[str, int]) -> "Selection":
+        """The problem at `index`, unread."""
+        at = {dim: place for dim, place in index.items() if dim not in IMAGE_DIMS}
+        scan = self.scan.drop_vars(list(self.scan.coords)).isel(at, missing_dims="ignore")
+        if self.readout is None:
+            return Selection(scan, self.joint, self.shape)
+        plane = self.first_plane + index[IMAGE_DIMS[self.readout]]
+        key = (self.token, *at.values())
+        return Plane(scan, self.joint, self.shape, self.readout, plane, key)
+
+
+def _whole_readout(scan: xr.Dataset) -> int | None:
+    """The axis of a volume along which all lines of its first batch entry were measured alike."""
+    dims = scan["kspace"].dims
+    pattern = survey(scan, (0,) * len(batch_dims(dims))).pattern
+    stated = [sampled_dims(dims).index(scan.attrs["readout"])] if "readout" in scan.attrs else []
+    full = [axis for axis in (2, 1, 0) if not np.diff(pattern, axis=axis).any()]
+    return next((axis for axis in (*stated, *full, 2, 1, 0) if _separates(pattern, axis)), None)
+
+
+def _separates(pattern: coverage.Mask, axis: int) -> bool:
+    """Whether the lines along `axis` are all the same run of samples, through the centre."""
+    run = pattern.any(tuple(other for other in range(3) if other != axis), keepdims=True)
+    places = np.flatnonzero(run)
+    whole = len(places) > pattern.shape[axis] / 2 and np.ptp(places) + 1 == len(places)
+    return bool(whole and (pattern == (run & pattern.any(axis, keepdims=True))).all())
+
+
+@dataclass(frozen=True)
+class Selection:
+    """One problem's share of a scan. It stays on disk, and pickles small."""
+
+    scan: xr.Dataset
+    joint: str | None
+    shape: Shape
+
+    def kspace(self, vector: int = 0, coils: slice = slice(None)) -> NDArray:
+        """(coil, *sampled) in single precision, zero where a mask says so."""
+        return self._read("kspace", vector, coils)
+
+    def acquisition(self, kspace: NDArray, vector: int = 0) -> Acquisition:
+        """What `kspace` returned, checked, with all that goes with it."""
+        if not np.isfinite(kspace).all():
+            raise InputError(
+                "the k-space holds NaN or infinity, or values past 3e38: replace those samples "
+                "(0 means not measured), or if it is a store, check that no chunk is missing"
+            )
+        trajectory, reference, maps = (
+            self._read(name, vector) if name in self.scan else None
+            for name in ("trajectory", "calibration", "maps")
+        )
+        for name, values in (
+            ("trajectory", trajectory),
+            ("calibration", reference),
+            ("maps", maps),
+        ):
+            if values is not None and not np.isfinite(values).all():
+                raise InputError(f"the scan's {name} holds NaN or infinity: replace those values")
+        pattern = coverage.measured(kspace, self._mask(vector))
+        return Acquisition(kspace, pattern, self.shape, trajectory, reference, maps)
+
+    def _variable(self, name: str, vector: int) -> xr.Variable:
+        return self.scan[name].variable.isel({self.joint: vector}, missing_dims="ignore")
+
+    def _mask(self, vector: int) -> NDArray | None:
+        if "mask" not in self.scan:
+            return None
+        sizes = {dim: self.scan.sizes[dim] for dim in sampled_dims(self.scan["kspace"].dims)}
+        return self._variable("mask", vector).compute().set_dims(sizes).values != 0
+
+    def _read(self, name: str, vector: int, coils: slice = slice(None)) -> NDArray:
+        variable = self._variable(name, vector).isel({"coil": coils}, missing_dims="ignore")
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = variable.values.astype("f4" if name == "trajectory" else "c8", copy=False)
+        mask = Selection._mask(self, vector) if name == "kspace" else None
+        return np.ascontiguousarray(values if mask is None else np.where(mask, values, 0))
+
+
+@dataclass(frozen=True)
+class Plane(Selection):
+    """One position along the readout of a volume.
+
+    Every plane needs every sample, so a process transforms a slab of planes at once and keeps it
+    for the problems that follow.
+    """
+
+    axis: int
+    place: int
+    key: tuple
+
+    def _mask(self, vector: int) -> None:
+        """None: the zeros of a missing line stay exact zeros along the readout."""
+
+    def _read(self, name: str, vector: int, coils: slice = slice(None)) -> NDArray:
+        if name == "maps":
+            variable = self._variable(name, vector)
+            return variable.isel({variable.dims[self.axis + 2]: self.place}).values.astype("c8")
+        kspace = self.scan["kspace"]
+        size = kspace.shape[self.axis - 3]
+        thickness = max(1, SLAB * size // (8 * kspace.size))
+        start = self.place // thickness * thickness
+        with _slab_lock:
+            if any(held[0] != (self.key, start) for held in _slabs):
+                _slabs.clear()
+            entry = ((self.key, start), name, vector)
+            if entry not in _slabs:
+                _slabs[entry] = self._slab(name, vector, slice(start, start + thickness))
+            return _slabs[entry][coils, self.place - start].copy()
+
+    def _slab(self, name: str, vector: int, planes: slice) -> NDArray:
+        def one(coil: int) -> NDArray:
+            volume = Selection._read(self, name, vector, slice(coil, coil + 1))[0]
+            if name == "kspace" and volume.any() and np.isfinite(volume).all():
+                self._check_lines(coverage.measured(volume[None], Selection._mask(self, vector)))
+            with np.errstate(invalid="ignore", over="ignore"):
+                return np.moveaxis(to_images(volume, [self.axis]), self.axis, 0)[planes].copy()
+
+        return np.stack([one(coil) for coil in range(self.scan.sizes["coil"])])
+
+    def _check_lines(self, pattern: coverage.Mask) -> None:
+        # One coil alone has more stray zeros than all together, so a few are let pass.
+        others = tuple(other for other in range(3) if other != self.axis)
+        lines = pattern.any(self.axis, keepdims=True) & pattern.any(others, keepdims=True)
+        if pattern.sum() < 0.9 * lines.sum():
+            raise InputError(
+                "this volume's readout is not that of the scan's first: reconstruct it on its own"
+            )
+
+
+_slabs: dict[tuple, NDArray] = {}
+_slab_lock = threading.Lock()

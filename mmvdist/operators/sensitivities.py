@@ -1,0 +1,77 @@
+"""Coils that each see one image through a sensitivity of their own (SENSE)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from mmvdist.errors import InputError
+from mmvdist.operators.algebra import add
+from mmvdist.operators.base import LinearMap, Operator, as_numbers, squared
+
+
+class Sensitivities(Operator):
+    """x ↦ sampling(Σ_s maps[s, c] · x[s]) for each coil c.
+
+    Args:
+        maps: (set, coil, *grid). x is (set, *grid): one image for each set of maps.
+        sampling: What every coil measures of its image, such as `Fourier` or `NUFFT`.
+    """
+
+    maps: Any
+    sampling: Operator
+
+    def __init__(self, maps: ArrayLike, sampling: Operator):
+        self.maps, self.sampling = as_numbers(maps, "maps"), sampling
+        if self.maps.shape[2:] != sampling.in_shape:
+            raise InputError(
+                f"maps has shape {self.maps.shape} and the grid is {sampling.in_shape}: give the "
+                "maps as (set, coil, *grid), with maps[None] for a single set"
+            )
+        self.in_shape = (len(self.maps), *sampling.in_shape)
+        self.out_shape = (self.maps.shape[1], *sampling.out_shape)
+        self.is_complex = sampling.is_complex or np.iscomplexobj(self.maps)
+
+    def spread(self, x: Array) -> Array:
+        """The coil images."""
+        return add(maps * image for maps, image in zip(self.maps, x, strict=True))
+
+    def _combine(self, coils: Array) -> Array:
+        return jnp.stack([jnp.sum(maps.conj() * coils, 0) for maps in self.maps])
+
+    def forward(self, x: Array) -> Array:
+        return jax.vmap(self.sampling.forward)(self.spread(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._combine(jax.vmap(self.sampling.adjoint)(y))
+
+    def gram(self, real: bool = False) -> LinearMap:
+        each = jax.vmap(self.sampling.gram())
+
+        def apply(x: Array) -> Array:
+            return self._combine(each(self.spread(x)))
+
+        return (lambda x: apply(x).real) if real else apply
+
+    def diagonal(self, weights: Array) -> Array:
+        return self.sampling.diagonal(jnp.mean(weights)) * squared(self.maps).sum(1)
+
+    def spectrum(self) -> Array | None:
+        """That of `sampling`, blurred by the maps: they tie each frequency to its neighbours."""
+        own = self.sampling.spectrum()
+        if own is None:
+            return None
+        axes = tuple(range(1, self.maps.ndim - 1))
+        blur = squared(jnp.fft.fftn(self.maps[0], axes=axes, norm="forward")).sum(0)
+        product = jnp.fft.fftn(blur).conj() * jnp.fft.fftn(jnp.broadcast_to(own, blur.shape))
+        return jnp.maximum(jnp.fft.ifftn(product).real, 0)
+
+    def measured(self) -> np.ndarray:
+        return self.sampling.measured()
+
+    def gain(self) -> float:
+        power = np.mean(squared(np.asarray(self.maps)).sum(0))
+        return self.sampling.gain() * float(np.sqrt(power))
