@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from mmvdist.errors import InputError
+from mmvdist.priors.hyperprior import Hyperprior, Law
 from mmvdist.priors.parameters import check_positive
 
 # Left to the data, a heavy-tailed prior lets θ fall to this fraction of the mean energy.
@@ -13,13 +16,14 @@ FLOOR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class GeneralizedGamma:
+class GeneralizedGamma(Hyperprior):
     """p(θ) ∝ θ^(rβ − 1) exp(−(θ/ϑ)^r): gamma for r = 1, inverse gamma for r = −1.
 
     Args:
         r: Any number but 0. The smaller it is, the more the prior favours sparsity.
-        beta: The shape β.
-        vartheta: The scale ϑ, in the units of θ: a number, or one a row of the transform.
+        beta: The shape β. The default is that of `IAS`.
+        vartheta: The scale ϑ, in the units of θ: a number, or one a row of the transform. If it is
+            left out, it is sampled too.
     """
 
     r: float = -1.0
@@ -31,6 +35,36 @@ class GeneralizedGamma:
             raise InputError(f"r must be a number other than 0, such as -1 or 1; it is {self.r!r}")
         check_positive("beta", self.beta)
         check_positive("vartheta", self.vartheta, per_row=True)
+
+    def _law(self, components: int) -> Law:
+        return GammaPower(**self._parameters(components))
+
+    def _parameters(self, components: int) -> dict[str, Any]:
+        return {"r": float(self.r), "beta": float(self.beta or default_beta(self.r, components))}
+
+
+class GammaPower(Law):
+    """t^r has the gamma distribution of shape β."""
+
+    r: Any
+    beta: Any
+
+    def log_density(self, log_t: Array) -> Array:
+        return self.r * self.beta * log_t - jnp.exp(self.r * log_t)
+
+    def distribution(self) -> Any:
+        from numpyro.distributions import Gamma, TransformedDistribution, transforms
+
+        return TransformedDistribution(Gamma(self.beta), transforms.PowerTransform(1 / self.r))
+
+    def typical(self) -> float:
+        return float(np.log(self.beta) / self.r)
+
+    def order_at_zero(self) -> float:
+        return float(self.r * self.beta) if self.r > 0 else np.inf
+
+    def inverse_gamma_shape(self) -> float | None:
+        return float(self.beta) if self.r == -1 else None
 
 
 # In these, `components` is the number of real values that share a θ, and `energy` the sum of

@@ -1,0 +1,155 @@
+"""The Gibbs sampler for problems small enough to factorise, as a NumPyro kernel."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from numpyro.infer.mcmc import MCMCKernel
+
+from mmvdist.errors import InputError
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.conditional import Direct
+from mmvdist.operators.base import DENSE_LIMIT
+from mmvdist.protocol import State
+from mmvdist.sampling import collapsed
+from mmvdist.sampling.models import Model
+
+
+class GibbsState(NamedTuple):
+    z: State
+    rivals: Array
+    rng_key: Array
+
+
+class Gibbs(MCMCKernel):
+    """A kernel for `numpyro.infer.MCMC` that samples a model from `mmvdist.sampling.model`.
+
+    A draw moves θ, the scale and the noise level with x integrated out, swapping the θ of rows
+    that the data confuse. It then draws x exactly, and the others again given x. Nothing is tuned
+    during warm-up. It needs `jax.enable_x64()`, and at most 1024 unknowns in a vector.
+    """
+
+    sample_field = "z"
+
+    def __init__(self, model: Model):
+        if not isinstance(model, Model):
+            raise InputError(
+                "Gibbs knows the conditionals of mmvdist.sampling.model(problem, prior) alone: "
+                "give it that, or use numpyro.infer.NUTS for a model of your own"
+            )
+        if model.group.gram is None:
+            raise InputError(
+                f"the Gibbs kernel takes at most {DENSE_LIMIT} unknowns in a vector: "
+                "use mmvdist.sample, which draws larger ones by conjugate gradients"
+            )
+        self._model = model
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any = None,
+        model_args: Any = (),
+        model_kwargs: Any = None,
+    ) -> GibbsState:
+        if jnp.result_type(float) != jnp.float64:
+            raise InputError("Gibbs needs double precision: run it under `with jax.enable_x64():`")
+        if init_params is not None:
+            raise InputError("Gibbs chooses its own scattered starts: leave out init_params")
+        return _each_chain(_first, rng_key)(self._model, rng_key)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        return _each_chain(_next, state.rng_key)(self._model, state)
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[State], State]:
+        return jax.tree.map(jnp.asarray, self._model).named
+
+
+def _each_chain(function: Any, key: Array) -> Any:
+    """NumPyro's vectorised chains come as a batch of keys."""
+    single = 0 if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else 1
+    return jax.vmap(function, (None, 0)) if key.ndim > single else function
+
+
+@jax.jit
+def _first(model: Model, key: Array) -> GibbsState:
+    group, hierarchy = model.group, model.hierarchy
+    key, start = jax.random.split(key)
+    x = group.backproject()
+    rivals = jnp.zeros((0, 0), int)
+    if collapsed.fits(group):
+        even = jnp.full(group.rows, 1 / hierarchy.variance)
+        rivals = collapsed.rivals(Direct(group, even, jnp.exp(hierarchy.noise_centre)))
+    return GibbsState(hierarchy.first(group.energy(x), start) | {"x": x}, rivals, key)
+
+
+@jax.jit
+def _next(model: Model, state: GibbsState) -> GibbsState:
+    group, hierarchy = model.group, model.hierarchy
+    z, keys = state.z, jax.random.split(state.rng_key, 6)
+    if collapsed.fits(group):
+
+        def sweep(z: State, key: Array) -> tuple[State, None]:
+            return collapsed.sweep(hierarchy, *_given(model, z), z, state.rivals, key), None
+
+        z, _ = jax.lax.scan(sweep, z, jax.random.split(keys[1], _sweeps(model)))
+    if not (hierarchy.scale_known and hierarchy.noise_known):
+        z = _move_levels(model, z, keys[2])
+    x = _draw_x(*_given(model, z), keys[3])
+    energy = group.energy(x)
+    z = hierarchy.draw_local(z, energy, keys[4])
+    z = hierarchy.draw_levels(z, energy, group.misfit(x).sum(), keys[5])
+    return GibbsState(z | {"x": x}, state.rivals, keys[0])
+
+
+def _sweeps(model: Model) -> int:
+    """Where sweeps cost little, several make one draw that is better worth storing."""
+    return 3 if math.prod(model.group.rows) <= 64 else 1
+
+
+def _given(model: Model, z: State) -> tuple[Direct, Array]:
+    """The Gaussian of x, and its mean."""
+    gaussian = Direct(model.group, 1 / model.hierarchy.variances(z), jnp.exp(z["noise"]))
+    return gaussian, gaussian.solve(gaussian.data_term(), z["x"], Accuracy())[0]
+
+
+def _draw_x(gaussian: Direct, mean: Array, key: Array) -> Array:
+    white = jax.random.normal(key, mean.shape, mean.dtype) * (1 if gaussian.group.real else 2**0.5)
+    columns = white.reshape(len(gaussian.factors), -1, gaussian.size).mT
+    deviation = solve_triangular(gaussian.factors, columns, trans="C", lower=True)
+    return mean + deviation.mT.reshape(mean.shape)
+
+
+def _move_levels(model: Model, z: State, key: Array) -> State:
+    """Metropolis on the scale and the noise level with x integrated out, by steps of many sizes."""
+    group, hierarchy = model.group, model.hierarchy
+
+    def log_marginal(z: State) -> Array:
+        gaussian, mean = _given(model, z)
+        return (
+            hierarchy.log_rows(z, group.energy(mean)).sum()
+            + hierarchy.log_data(z["noise"], group.misfit(mean).sum())
+            - gaussian.log_determinant().sum() / 2
+            + hierarchy.log_scale_prior(z["scale"])
+            + hierarchy.log_noise_prior(z["noise"])
+        )
+
+    def attempt(carried: Any, inputs: Any) -> Any:
+        (z, density), (direction, uniform) = carried, inputs
+        step = (2 * uniform[0] - 1) * 6 * 0.05 ** uniform[1] * direction
+        trial = z | {"scale": z["scale"] + step[0], "noise": z["noise"] + step[1]}
+        found = log_marginal(trial)
+        accept = jnp.log(uniform[2]) < found - density
+        return jax.tree.map(
+            lambda new, old: jnp.where(accept, new, old), (trial, found), carried
+        ), 0
+
+    # The first attempt stays in place, and only finds the density there.
+    directions = [(0, 0), *[(1, 0)] * (not hierarchy.scale_known)]
+    directions += [(0, 1)] * (not hierarchy.noise_known)
+    inputs = jnp.array(directions), jax.random.uniform(key, (len(directions), 3))
+    return jax.lax.scan(attempt, (z, jnp.array(-jnp.inf)), inputs)[0][0]

@@ -1,0 +1,37 @@
+"""A Gibbs move for one number that needs only its log density, and no tuning.
+
+Lay evenly spaced points so that the current value falls on one of them, chosen at random, and move
+to a point with a probability in proportion to its density. Seen from any of the points, the same
+lattice was as likely, so the density is left invariant whatever the spacing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+POINTS = 16
+
+
+def offsets(spacing: Any, uniform: Array) -> Array:
+    """A lattice that holds 0, on a new first axis. `uniform` holds two random numbers for each."""
+    places = jnp.arange(POINTS).reshape(-1, *[1] * (uniform.ndim - 1))
+    return (places - jnp.floor(POINTS * uniform[0])) * spacing * (0.5 + uniform[1])
+
+
+def choose(log_densities: Array, uniform: Array) -> Array:
+    """An index along the first axis, drawn in proportion to the densities. NaN counts as none."""
+    log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
+    densities = jnp.exp(log_densities - log_densities.max(0))
+    # As a product, because XLA's cumulative sum takes several times as long.
+    cumulative = jnp.tensordot(jnp.tri(len(densities)), densities, 1)
+    return (cumulative[:-1] <= uniform * cumulative[-1]).sum(0)
+
+
+def move(
+    log_density: Callable[[Array], Array], value: Array, spacing: Any, uniform: Array
+) -> Array:
+    """The next value of independent numbers. `uniform` holds three random numbers for each."""
+    points = value + offsets(spacing, uniform[:2])
+    return jnp.take_along_axis(points, choose(log_density(points), uniform[2])[None], 0)[0]

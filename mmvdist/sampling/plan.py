@@ -1,0 +1,71 @@
+"""How long chains run, which of their draws are kept, and where those go in the result."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmvdist.errors import InputError
+from mmvdist.priors.parameters import check_count
+from mmvdist.protocol import Output
+from mmvdist.sampling.chains import CHAIN
+
+KEPT_BYTES = 2**28  # by default, the draws of one problem are thinned to about this size
+LEAST_KEPT = 25  # in a chain, however large they are
+
+
+@dataclass(frozen=True)
+class Plan:
+    chains: int
+    draws: int  # in each chain, after the warm-up
+    warmup: int
+    thin: int
+    seed: int
+    batch: tuple[str, ...]  # the dimensions of the input's own batch
+
+    @classmethod
+    def of(
+        cls,
+        chains: Any,
+        draws: Any,
+        warmup: Any,
+        thin: Any,
+        seed: Any,
+        batch: Any,
+        most_kept: int,
+    ) -> "Plan":
+        """From the caller's arguments. Unless `thin` is given, a chain keeps `most_kept` at most."""
+        for name, value in (("chains", chains or 0), ("draws", draws or 0), ("thin", thin)):
+            check_count(name, value)
+        for name, value in (("warmup", warmup), ("seed", seed)):
+            if not isinstance(value, int | np.integer) or value < 0:
+                raise InputError(f"{name} must be a whole number, 0 or more; it is {value!r}")
+        thin = thin or math.ceil(draws / max(most_kept, LEAST_KEPT))
+        if draws // thin < 4:
+            raise InputError(
+                f"R-hat needs at least 4 draws in a chain, and {draws // thin} would be kept: "
+                "ask for more draws" + ", or thin them less" * (thin > 1)
+            )
+        return cls(int(chains), int(draws), int(warmup), int(thin), int(seed), tuple(batch))
+
+    @property
+    def kept(self) -> int:
+        return self.draws // self.thin
+
+    def stream(self, *place: int) -> np.random.SeedSequence:
+        """Random numbers that depend on the seed and `place` alone."""
+        return np.random.SeedSequence(self.seed, spawn_key=place)
+
+    def key(self, *place: int) -> np.ndarray:
+        """The same, as a JAX key."""
+        return self.stream(*place).generate_state(2)
+
+    def placed(self, variable: Output, start: int) -> Output:
+        """Kept draws from number `start` on, given on the first axis, in ArviZ's layout."""
+        batch = [dim for dim in self.batch if dim not in variable.dims]
+        dims = (CHAIN, "draw", *batch, *variable.dims)
+        return Output(dims, variable.values, {"draw": (start, self.kept)})
+
+    def attributes(self) -> dict[str, int]:
+        return {name: value for name, value in vars(self).items() if name != "batch"}

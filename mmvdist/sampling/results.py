@@ -1,0 +1,78 @@
+"""A run of chains on the engine, and its result as a tree that ArviZ opens."""
+
+import warnings
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from mmvdist.engine.running import RunOptions, run
+from mmvdist.errors import ConvergenceWarning, InputError
+from mmvdist.io.store import Location, PathLike, open_store
+from mmvdist.problem.source import Source
+from mmvdist.protocol import Method, Request
+from mmvdist.sampling.diagnostics import complaints
+
+GROUPS = ("posterior", "sample_stats", "summary", "moments")
+
+
+def run_chains(
+    source: Source, method: Method, request: Request, **options: Unpack[RunOptions]
+) -> xr.DataTree:
+    result = run(source, method, request, kind="posterior", **options)
+    for message in complaints(result):
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if (store := options.get("store")) is not None:
+        return open_posterior(store)
+    groups: dict[str, dict[str, xr.Variable]] = {}
+    for name in [str(name) for name in result if "/" in str(name)]:
+        group, _, inner = name.partition("/")
+        groups.setdefault(group, {})[inner] = result[name].variable
+    root = result.drop_vars([name for name in result if "/" in str(name)])
+    return _tree(root, {group: xr.Dataset(variables) for group, variables in groups.items()})
+
+
+def open_posterior(path: PathLike) -> xr.DataTree:
+    """The posterior in a store, with its arrays left on disk until they are used."""
+    root = open_store(path)
+    if root.attrs.get("mmvdist_kind") != "posterior":
+        raise InputError(f"{path} is not a posterior: give a store that `sample` wrote")
+    present = set(Location.of(path).names())
+    return _tree(root, {group: open_store(path, group) for group in GROUPS if group in present})
+
+
+def _tree(root: xr.Dataset, groups: dict[str, xr.Dataset]) -> xr.DataTree:
+    root = root.drop_dims("round", errors="ignore").assign_attrs(mmvdist_kind="posterior")
+    for name, group in groups.items():
+        fitting = {key: c for key, c in root.coords.items() if set(c.dims) <= set(group.dims)}
+        groups[name] = group.assign_coords(fitting)
+    return xr.DataTree.from_dict({"/": root, **groups})
+
+
+def interval(result: xr.Dataset | xr.DataTree, probability: float = 0.9) -> xr.Dataset:
+    """The central credible interval of each entry of x, as `lower` and `upper`.
+
+    Args:
+        result: From `sample`, whose draws give the quantiles, or from `solve(..., std=True)`,
+            which is taken as Gaussian. Complex x gets an interval for each `part`. For a scan, the
+            interval is that of `image`.
+        probability: The share of the posterior inside.
+    """
+    from scipy.special import ndtri
+
+    if not isinstance(probability, float | np.floating) or not 0 < probability < 1:
+        raise InputError(f"probability lies between 0 and 1, such as 0.9; it is {probability!r}")
+    tail = (1 - probability) / 2
+    if isinstance(result, xr.DataTree) and "posterior" in result.children:
+        draws = result["posterior"]["image" if "image" in result["posterior"] else "x"]
+        ends = draws.compute().quantile([tail, 1 - tail], ("chain", "draw"), method="weibull")
+        lower, upper = (ends.isel(quantile=end, drop=True) for end in (0, 1))
+        return xr.Dataset({"lower": lower, "upper": upper})
+    centre, std = ("image", "image_std") if "image" in result else ("x", "std")
+    if std not in result:
+        raise InputError(f"the result has no `{std}`: compute it with std=True")
+    mean, reach = result[centre], float(-ndtri(tail)) * result[std]
+    if mean.dtype.kind == "c":
+        mean = xr.concat([mean.real, mean.imag], "part").transpose(..., "part")
+        mean = mean.assign_coords(part=["real", "imag"])
+    return xr.Dataset({"lower": mean - reach, "upper": mean + reach})
