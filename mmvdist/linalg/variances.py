@@ -1,4 +1,4 @@
-"""Posterior variances given the weights: exact when small, by random probes when large."""
+"""Posterior variances given the weights: exact, by random probes, or by Lanczos steps."""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mmvdist.linalg import krylov
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.conditional import Conditional, Direct, conditional
 from mmvdist.linalg.group import Group
-from mmvdist.operators.base import Operator, squared
+from mmvdist.operators.base import LinearMap, Operator, squared
 
 
 class Variances(NamedTuple):
@@ -35,9 +36,52 @@ def sum_of_squares(group: Group, deviations: Array) -> Variances:
 
 def exact(gaussian: Direct) -> Variances:
     group = gaussian.group
-    roots = gaussian.roots() * (1 if group.real else 2**0.5)
-    found = sum_of_squares(group.single(0) if gaussian.shared else group, roots)
+    found = sum_of_squares(group.single(0) if gaussian.shared else group, exact_root(gaussian))
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (group.count, *a.shape[1:])), found)
+
+
+def exact_root(gaussian: Direct) -> Array:
+    """Deviations for `sum_of_squares`: one set for all vectors if they share their factor."""
+    return gaussian.roots() * (1 if gaussian.group.real else 2**0.5)
+
+
+def lanczos_root(gaussian: Conditional, steps: int) -> Array:
+    """Deviations whose variances rise with `steps` to the exact ones, and never pass them.
+
+    Seeger and Nickisch (2011), section 4.4.
+    """
+    group = gaussian.group
+
+    def one(forward: Operator, transform: Operator, weights: Array, noise: Array) -> Array:
+        like = group.project(jnp.zeros(forward.in_shape))
+        matrix = _precision(group, forward, transform, weights, noise)
+        return krylov.inverse_root(matrix, like, min(steps, like.size))
+
+    return gaussian.map(one) * (1 if group.real else 2**0.5)
+
+
+def log_determinant(gaussian: Conditional, steps: int = 30) -> Array:
+    """log det A over all real components, for each vector: exact if direct, else an estimate."""
+    if isinstance(gaussian, Direct):
+        return gaussian.log_determinant()
+    group = gaussian.group
+
+    def one(forward: Operator, transform: Operator, weights: Array, noise: Array) -> Array:
+        like = group.project(jnp.zeros(forward.in_shape))
+        matrix = _precision(group, forward, transform, weights, noise)
+        diagonal = forward.diagonal(1 / noise) + transform.diagonal(weights)
+        side = jnp.broadcast_to(diagonal, like.shape) ** -0.5
+        rest = krylov.log_determinant(lambda x: side * matrix(side * x), like, steps)
+        return rest - 2 * jnp.log(side).sum()
+
+    return gaussian.map(one) * (1 if group.real else 2)
+
+
+def _precision(
+    group: Group, forward: Operator, transform: Operator, weights: Array, noise: Array
+) -> LinearMap:
+    data, prior = forward.gram(group.real), transform.weighted_gram(weights)
+    return lambda x: data(x) / noise + group.project(prior(x))
 
 
 def probed(

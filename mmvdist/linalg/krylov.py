@@ -1,0 +1,63 @@
+"""The Lanczos recurrence on a positive definite map of arrays such as `like`. For use under `jit`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mmvdist.linalg.cg import dot
+from mmvdist.operators.base import LinearMap, signs
+
+
+def inverse_root(matrix: LinearMap, like: Array, steps: int) -> Array:
+    """Vectors u_j, as (steps, *shape), with Σ_j u_j u_jᴴ = Q (Qᴴ A Q)⁻¹ Qᴴ for the basis Q."""
+
+    def step(state: Any, number: Array) -> Any:
+        basis, before, current, beta, lower, root = state
+        basis = basis.at[number].set(current.ravel())
+        alpha, rest = _recur(matrix, before, current, beta, number)
+        # Rounding errors would bring back the directions that have converged.
+        for _ in range(2):
+            rest -= ((basis @ rest.ravel().conj()).conj() @ basis).reshape(like.shape)
+        beta = jnp.sqrt(dot(rest, rest))
+        pivot = jnp.sqrt(alpha - lower**2)  # of the tridiagonal matrix's Cholesky factor
+        root = (current - lower * root) / pivot
+        return (basis, current, rest / beta, beta, beta / pivot, root), root
+
+    basis, zero = jnp.zeros((steps, like.size), like.dtype), jnp.zeros((), like.real.dtype)
+    first = (basis, jnp.zeros_like(like), _probe(like), zero, zero, jnp.zeros_like(like))
+    return jax.lax.scan(step, first, jnp.arange(steps))[1]
+
+
+def log_determinant(matrix: LinearMap, like: Array, steps: int) -> Array:
+    """log det A from one probe, by Gauss quadrature: too few steps make it too large."""
+
+    def step(state: Any, number: Array) -> Any:
+        before, current, beta = state
+        alpha, rest = _recur(matrix, before, current, beta, number)
+        beta = jnp.sqrt(dot(rest, rest))
+        return (current, rest / beta, beta), (alpha, beta)
+
+    first = (jnp.zeros_like(like), _probe(like), jnp.zeros((), like.real.dtype))
+    alphas, betas = jax.lax.scan(step, first, jnp.arange(steps))[1]
+    nodes, vectors = jnp.linalg.eigh(jnp.diag(alphas) + 2 * jnp.diag(betas[:-1], 1))
+    floor = jnp.finfo(nodes.dtype).eps * nodes[-1]
+    return like.size * jnp.sum(vectors[0] ** 2 * jnp.log(jnp.maximum(nodes, floor)))
+
+
+def _probe(like: Array) -> Array:
+    return jnp.asarray(signs(like.shape) / like.size**0.5, like.dtype)
+
+
+def _recur(
+    matrix: LinearMap, before: Array, current: Array, beta: Array, number: Array
+) -> tuple[Array, Array]:
+    """The next diagonal entry, and the next direction before it is normalised."""
+    rest = matrix(current) - beta * before
+    alpha = dot(current, rest)
+    # A nudge of the size of rounding errors leads on where a subspace is invariant.
+    nudge = jnp.roll(_probe(current).ravel(), number + 1) * jnp.cos(jnp.arange(current.size))
+    return alpha, rest - alpha * current + jnp.finfo(alpha.dtype).eps * alpha * nudge.reshape(
+        current.shape
+    )
