@@ -176,7 +176,7 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
 
 def precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
     """Make JAX compute in the precision of `dtype`, in this thread and this block alone."""
-    return jax.enable_x64(np.finfo(np.dtype(dtype)).bits > 32)
+    return jax.enable_x64(working_dtype(dtype) in (np.float64, np.complex128))
 
 
 def squared(values: Any) -> Any:
