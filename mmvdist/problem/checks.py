@@ -37,8 +37,7 @@ def check_common_kernel(forward: Operator, transform: Operator, real: bool, name
     seen = apply_each(forward, basis).reshape(len(basis), -1)
     if real:
         seen = np.hstack([seen.real, seen.imag])
-    usual = np.linalg.norm(forward @ signs(forward.in_shape)) / math.sqrt(basis[0].size)
-    if np.linalg.matrix_rank(seen, tol=1e-7 * usual) < len(basis):
+    if np.linalg.matrix_rank(seen.T, tol=1e-8 * forward.gain()) < len(basis):
         raise InputError(
             f"{name} and the transform map a common signal to zero (a constant, say), so the "
             "solution is not unique: measure that signal (the centre of k-space, for differences), "

@@ -42,12 +42,18 @@ class Data:
         if isinstance(self.values, list):
             return Data(self.values[span])
         selected = self.values[(*index.values(), span)]
-        if selected.chunks is not None:
-            import dask
+        graph = selected.__dask_graph__()
+        if graph is None:
+            return Data(selected)
+        # Persisted chunks can be fetched only by the client that owns them.
+        if holder := next(
+            (task.client for task in graph.values() if hasattr(task, "client")), None
+        ):
+            return Data(selected.compute(scheduler=holder))
+        import dask
 
-            # Without culling, each worker would be sent the graph of the whole array.
-            (selected,) = dask.optimize(selected)
-        return Data(selected)
+        # Without culling, each worker would be sent the graph of the whole array.
+        return Data(dask.optimize(selected)[0])
 
     def read(self) -> list[np.ndarray]:
         values = self.values if isinstance(self.values, list) else read(self.values)
@@ -65,10 +71,8 @@ class Data:
 
 
 def read(variable: xr.Variable | xr.DataArray) -> np.ndarray:
-    """The values of a lazy array, read by this thread unless a cluster already holds them."""
-    graph = variable.__dask_graph__()
-    held = graph is not None and any(type(task).__name__ == "Future" for task in graph.values())
-    return np.asarray(variable.compute(scheduler=None if held else "synchronous").values)
+    """The values of a lazy array, read by this thread."""
+    return np.asarray(variable.compute(scheduler="synchronous").values)
 
 
 def as_data(

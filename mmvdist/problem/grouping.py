@@ -39,7 +39,7 @@ class ProblemSource(Source):
             first=vectors.start,
             forwards=problem._forwards[span],
             transforms=problem._transforms[span],
-            noise=None if problem._noise is None else problem._noise[(*index.values(), span)],
+            noise=None if problem._noise is None else problem._noise[tuple(index.values())][span],
             whiteners=problem._whiteners and problem._whiteners[span],
             real=problem._real,
             complex_data=problem._data.dtype.kind == "c"
@@ -116,10 +116,11 @@ class Vectors(Part):
 
     def _can_rotate(self) -> bool:
         columns = (self.forwards, self.transforms)
+        covariances = [matrix for matrix in (self.across, self.prior) if matrix is not None]
         return (
             all(same(operator, column[0]) for column in columns for operator in column)
-            and (self.prior is None or self.prior.ndim == 2)
-            and not (self.real and (np.iscomplexobj(self.across) or np.iscomplexobj(self.prior)))
+            and all(matrix.ndim == 2 for matrix in covariances)
+            and not (self.real and any(map(np.iscomplexobj, covariances)))
         )
 
     def _rotated(self, data: list[np.ndarray]) -> Group:
