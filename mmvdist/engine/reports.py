@@ -19,7 +19,7 @@ def tabulate(reports: Mapping[int, Report], labels: Labels) -> xr.Dataset:
     names = [name for report in reports.values() for row in report.history for name in row]
     history = {
         name: np.full((labels.entries, longest), np.nan)
-        for name in dict.fromkeys([*HISTORY, *names])
+        for name in dict.fromkeys([*HISTORY, *names] if longest else [])
     }
     converged = np.zeros(labels.entries, bool)
     for entry, report in reports.items():
@@ -30,7 +30,7 @@ def tabulate(reports: Mapping[int, Report], labels: Labels) -> xr.Dataset:
         name: ((*dims, "round"), table.reshape(*shape, longest)) for name, table in history.items()
     }
     variables["converged"] = (dims, converged.reshape(shape))
-    coords = {**labels.coords, "round": np.arange(1, longest + 1)}
+    coords = {**labels.coords, **({"round": np.arange(1, longest + 1)} if longest else {})}
     return xr.Dataset(variables, coords, {**labels.attrs, **_parameters(reports, labels.entries)})
 
 

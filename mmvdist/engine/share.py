@@ -15,7 +15,6 @@ from mmvdist.engine.job import Job
 from mmvdist.engine.pieces import Piece, deliver
 from mmvdist.errors import InputError
 from mmvdist.io.store import Location
-from mmvdist.linalg.conditional import dense_gram
 from mmvdist.linalg.group import Group
 from mmvdist.operators.base import precision, squared
 from mmvdist.problem.source import Part
@@ -78,7 +77,8 @@ class Share:
         self.single = np.finfo(self.groups[0].y.dtype).bits == 32
         self.firsts = [int(group.index[0]) for group in self.groups]
         with precision(summary.dtype):
-            self.groups = [_normalised(group, summary) for group in self.groups]
+            prepare = self.job.method.prepare
+            self.groups = [prepare(summary, _normalised(group, summary)) for group in self.groups]
         self.states = [{} for _ in self.groups]
         return {}, []
 
@@ -144,9 +144,13 @@ def _survey(group: Group) -> State:
 def summarise(job: Job, totals: State) -> Summary:
     if not totals["gain"] or not totals["measurements"]:
         raise InputError("the forward operator measures nothing: check its entries or its mask")
-    if not totals["energy"]:
+    # Class labels sit in the potentials, which leaves y zero and its noise to set the scale.
+    labelled = totals["layout"]["noise"] and getattr(job.method, "labelled", False)
+    if not totals["energy"] and not labelled:
         raise InputError("the measured data are all zero: check that the right array was given")
-    y_scale = math.sqrt(totals["energy"] / totals["measurements"])
+    y_scale = math.sqrt(
+        totals["energy"] / totals["measurements"] or totals["noise"] / totals["count"]
+    )
     if not math.isfinite(y_scale):
         raise InputError("the data hold NaN or infinity, or their squares overflow: rescale them")
     gain, layout = math.sqrt(totals["gain"] / totals["count"]), totals["layout"]
@@ -172,5 +176,4 @@ def _normalised(group: Group, summary: Summary) -> Group:
             forward = eqx.tree_at(lambda f: f.factor, forward, np.full(group.count, forward.factor))  # type: ignore[attr-defined]
     y = group.y.astype(dtype, copy=False) / summary.y_scale
     noise = group.noise / summary.y_scale**2 if group.noise_known else group.noise
-    group = jax.device_put(replace(group, y=y, noise=noise, forward=forward))
-    return replace(group, gram=dense_gram(group)) if summary.exact else group
+    return jax.device_put(replace(group, y=y, noise=noise, forward=forward))
