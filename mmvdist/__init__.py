@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from wrapt import register_post_import_hook
+
 __version__ = "0.1.0"
 
 # Each public name and its module. They load on first use, so `mmvdist --help` never waits for JAX.
@@ -33,6 +35,9 @@ _HOMES = {
 _MODULES = ("mri", "operators", "plot", "sampling")
 
 __all__ = [*_HOMES, *_MODULES]
+
+# `.mmv` joins xarray's objects once xarray is imported, before or after this package.
+register_post_import_hook("mmvdist.accessor:register", "xarray")
 
 
 def __getattr__(name: str) -> Any:

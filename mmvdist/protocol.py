@@ -18,12 +18,13 @@ Steps compute in working units, in which data and signal are near 1. `Summary` h
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from mmvdist.linalg.conditional import dense_gram
 from mmvdist.linalg.group import Group
 from mmvdist.operators.base import Shape
 from mmvdist.problem.source import signal_dims
@@ -157,6 +158,10 @@ class Method(Stage):
     def stages(self, summary: Summary) -> Sequence[Stage]:
         """The loops to run. Raises `InputError` if the method does not suit the problem."""
         return (self,)
+
+    def prepare(self, summary: Summary, group: Group) -> Group:
+        """On a worker, once: `group` with what all rounds need and no checkpoint should hold."""
+        return replace(group, gram=dense_gram(group)) if summary.exact else group
 
     @abstractmethod
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:

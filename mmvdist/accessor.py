@@ -1,0 +1,38 @@
+"""`.mmv` on xarray's objects: the package's functions as methods."""
+
+from typing import TYPE_CHECKING, Any
+
+import mmvdist
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+class Accessor:
+    """`scan.mmv.reconstruct()`, `y.mmv.solve(forward=F, vector_dim="coil")`, `result.mmv.plot()`."""
+
+    def __init__(self, data: Any):
+        self._data = data
+
+    def reconstruct(self, method: Any = "auto", **options: Any) -> "xr.Dataset":
+        """`mmvdist.mri.reconstruct` on this scan."""
+        return mmvdist.mri.reconstruct(self._data, method, **options)
+
+    def solve(self, method: Any = None, **options: Any) -> "xr.Dataset":
+        """`mmvdist.solve` with this DataArray as y. It takes the options of `Problem` too."""
+        from inspect import signature
+
+        names = set(signature(mmvdist.Problem).parameters) & set(options)
+        problem = mmvdist.Problem(self._data, **{name: options.pop(name) for name in names})
+        return mmvdist.solve(problem, method, **options)
+
+    def plot(self, **index: int) -> "Figure":
+        """`mmvdist.plot.draw` on this result."""
+        return mmvdist.plot.draw(self._data, **index)
+
+
+def register(xarray: Any) -> None:
+    xarray.register_dataset_accessor("mmv")(Accessor)
+    xarray.register_dataarray_accessor("mmv")(Accessor)
+    xarray.register_datatree_accessor("mmv")(Accessor)

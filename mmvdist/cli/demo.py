@@ -1,0 +1,58 @@
+"""Reconstruct a simulated, undersampled 8-coil scan on a local Dask cluster, and draw it."""
+
+import argparse
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from mmvdist.cli import running
+from mmvdist.errors import InputError
+
+log = logging.getLogger("mmvdist")
+
+ACCELERATION = 8
+FILES = ("scan.zarr", "separate.zarr", "joint.zarr", "result.zarr", "demo.png")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folder", nargs="?", default="demo", metavar="DIR", help="where to write (default: demo)"
+    )
+    parser.add_argument(
+        "--size", type=running.count, default=256, metavar="N", help="of the image (default: 256)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier demo's files")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    paths = [str(Path(arguments.folder, name)) for name in FILES]
+    for path in paths:
+        if Path(path).exists() and not arguments.overwrite:
+            raise InputError(f"{path} exists: choose another folder, or add --overwrite")
+    running.keep_compilations()
+    from mmvdist import mri, open_scan
+    from mmvdist.engine.clients import local_client
+    from mmvdist.mri.coilwise import NAMED
+    from mmvdist.mri.conversion import convert
+    from mmvdist.plot import comparison, saving
+
+    scan_path, *stores, picture = paths
+    example = mri.example_scan(arguments.size, acceleration=ACCELERATION)
+    convert(example[["kspace"]], scan_path, source="simulation", overwrite=arguments.overwrite)
+    log.info("simulated 8 coils and kept 1 in %d samples: %s", ACCELERATION, scan_path)
+    methods = {
+        "each coil on its own": replace(NAMED["ias"], sharing="separate"),
+        "all coils with one θ": "ias",
+        "the default, with coil sensitivities": "auto",
+    }
+    results = []
+    with local_client(2) as client:
+        for (words, method), store in zip(methods.items(), stores, strict=True):
+            log.info("reconstructing on two workers, %s: %s", words, store)
+            options = {"client": client, "store": store, "overwrite": arguments.overwrite}
+            scan = open_scan(scan_path)
+            results.append(
+                mri.reconstruct(scan, method, std=method == "auto", progress=True, **options)
+            )
+    saving.save(comparison.draw(example["truth"].values, *results), picture)
+    log.info("wrote %s", picture)

@@ -1,0 +1,35 @@
+"""Draw a result: its image or signals, error bars and θ."""
+
+import argparse
+import logging
+
+
+def _place(text: str) -> tuple[str, int]:
+    dim, _, number = text.rpartition("=")
+    if not dim or not number.removeprefix("-").isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form slice=3")
+    return dim, int(number)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT.zarr", help="a store that mmvdist wrote")
+    parser.add_argument("output", metavar="OUT.png", help="ends in .png, .pdf or .svg")
+    parser.add_argument(
+        "--at",
+        type=_place,
+        action="append",
+        default=[],
+        metavar="DIM=INDEX",
+        help="the place to show in a batch or volume, such as slice=3 (default: the middle)",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from mmvdist.io.store import Location, check_apart
+    from mmvdist.plot import draw, saving
+
+    check_apart(Location.of(arguments.output), arguments.result)
+    saving.check_free(arguments.output, arguments.overwrite)
+    saving.save(draw(arguments.result, **dict(arguments.at)), arguments.output)
+    logging.getLogger("mmvdist").info("wrote %s", arguments.output)

@@ -1,0 +1,74 @@
+"""A simulated multi-coil scan of a real brain image, for the demo and for trying things out."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from mmvdist.errors import InputError
+from mmvdist.priors.parameters import check_count
+
+FULL = 256  # the size of the image that Matplotlib ships
+NOISE = 0.004  # of one real component, for an image whose brightest pixel is 1
+
+
+def example_scan(
+    size: int = FULL, coils: int = 8, acceleration: float = 6, *, seed: int = 0
+) -> xr.Dataset:
+    """Noisy k-space of the MRI slice in Matplotlib's sample data, seen by a ring of coils.
+
+    Args:
+        size: Of the square image, from 16 to 256.
+        coils: How many coils see it.
+        acceleration: One in this many samples is measured: the centre of k-space, and random
+            points that thin out with the distance from it. The others are zero.
+        seed: Of the noise and the pattern.
+
+    Returns:
+        `kspace` (coil, ky, kx), and `truth` (row, column), the image without noise.
+    """
+    check_count("size", size)
+    check_count("coils", coils)
+    if not 16 <= size <= FULL or not acceleration >= 1:
+        raise InputError(f"size must be from 16 to {FULL}, and acceleration at least 1")
+    rng, truth = np.random.default_rng(seed), _brain(size)
+    kspace = _centred(np.fft.fft2, _sensitivities(size, coils) * truth)
+    kspace += NOISE * rng.normal(size=(*kspace.shape, 2)) @ [1, 1j]
+    kspace *= _pattern(size, acceleration, rng)
+    return xr.Dataset(
+        {
+            "kspace": (("coil", "ky", "kx"), kspace.astype(np.complex64)),
+            "truth": (("row", "column"), truth.astype(np.float32)),
+        }
+    )
+
+
+def _centred(transform: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
+    axes = (-2, -1)
+    return np.fft.fftshift(transform(np.fft.ifftshift(values, axes), norm="ortho"), axes)
+
+
+def _brain(size: int) -> np.ndarray:
+    from matplotlib.cbook import get_sample_data
+
+    with get_sample_data("s1045.ima.gz") as file:
+        image = np.frombuffer(file.read(), ">u2").reshape(FULL, FULL)
+    kept = slice(FULL // 2 - size // 2, FULL // 2 - size // 2 + size)
+    image = abs(_centred(np.fft.ifft2, _centred(np.fft.fft2, image)[kept, kept]))
+    return image / image.max()
+
+
+def _sensitivities(size: int, coils: int) -> np.ndarray:
+    """Those of long wires around the head, scaled to a root sum of squares of 1."""
+    rows, columns = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
+    wires = 1.5 * np.exp(2j * np.pi * np.arange(coils) / coils)
+    fields = 1 / (columns + 1j * rows - wires[:, None, None])
+    return fields / np.linalg.norm(fields, axis=0)
+
+
+def _pattern(size: int, acceleration: float, rng: np.random.Generator) -> np.ndarray:
+    offsets = abs(np.indices((size, size)) - size // 2)
+    # The samples that win a race with exponential clocks are a draw without replacement.
+    times = rng.exponential(size=(size, size)) * (1 + (8 * np.hypot(*offsets) / size) ** 2)
+    times[offsets.max(0) <= max(size // 20, 6)] = 0
+    return times <= np.quantile(times, 1 / acceleration)

@@ -1,0 +1,42 @@
+"""`draw`: the picture that suits a result."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mmvdist.errors import InputError
+from mmvdist.io.store import Location, open_store
+from mmvdist.plot import solution
+
+
+def draw(result: Any, **index: int) -> Figure:
+    """A figure of what `solve`, `reconstruct`, `sample` or a design gave, or of its store.
+
+    Of a batch or a volume it shows the middle. `index` chooses another place: `slice=3`.
+    """
+    if isinstance(result, str | os.PathLike):
+        result = _open(result)
+    kind = result.attrs.get(
+        "mmvdist_kind", "posterior" if isinstance(result, xr.DataTree) else "result"
+    )
+    if kind == "scan" or (kind == "result" and "x" not in result and "image" not in result):
+        raise InputError("this is not a result: run mmvdist reconstruct on it first")
+    nodes = result.subtree if isinstance(result, xr.DataTree) else [result]
+    sizes = {dim: size for node in nodes for dim, size in node.sizes.items()}
+    for dim, place in index.items():
+        if not -sizes.get(dim, 0) <= place < sizes.get(dim, 0):
+            raise InputError(f"there is no {dim} {place}: the result's sizes are {sizes}")
+    if kind == "result":
+        return solution.draw(result, index)
+    module = "design" if kind == "design" else "posterior"
+    return import_module(f"mmvdist.plot.{module}").draw(result.isel(index) if index else result)
+
+
+def _open(path: Any) -> Any:
+    root = open_store(path)
+    if root.attrs.get("mmvdist_kind") != "posterior":
+        return root
+    return xr.open_datatree(Location.of(path).for_zarr, engine="zarr", consolidated=False)

@@ -1,0 +1,58 @@
+"""The panels that our figures are made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+INCHES = 3.6
+
+
+def grid(count: int, columns: int, height: float = 1.0) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels, each `height` times as high as wide."""
+    rows = -(-count // columns)
+    size = (INCHES * min(count, columns), (INCHES * np.clip(height, 0.4, 2) + 0.3) * rows)
+    figure = Figure(size, dpi=110, layout="constrained")
+    return figure, [figure.add_subplot(rows, min(count, columns), n + 1) for n in range(count)]
+
+
+def brightest(values: Any) -> float:
+    """The value to show as white: a few hot pixels must not darken the rest."""
+    finite = np.asarray(values)[np.isfinite(values)]
+    return float(np.percentile(finite, 99.7) or finite.max() or 1) if finite.size else 1.0
+
+
+def magnitude(axes: Axes, values: Any, title: str, white: float, aspect: float = 1.0) -> None:
+    _show(axes, values, title, aspect, cmap="gray", norm=Normalize(0, white))
+
+
+def error_bar(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
+    _show(axes, values, title, aspect, cmap="magma", norm=Normalize(0, brightest(values)))
+    _key(axes)
+
+
+def variance(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
+    """On a logarithmic scale of at most four decades."""
+    values, top = np.asarray(values, float), brightest(values)
+    bottom = np.clip(np.min(values, where=values > 0, initial=top), top * 1e-4, top / 2)
+    _show(axes, np.maximum(values, bottom), title, aspect, norm=LogNorm(bottom, top))
+    _key(axes)
+
+
+def _show(axes: Axes, values: Any, title: str, aspect: float, **style: Any) -> None:
+    axes.imshow(values, aspect=aspect, **style)
+    axes.set_title(title, parse_math=False)
+    axes.set_axis_off()
+
+
+def _key(axes: Axes) -> None:
+    axes.figure.colorbar(axes.images[0], cax=axes.inset_axes((1.02, 0, 0.04, 1)))
+
+
+def caption(figure: Figure, parts: Sequence[object]) -> None:
+    """A title that may hold users' text, which is shown as it is."""
+    text = " · ".join(str(part) for part in parts if part)
+    figure.suptitle("".join(filter(str.isprintable, text)), parse_math=False)

@@ -1,0 +1,26 @@
+"""Figures to files."""
+
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from mmvdist.errors import InputError
+from mmvdist.io.store import Location, PathLike, writing
+
+FORMATS = (".png", ".pdf", ".svg")
+
+
+def check_free(path: PathLike, overwrite: bool) -> None:
+    if Path(path).suffix.lower() not in FORMATS:
+        raise InputError(f"{path} must end in one of {', '.join(FORMATS)}")
+    if Location.of(path).exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another output, or replace it with --overwrite")
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write the file whole or not at all."""
+    content, file = io.BytesIO(), Location.of(path)
+    figure.savefig(content, format=Path(path).suffix.lower()[1:])
+    with writing(file):
+        file.write(content.getvalue())

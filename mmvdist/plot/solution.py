@@ -1,0 +1,85 @@
+"""The result of `solve` or `reconstruct`: what was recovered, how surely, and where θ is large."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mmvdist.plot import panels
+
+SHOWN = 4  # vectors, at most
+INTERVAL = 1.645  # standard deviations that hold 90%
+
+
+def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
+    main = result["image" if "image" in result else "x"]
+    batch = result["converged"].dims if "converged" in result else ()
+    own = [dim for dim in main.dims if dim not in batch]
+    if main.name == "image":
+        kept, show = [dim for dim in main.dims if dim not in index][-2:], _images
+    else:
+        vector = own[:1] if len(own) > 1 and own[0] not in ("depth", "row") else []
+        signal = [dim for dim in own[len(vector) :] if dim not in index][-2:]
+        kept, show = vector + signal, _signals if len(signal) == 1 else _vectors
+    place = {str(dim): size // 2 for dim, size in main.sizes.items() if dim not in kept}
+    place.update(index)
+    figure = show(result.isel(place))
+    where = ", ".join(f"{dim} {at}" for dim, at in place.items())
+    panels.caption(figure, [result.attrs.get("source"), result.attrs.get("method"), where])
+    return figure
+
+
+def _images(result: xr.Dataset) -> Figure:
+    image = result["image"]
+    voxel = dict(
+        zip(("column", "row", "depth"), result.attrs.get("voxel_size_mm", ())[::-1], strict=False)
+    )
+    tall, wide = (voxel.get(str(dim), 1.0) for dim in image.dims)
+    aspect, white = tall / wide, panels.brightest(image.values)
+    names = [
+        name for name in ("zero_filled", "image", "image_std", "theta_image") if name in result
+    ]
+    figure, axes = panels.grid(len(names), 4, aspect * image.shape[0] / image.shape[1])
+    for name, panel in zip(names, axes, strict=True):
+        values = result[name].values
+        if name == "image_std":
+            panels.error_bar(panel, values, "standard deviation", aspect)
+        elif name == "theta_image":
+            panels.variance(panel, values, "θ", aspect)
+        else:
+            panels.magnitude(panel, values, name.replace("_", "-"), white, aspect)
+    return figure
+
+
+def _vectors(result: xr.Dataset) -> Figure:
+    """Two-dimensional x: the first vectors, over their standard deviations."""
+    shape = result["x"].shape[-2:]
+    x = abs(result["x"].values).reshape(-1, *shape)[:SHOWN]
+    std = result["std"].values.reshape(-1, *shape)[:SHOWN] if "std" in result else x[:0]
+    figure, axes = panels.grid(len(x) + len(std), len(x), shape[0] / shape[1])
+    for place, values in enumerate(x):
+        panels.magnitude(axes[place], values, f"|x|, vector {place}", panels.brightest(x))
+    for panel, values in zip(axes[len(x) :], std, strict=True):
+        panels.error_bar(panel, values, "standard deviation")
+    return figure
+
+
+def _signals(result: xr.Dataset) -> Figure:
+    """One-dimensional x with its 90% interval, over θ."""
+    x, along = np.atleast_2d(result["x"].values), result[result["x"].dims[-1]]
+    std = np.atleast_2d(result["std"].values) if "std" in result else None
+    figure = Figure((8, 6), dpi=110, layout="constrained")
+    top = figure.add_subplot(1 + ("theta" in result), 1, 1)
+    for place, values in enumerate(x[:SHOWN].real):
+        (line,) = top.plot(along, values, label=f"vector {place}")
+        if std is not None:
+            low, high = values - INTERVAL * std[place], values + INTERVAL * std[place]
+            top.fill_between(along, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    top.set_ylabel(("Re x" if np.iscomplexobj(x) else "x") + ", 90% interval" * (std is not None))
+    top.set_xlabel(str(along.name), parse_math=False)
+    top.legend(ncols=SHOWN, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    if "theta" in result:
+        bottom = figure.add_subplot(2, 1, 2, xlabel="row of the transform", ylabel="θ")
+        bottom.semilogy(np.atleast_2d(result["theta"].values)[:SHOWN].T, ".-", linewidth=0.5)
+    return figure
