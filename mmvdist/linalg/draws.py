@@ -17,7 +17,7 @@ from mmvdist.linalg.group import ratio
 from mmvdist.operators.base import LinearMap, Operator
 
 # The squared error of a draw, in posterior variances for each unknown, at which a solve may stop.
-ERROR = 2e-3
+ERROR = 1e-2
 MAX_STEPS = 2000
 
 

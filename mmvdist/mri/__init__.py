@@ -6,6 +6,7 @@ from typing import Any
 # Each public name and its module. They load on first use, so `mmvdist info` never waits for JAX.
 _HOMES = {
     "reconstruct": "reconstruction",
+    "sample": "uncertainty",
     "example_scan": "simulation",
 }
 

@@ -21,13 +21,6 @@ MANY, SPARED = 2000, 0.05
 BLOCK = 2**20  # numbers that are ranked at a time
 
 
-def review(result: xr.Dataset, plan: Plan) -> xr.Dataset:
-    """The group "summary", the posterior's coordinates, and the verdict."""
-    summary = summarise(result, plan)
-    found = {f"summary/{name}": variable for name, variable in summary.items()}
-    return verdict(result, plan, summary).assign(found)
-
-
 def summarise(result: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
     """Statistics of each variable in "posterior": from its moments, if it has any."""
     import dask
@@ -102,11 +95,22 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return np.moveaxis(scores.reshape(draws.shape), 0, -1)
 
 
-def verdict(result: xr.Dataset, plan: Plan, summary: Mapping[str, xr.Variable]) -> xr.Dataset:
-    """`converged` for each problem, the worst diagnostics, and the groups' coordinates.
+def labelled(
+    result: xr.Dataset, plan: Plan, summary: Mapping[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """`summary` as a group of the result, and the coordinates of all groups."""
+    found = {f"summary/{name}": variable for name, variable in summary.items()}
+    for group in {str(name).split("/")[0] for name in result} & {"posterior", "sample_stats"}:
+        for dim, size in ((CHAIN, plan.chains), ("draw", plan.kept)):
+            found[f"{group}/{dim}"] = xr.Variable(dim, np.arange(size))
+    if any("part" in variable.dims for variable in summary.values()):
+        part = xr.Variable("part", np.array(["real", "imag"], object))
+        found |= {"posterior/part": part, "summary/part": part}
+    return found
 
-    Entries of `summary` that are NaN are not judged.
-    """
+
+def verdict(result: xr.Dataset, plan: Plan, summary: Mapping[str, xr.Variable]) -> xr.Dataset:
+    """`converged` for each problem, and the worst diagnostics. NaN in `summary` is not judged."""
     names = [name.removesuffix("_rhat") for name in summary if name.endswith("_rhat")]
     rhats = [_worst(summary[f"{name}_rhat"], plan) for name in names]
     sizes = [-_worst(-summary[f"{name}_ess"], plan) for name in names]
@@ -116,12 +120,6 @@ def verdict(result: xr.Dataset, plan: Plan, summary: Mapping[str, xr.Variable]) 
     attrs = {"worst_rhat": float(rhat.max()), "worst_ess": float(ess.min())}
     if "sample_stats/diverging" in result:
         attrs["divergences"] = int(np.sum(result["sample_stats/diverging"].values))
-    sizes_of = {CHAIN: plan.chains, "draw": plan.kept}
-    for group in {str(name).split("/")[0] for name in result} & {"posterior", "sample_stats"}:
-        found |= {f"{group}/{dim}": xr.Variable(dim, np.arange(n)) for dim, n in sizes_of.items()}
-    for group in ("posterior", "summary"):
-        if any("part" in variable.dims for variable in summary.values()):
-            found[f"{group}/part"] = xr.Variable("part", np.array(["real", "imag"], object))
     return xr.Dataset(found, attrs=attrs | {"worst_variable": names[worst]})
 
 
@@ -142,7 +140,7 @@ def _worst(values: xr.Variable, plan: Plan) -> xr.Variable:
 def complaints(result: xr.Dataset) -> list[str]:
     """What is wrong with a finished run, and what to do about it."""
     attrs, converged, found = result.attrs, result["converged"].values, []
-    if not converged.all():
+    if "worst_rhat" in attrs and not converged.all():
         where = f" in {np.sum(~converged)} of {converged.size} problems" * (converged.size > 1)
         other = ", or use sampler='gibbs'" * (attrs["method"] == "NUTS")
         found.append(

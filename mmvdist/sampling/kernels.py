@@ -18,7 +18,7 @@ from mmvdist.linalg.group import Group
 from mmvdist.protocol import Output, State, Stopping, Summary
 from mmvdist.sampling.gibbs import Gibbs
 from mmvdist.sampling.models import Model, rough_energy, split
-from mmvdist.sampling.sampler import Sampler, in_data_units, rough_variance
+from mmvdist.sampling.sampler import Sampler, Target, rough_variance
 
 # NumPyro has one stack of effect handlers for all threads.
 _TRACING = threading.RLock()
@@ -28,11 +28,8 @@ _TRACING = threading.RLock()
 class KernelChain(Sampler):
     """The kernel's state passes through the driver as flat arrays, which checkpoints can hold."""
 
+    target: Target
     nuts: bool
-
-    @property
-    def name(self) -> str:
-        return "NUTS" if self.nuts else "Gibbs"
 
     def _block(self, summary: Summary) -> int:
         """Kept draws in a round: few enough for checkpoints and Ctrl-C to come in good time."""
@@ -47,7 +44,7 @@ class KernelChain(Sampler):
         return Stopping(None, self._warming(summary) + sampling)
 
     def _model(self, summary: Summary, group: Group, variance: float) -> Model:
-        return Model(group, self._hierarchy(summary, variance), type(self.prior))
+        return Model(group, self.target.hierarchy(summary, variance), type(self.target.prior))
 
     def _kernel(self) -> "_Kernel":
         return _Nuts(self.plan.warmup) if self.nuts else _Kernel()
@@ -82,7 +79,7 @@ class KernelChain(Sampler):
             )
         statistics = _numbered(leaves)
         if start >= 0:
-            for name, variable in in_data_units(summary, self.prior, named).items():
+            for name, variable in self.target.variables(summary, named).items():
                 statistics[f"posterior/{name}"] = plan.placed(variable, start)
             for name, values in extra.items():
                 statistics[f"sample_stats/{name}"] = plan.placed(Output((), values), start)
@@ -91,8 +88,9 @@ class KernelChain(Sampler):
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
         return shared | {name: statistics[name] for name in shared if name != "variance"}, {}
 
-    def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
-        return {}
+    def conclude(self, summary: Summary, shared: State, statistics: State) -> State:
+        method = {"method": "NUTS" if self.nuts else "Gibbs"}
+        return method | self.target.attributes(summary) | self.plan.attributes()
 
 
 @dataclass(frozen=True)

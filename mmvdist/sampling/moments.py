@@ -6,7 +6,7 @@ draws' autocorrelation makes them: that gives the effective sample size.
 
 import numpy as np
 
-from mmvdist.protocol import Output, State
+from mmvdist.protocol import State
 
 SUMS = ("first_half", "second_half", "squares", "batch", "batch_squares")
 
@@ -28,25 +28,24 @@ def add(sums: State, name: str, values: np.ndarray, number: int, draws: int) -> 
     return {f"{name}.{key}": value for key, value in found.items()}
 
 
-def outputs(sums: State, name: str, dims: tuple[str, ...], draws: int) -> dict[str, Output]:
-    """The chain's moments, in the units of the draws: single precision cannot hold their squares."""
+def of_chain(sums: State, name: str, draws: int) -> dict[str, np.ndarray]:
+    """Moments in the units of the draws, whose squares single precision may not hold."""
     first, second, squares, _, batch_squares = (sums[f"{name}.{key}"] for key in SUMS)
     early, late = draws - draws // 2, draws // 2
     within = (squares - first**2 / early - second**2 / late) / (draws - 2)
     between = (batch_squares - (first + second) ** 2 / draws) / (batches(draws) - 1)
-    found = {
+    return {
         "mean": (first + second) / draws,
         "drift": second / late - first / early,
         "std": np.sqrt(np.maximum(within, 0)),
         "batch_std": np.sqrt(np.maximum(between, 0)),
     }
-    return {f"moments/{name}_{key}": Output(dims, values) for key, values in found.items()}
 
 
 def pooled(
     mean: np.ndarray, drift: np.ndarray, std: np.ndarray, batch_std: np.ndarray, draws: int
 ) -> tuple[np.ndarray, ...]:
-    """Mean, standard deviation, split R-hat and effective size, from `outputs` by chain, last."""
+    """Mean, standard deviation, split R-hat and effective size, with chains on the last axis."""
     mean, drift, std, batch_std = (np.asarray(a, float) for a in (mean, drift, std, batch_std))
     chains, count, half = mean.shape[-1], batches(draws), draws / 2
     within = np.mean(std**2, -1)

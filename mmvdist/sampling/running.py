@@ -14,10 +14,11 @@ from mmvdist.problem.grouping import ProblemSource
 from mmvdist.protocol import Request
 from mmvdist.sampling.chains import Chains
 from mmvdist.sampling.kernels import KernelChain
+from mmvdist.sampling.matrix_free import GibbsRounds
 from mmvdist.sampling.plan import KEPT_BYTES, Plan
 from mmvdist.sampling.propriety import checked_prior, redundancy
 from mmvdist.sampling.results import run_chains
-from mmvdist.sampling.rounds import GibbsRounds
+from mmvdist.sampling.sampler import Target
 
 
 def sample(
@@ -56,12 +57,9 @@ def sample(
     check_choice("sampler", sampler, ("auto", "gibbs", "nuts"))
     source, prior = ProblemSource(problem), checked_prior(prior)
     plan = Plan.of(chains, draws, warmup, thin, seed, source.labels.batch, fitting(problem, chains))
-    excess, whole = redundancy(problem, prior), sampler == "nuts" or _is_small(source)
-    method = (
-        KernelChain(plan, prior, excess, nuts=sampler == "nuts")
-        if whole
-        else GibbsRounds(plan, prior, excess)
-    )
+    target, nuts = Target(prior, redundancy(problem, prior)), sampler == "nuts"
+    whole = nuts or _is_small(source)
+    method = KernelChain(plan, target, nuts) if whole else GibbsRounds(plan, target)
     return run_chains(Chains(source, chains, whole), method, Request(), **options)
 
 

@@ -1,12 +1,12 @@
 """What the samplers on the engine have in common."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from mmvdist.linalg.group import Group
 from mmvdist.priors.hyperprior import Hyperprior
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Method, Output, State, Summary
@@ -17,19 +17,30 @@ from mmvdist.sampling.plan import Plan
 
 @dataclass(frozen=True, eq=False)
 class Sampler(Method):
-    """One chain. Its shared state has "variance", the rough mean square of R x."""
+    """One chain, which delivers its draws as it goes."""
 
     plan: Plan
-    prior: Hyperprior
-    redundancy: float
 
     preliminary = True  # its draws are its history
 
-    @property
-    @abstractmethod
-    def name(self) -> str: ...
+    def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
+        return {}
 
-    def _hierarchy(self, summary: Summary, variance: float) -> Hierarchy:
+    def review(self, result: Callable[[], xr.Dataset]) -> xr.Dataset:
+        found = result()
+        summary = diagnostics.summarise(found, self.plan)
+        verdict = diagnostics.verdict(found, self.plan, summary)
+        return verdict.assign(diagnostics.labelled(found, self.plan, summary))
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The posterior under `prior`, between the engine's working units and the data's."""
+
+    prior: Hyperprior
+    redundancy: float
+
+    def hierarchy(self, summary: Summary, variance: float) -> Hierarchy:
         sizes = Sizes(
             rows=summary.rows,
             components=summary.components,
@@ -42,33 +53,31 @@ class Sampler(Method):
         )
         return Hierarchy.of(self.prior, sizes)
 
-    def conclude(self, summary: Summary, shared: State, statistics: State) -> State:
-        prior, found = self.prior, {"method": self.name, "prior": type(self.prior).__name__}
+    def variables(self, summary: Summary, named: State) -> dict[str, Output]:
+        """The model's variables, which may have draws on a first axis, in the data's units."""
+        prior, variance = self.prior, summary.x_scale**2
+        layouts = {
+            "x": (signal_layout(summary), summary.x_scale),
+            "theta": (summary.row_dims, variance**prior._theta_power),
+            prior._scale_name: ((), variance**prior._scale_power),
+            "noise_variance": ((), summary.y_scale**2),
+        }
+        return {
+            name: Output(layouts[name][0], np.asarray(values, float) * layouts[name][1])
+            for name, values in named.items()
+        }
+
+    def attributes(self, summary: Summary) -> State:
+        prior = self.prior
+        found = {"prior": type(prior).__name__} | prior._parameters(summary.components)
         if (scale := getattr(prior, prior._scale_name)) is not None and np.size(scale) == 1:
             found[prior._scale_name] = np.asarray(scale, float).item()
-        return found | prior._parameters(summary.components) | self.plan.attributes()
-
-    def review(self, result: Callable[[], xr.Dataset]) -> xr.Dataset:
-        return diagnostics.review(result(), self.plan)
+        return found
 
 
 def rough_variance(summary: Summary, energy: np.ndarray) -> float:
+    """The mean square of the real numbers in R x, from the back-projection's energy."""
     return max(float(np.mean(energy, dtype=float)) / summary.components, 1e-12)
-
-
-def in_data_units(summary: Summary, prior: Hyperprior, named: State) -> dict[str, Output]:
-    """The model's variables, which may have draws on a first axis, with their dimensions."""
-    variance = summary.x_scale**2
-    layouts = {
-        "x": (signal_layout(summary), summary.x_scale),
-        "theta": (summary.row_dims, variance**prior._theta_power),
-        prior._scale_name: ((), variance**prior._scale_power),
-        "noise_variance": ((), summary.y_scale**2),
-    }
-    return {
-        name: Output(layouts[name][0], np.asarray(values, float) * layouts[name][1])
-        for name, values in named.items()
-    }
 
 
 def signal_layout(summary: Summary) -> tuple[str, ...]:

@@ -1,0 +1,51 @@
+"""Sample the posterior of a scan's image: its mean, error bars and diagnostics."""
+
+import argparse
+import logging
+
+from mmvdist.cli import running, source
+
+log = logging.getLogger("mmvdist")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SRC", help="a scan, in any format that mmvdist reads")
+    parser.add_argument("output", metavar="OUT", help="the zarr store to write")
+    parser.add_argument(
+        "--method",
+        choices=("auto", "ias", "gsbl"),
+        default="auto",
+        help="auto (the default) uses coil sensitivities where it can; ias and gsbl sample the "
+        "coil-by-coil model",
+    )
+    for flag, kind, text in (
+        ("--chains", running.count, "how many independent chains (default: 4)"),
+        ("--draws", running.count, "draws in each chain (default: 200)"),
+        ("--warmup", int, "draws that each chain discards first (default: 50)"),
+        ("--thin", running.count, "store one draw in N (default: up to 50 of each chain)"),
+        ("--seed", int, "the same seed gives the same draws (default: 0)"),
+    ):
+        parser.add_argument(flag, type=kind, metavar="N", help=text)
+    parser.add_argument(
+        "--joint", metavar="DIM", help="let the images along DIM (echoes, frames) share their edges"
+    )
+    parser.add_argument(
+        "--maps", metavar="FILE", help="coil sensitivities of your own (.npy, .cfl or .mat)"
+    )
+    running.add_arguments(parser)
+    source.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    scan = source.open_source(arguments)
+    names = ("method", "chains", "draws", "warmup", "thin", "seed", "joint", "maps")
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    with running.options(arguments) as options:
+        from mmvdist.mri.uncertainty import sample
+
+        attrs = sample(scan, **given, **options).attrs
+    log.info(
+        "wrote %s: in 95%% of the foreground R-hat is at most %.3f and the effective sample size "
+        "at least %.0f",
+        *(arguments.output, attrs["worst_rhat"], attrs["worst_ess"]),
+    )
