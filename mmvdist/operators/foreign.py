@@ -1,6 +1,5 @@
 """SciPy and PyLops operators, called back from compiled code."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
 from mmvdist.errors import InputError
 from mmvdist.operators.base import Operator, Shape, as_shape
@@ -43,15 +43,10 @@ class Foreign(Operator):
             # A real operator may drop an imaginary part without a word.
             parts = (self._call(function, part, shape) for part in (values.real, values.imag))
             return jax.lax.complex(*parts)
-        # The callback may run on a thread where JAX is in single precision and would round
-        # doubles, so the numbers cross as raw words.
-        words = jax.ShapeDtypeStruct((np.prod(shape) * values.dtype.itemsize // 4,), np.uint32)
-        callback = partial(_on_words, function, values.dtype)
-        sent = values.ravel().view(np.uint32)
-        found = jax.pure_callback(callback, words, sent, vmap_method="sequential")
-        return found.view(values.dtype).reshape(shape)
 
+        def host(_: Any, out: Any, values: Any) -> None:
+            np.asarray(out)[...] = np.reshape(function(np.asarray(values).flatten()), shape)
 
-def _on_words(function: Any, dtype: np.dtype, words: Any) -> np.ndarray:
-    found = function(np.array(words).view(dtype))
-    return np.ascontiguousarray(found, dtype).ravel().view(np.uint32)
+        # Not pure_callback, which rounds doubles on other threads and hangs if there is only one.
+        like = jax.ShapeDtypeStruct(shape, values.dtype)
+        return buffer_callback(host, like, vmap_method="sequential")(values)

@@ -14,7 +14,7 @@ INCHES = 3.6
 def grid(count: int, columns: int, height: float = 1.0) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, each `height` times as high as wide."""
     rows = -(-count // columns)
-    size = (INCHES * min(count, columns), (INCHES * np.clip(height, 0.4, 2) + 0.3) * rows)
+    size = (INCHES * min(count, columns), (INCHES * np.clip(height, 0.4, 2) + 0.2) * rows + 0.6)
     figure = Figure(size, dpi=110, layout="constrained")
     return figure, [figure.add_subplot(rows, min(count, columns), n + 1) for n in range(count)]
 
@@ -49,7 +49,8 @@ def _show(axes: Axes, values: Any, title: str, aspect: float, **style: Any) -> N
 
 
 def _key(axes: Axes) -> None:
-    axes.figure.colorbar(axes.images[0], cax=axes.inset_axes((1.02, 0, 0.04, 1)))
+    below = axes.inset_axes((0.05, -0.06, 0.9, 0.04))
+    axes.figure.colorbar(axes.images[0], cax=below, orientation="horizontal")
 
 
 def caption(figure: Figure, parts: Sequence[object]) -> None:

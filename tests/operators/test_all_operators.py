@@ -40,6 +40,12 @@ OPERATORS = {
     "difference": ops.Difference((3, 4, 5)),
     "third difference": ops.Difference((7, 2), 3),
     "wavelet": ops.Wavelet((5, 7), "db2", 2),
+    "undecimated wavelet": ops.UndecimatedWavelet((5, 6)),
+    "annihilation": ops.PolynomialAnnihilation((7, 5), order=3),
+    "nufft": ops.NUFFT(rng.uniform(-0.5, 0.5, (4, 7, 2)), (5, 6)),
+    "sensitivities": ops.Sensitivities(
+        rng.normal(size=(2, 3, 5, 6, 2)) @ [1, 1j], ops.Fourier(MASK)
+    ),
     "stack": ops.Stack([ops.Difference((5, 6)), 0.5 * ops.Fourier(MASK)]),
     "product": ops.as_operator(REAL) @ ops.Difference(8),
     "adjoint": (2j * ops.as_operator(COMPLEX)).H,

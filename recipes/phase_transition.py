@@ -1,0 +1,65 @@
+"""How many cosine coefficients recover sparse signals, jointly and separately.
+
+Glaubitz and Gelb (2024), section 6.3, with IAS for r = −1. Prints and draws the success rates at
+20 non-zeros of 100, and draws the phase transition for four vectors.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import mmvdist as mmv
+from mmvdist import operators as ops
+
+SIZE, NOISE_VARIANCE, SUCCESS = 100, 1e-6, 1e-2
+SHARINGS = ("separate", "joint")
+
+
+def error(rng, vectors, nonzeros, measurements, sharing):
+    truth = rng.normal(size=(vectors, SIZE)) * (rng.permutation(SIZE) < nonzeros)
+    forward = ops.DCT(rng.permutation(SIZE) < measurements)
+    y = np.array([forward @ x for x in truth]) + NOISE_VARIANCE**0.5 * rng.normal(size=truth.shape)
+    problem = mmv.Problem(y, forward, noise_variance=NOISE_VARIANCE)
+    method = mmv.IAS(r=-1, beta=1, vartheta=1e-4, sharing=sharing)
+    x = mmv.solve(problem, method, tolerance=1e-4)["x"].values
+    return np.linalg.norm(x - truth) / np.linalg.norm(truth)
+
+
+def success_rate(trials, *setting):
+    """The same seed gives both kinds of sharing the same signals."""
+    rng = np.random.default_rng(setting[:3])
+    return np.mean([error(rng, *setting) < SUCCESS for _ in range(trials)])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one trial, on a coarse grid")
+    parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
+    arguments = parser.parse_args()
+    trials, step, counts = (1, 45, [4]) if arguments.quick else (20, 10, [4, 16])
+    grid = np.arange(10, SIZE + 1, step)
+    figure = Figure((13, 4.2), layout="constrained")
+    curves, *maps = figure.subplots(1, 3)
+    print(f"{'measurements':18}", *(f"{m:4}" for m in grid))
+    for vectors in counts:
+        for sharing, style in zip(SHARINGS, ("^--", "s-"), strict=True):
+            rates = [success_rate(trials, vectors, 20, m, sharing) for m in grid]
+            label = f"{sharing}, L = {vectors}"
+            print(f"{label:18}", *(f"{rate:4.2f}" for rate in rates))
+            curves.plot(grid, rates, style, label=label)
+    curves.set(xlabel="measurements", ylabel="success rate", title="20 non-zeros")
+    curves.legend()
+    for sharing, axes in zip(SHARINGS, maps, strict=True):
+        # With fewer measurements than non-zeros there is nothing to try.
+        few = max(trials // 5, 1)
+        rates = [[success_rate(few, 4, s, m, sharing) if s <= m else 0 for m in grid] for s in grid]
+        picture = axes.pcolormesh(grid, grid, rates, vmin=0, vmax=1)
+        axes.set(xlabel="measurements", ylabel="non-zeros", title=f"{sharing}, L = 4")
+    figure.colorbar(picture, label="success rate")
+    figure.savefig(arguments.out / "phase_transition.png")
+
+
+if __name__ == "__main__":
+    main()
