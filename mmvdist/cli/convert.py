@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     from mmvdist.io.layout import describe
     from mmvdist.mri.conversion import convert
 
-    scan = source.open_source(arguments)
+    scan = source.read_source(arguments)
     convert(scan, arguments.output, source=arguments.source, overwrite=arguments.overwrite)
     sizes = describe(scan["kspace"].sizes)
     logging.getLogger("mmvdist").info("wrote %s: %s", arguments.output, sizes)

@@ -17,7 +17,7 @@ def run(arguments: argparse.Namespace) -> None:
     from mmvdist.mri import description
 
     facts = description.of_store(arguments.source) if is_store(arguments.source) else None
-    facts = facts or list(description.of_scan(source.open_source(arguments)))
+    facts = facts or list(description.of_scan(source.read_source(arguments)))
     width = max(len(label) for label, _ in facts)
     for label, text in facts:
         print(_encodable(printable(f"{label:{width}}  {text}".replace("\n", " "))))
@@ -25,6 +25,4 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _encodable(line: str) -> str:
     encoding = sys.stdout.encoding or "utf-8"
-    if not "×".encode(encoding, "ignore"):
-        line = line.replace("×", "x")
     return line.encode(encoding, "backslashreplace").decode(encoding)

@@ -61,4 +61,5 @@ def _chosen(store: str, variable: str | None) -> xr.DataArray:
         )
     array = data[key].assign_attrs(data.attrs).load()
     array = array.astype(np.uint8) if array.dtype == bool else array
-    return array.rename({dim: name for dim, name in IMAGE_AXES.items() if dim in array.dims})
+    array = array.rename({dim: name for dim, name in IMAGE_AXES.items() if dim in array.dims})
+    return array.transpose(..., *IMAGE_AXES.values(), missing_dims="ignore")

@@ -79,7 +79,7 @@ def check_limits(name: object, sizes: Mapping[Any, int]) -> None:
 
 
 def describe(sizes: Mapping[Any, int]) -> str:
-    return " × ".join(f"{size} {dim}" for dim, size in sizes.items())
+    return " x ".join(f"{size} {dim}" for dim, size in sizes.items())
 
 
 def conform(scan: xr.Dataset, name: object) -> xr.Dataset:

@@ -178,7 +178,7 @@ def in_cycles(scan: xr.Dataset, request: Request, stated: str | None, what: str)
     log.info(
         "the trajectory of %s reaches %.4g and is read in %s (--trajectory-units), "
         "for an image of %s (--matrix)",
-        *(what, reach.max(), SPELLED[units], " × ".join(map(str, shape))),
+        *(what, reach.max(), SPELLED[units], " x ".join(map(str, shape))),
     )
     if units != "cycles":
         divide = partial(np.multiply, (1 / scale).astype(variable.dtype))

@@ -105,7 +105,7 @@ def _text(value: Any) -> str:
 
 
 def _times(sizes: Sequence[float]) -> str:
-    return " × ".join(f"{size:.3g}" if isinstance(size, float) else str(size) for size in sizes)
+    return " x ".join(f"{size:.3g}" if isinstance(size, float) else str(size) for size in sizes)
 
 
 def _bytes(count: int) -> str:

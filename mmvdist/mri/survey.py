@@ -1,15 +1,20 @@
 """Reading a scan a part at a time, and what that shows about its sampling and its coils."""
 
+import logging
 import math
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mmvdist.errors import InputError
 from mmvdist.io.layout import batch_dims, sampled_dims
 from mmvdist.mri import coverage
+
+log = logging.getLogger("mmvdist")
 
 BUDGET = 1 << 26  # bytes read at a time, unless one coil has more
 
@@ -56,6 +61,18 @@ def survey(
         return Survey(mask.set_dims(grid).values != 0, np.array(peaks))
     pattern = coverage.measured(np.nan_to_num(largest, copy=False, nan=1, posinf=1)[None])
     return Survey(pattern, np.array(peaks))
+
+
+def name_dead_coils(scan: xr.Dataset, name: str) -> None:
+    """Warn of the dead coils of the middle slice, unless it is large or cannot be read."""
+    kspace = scan["kspace"].variable
+    middle = kspace[{dim: kspace.sizes[dim] // 2 for dim in batch_dims(kspace.dims)}]
+    if middle.nbytes <= BUDGET:
+        # A bad slice is the run's to report, while it finishes the others.
+        with suppress(InputError), np.errstate(all="ignore"):
+            peaks = np.array([abs(coil).max() for coil in middle.values])
+            if np.isfinite(peaks).all() and (dead := dead_coils(peaks)):
+                log.warning("%s has %s", name, dead)
 
 
 def dead_coils(peaks: NDArray) -> str | None:

@@ -18,19 +18,19 @@ def test_an_undersampled_scan(tmp_path, capsys):
     kspace[:, ~np.isin(range(24), [0, 5, 10, 11, 12, 13, 18, 23])] = 0
     np.save(tmp_path / "scan.npy", kspace)
     facts = info(capsys, tmp_path / "scan.npy")
-    assert facts["format"] == "NumPy" and facts["k-space"].startswith("3 coil × 24 ky × 30 kx")
+    assert facts["format"] == "NumPy" and facts["k-space"].startswith("3 coil x 24 ky x 30 kx")
     assert facts["coils"] == "3, with dead coil 1 (counting from 0)"
     assert facts["sampling"] == "Cartesian, readout along kx"
     assert facts["acceleration"].startswith("3.00")
-    assert facts["calibration region"] == "4 ky × 30 kx" and facts["noise scan"] == "none"
+    assert facts["calibration region"] == "4 ky x 30 kx" and facts["noise scan"] == "none"
 
 
 def test_a_raw_file_with_a_noise_scan(tmp_path, capsys):
     flags = "-m", 32, "-c", 4, "-a", 4, "-w", 8, "-C", "-o", "a.h5"
     samples.tool("ismrmrd_generate_cartesian_shepp_logan", *flags, cwd=tmp_path)
     facts = info(capsys, tmp_path / "a.h5")
-    assert facts["image"] == "32 × 32, voxels of 9.38 × 9.38 mm"
-    assert facts["calibration region"] == "8 ky × 64 kx" and facts["noise scan"].startswith("yes")
+    assert facts["image"] == "32 x 32, voxels of 9.38 x 9.38 mm"
+    assert facts["calibration region"] == "8 ky x 64 kx" and facts["noise scan"].startswith("yes")
 
 
 def test_a_radial_scan(tmp_path, capsys):
@@ -50,18 +50,19 @@ def test_a_result_with_a_failed_slice(tmp_path, capsys):
     facts = info(capsys, tmp_path / "out.zarr")
     assert (
         facts["format"].startswith("mmvdist result")
-        and facts["image"] == "2 slice × 4 row, float64"
+        and facts["image"] == "2 slice x 4 row, float64"
     )
     assert (facts["method"], facts["failed"], facts["converged"]) == ("IAS", "slice 1", "1 of 2")
     assert facts["source"] == r"a\x1b[2J.npy"
 
 
 def test_a_terminal_that_knows_only_ascii(tmp_path, monkeypatch):
-    np.save(tmp_path / "scan.npy", samples.kspace())
+    with store.creating(tmp_path / "out.zarr") as draft:
+        store.seal(draft, "result", xr.Dataset(attrs={"source": "genou é.npy"}))
     with (tmp_path / "log").open("w", encoding="ascii") as stream:
         monkeypatch.setattr("sys.stdout", stream)
-        assert main(["info", str(tmp_path / "scan.npy")]) == 0
-    assert "3 coil x 21 ky x 30 kx" in (tmp_path / "log").read_text()
+        assert main(["info", str(tmp_path / "out.zarr")]) == 0
+    assert r"genou \xe9.npy" in (tmp_path / "log").read_text()
 
 
 def test_an_unfinished_store(tmp_path, capsys):

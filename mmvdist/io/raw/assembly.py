@@ -154,7 +154,7 @@ def _doubts(plan: Plan, averages: float) -> Iterator[str]:
     lines = plan.lines["kspace"]
     if not plan.header_holds:
         stated, grid = (
-            " × ".join(f"{size:.0f}" for size in sizes[plan.grid[0] == 1 :])
+            " x ".join(f"{size:.0f}" for size in sizes[plan.grid[0] == 1 :])
             for sizes in (plan.measurement.encoding.matrix, plan.grid)
         )
         yield (
