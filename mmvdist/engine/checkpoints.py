@@ -4,20 +4,25 @@ Workers write their states into a new folder. The driver then writes its own, wh
 folder, in one atomic step, and only after that removes the folder before it.
 """
 
-import io
 import json
 import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
 from mmvdist.engine.job import Job, Report
-from mmvdist.errors import RunError
 from mmvdist.io.store import Location, to_json, writing
 from mmvdist.protocol import State
 
-MANIFEST, REPORT = "driver.npz", "report.json"
+MANIFEST, REPORT, NOTES = "driver.npz", "report.json", "_notes"
+
+
+class Damaged(Exception):
+    """A checkpoint has lost a file, or a file its checksum. Its problem starts again."""
 
 
 @dataclass
@@ -39,7 +44,7 @@ def save(folder: Location, states: Location, position: Position) -> None:
     name = states.url.rpartition("/")[2]
     notes = {"states": name, "stage": position.stage, "round": position.round}
     text = to_json(notes | {"report": asdict(position.report)})
-    _write(folder / MANIFEST, position.shared | {"_notes": np.frombuffer(text.encode(), np.uint8)})
+    _write(folder / MANIFEST, position.shared | {NOTES: np.frombuffer(text.encode(), np.uint8)})
     _clear(folder, keep={MANIFEST, name})
 
 
@@ -47,11 +52,31 @@ def load(folder: Location | None) -> tuple[Position, Location] | None:
     """The last checkpoint's position, and the folder of its workers' states."""
     if folder is None or not (folder / MANIFEST).exists():
         return None
-    arrays = _read(folder / MANIFEST)
-    notes = json.loads(arrays.pop("_notes").tobytes())
+    with _reading(folder / MANIFEST) as file:
+        arrays = dict(file)
+        notes = json.loads(arrays.pop(NOTES).tobytes())
     shared = {name: array if array.ndim else array.item() for name, array in arrays.items()}
     position = Position(Report(**notes["report"]), notes["stage"], notes["round"], shared)
     return position, folder / notes["states"]
+
+
+def _notes(folder: Location | None) -> dict[str, Any] | None:
+    if folder is not None:
+        with suppress(Damaged), _reading(folder / MANIFEST) as file:
+            return dict(json.loads(file[NOTES].tobytes()))
+    return None
+
+
+def reached(folder: Location | None) -> tuple[int, int] | None:
+    """The stage and round of the last checkpoint."""
+    notes = _notes(folder)
+    return None if notes is None else (notes["stage"], notes["round"])
+
+
+def digest(folder: Location | None) -> str | None:
+    """That of the data from which the last checkpoint came."""
+    notes = _notes(folder)
+    return None if notes is None else str(notes["report"]["digest"])
 
 
 def save_local(states: Location, vectors: range, state: State) -> None:
@@ -61,55 +86,60 @@ def save_local(states: Location, vectors: range, state: State) -> None:
 def load_local(states: Location, vectors: range) -> State:
     """The state of `vectors`, which may have been shared out differently when it was saved."""
     stems = [name.removesuffix(".npz") for name in states.names() if name.endswith(".npz")]
-    parts, found = [], 0
-    for start, stop in sorted(tuple(map(int, stem.split("-"))) for stem in stems):
+    state: State = {}
+    found = 0
+    for start, stop in (map(int, stem.split("-")) for stem in stems):
         low, high = max(start, vectors.start), min(stop, vectors.stop)
         if low < high:
-            state = _read(states / f"{start}-{stop}.npz")
-            parts.append({name: array[low - start : high - start] for name, array in state.items()})
+            with _reading(states / f"{start}-{stop}.npz") as file:
+                for name, array in file.items():
+                    if name not in state:
+                        state[name] = np.empty((len(vectors), *array.shape[1:]), array.dtype)
+                    own = slice(low - vectors.start, high - vectors.start)
+                    state[name][own] = array[low - start : high - start]
             found += high - low
     if found != len(vectors):
-        raise _damaged(states)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        raise Damaged(str(states))
+    return state
 
 
 def save_report(job: Job, report: Report) -> None:
     if job.folder:
         with writing(job.folder):
             (job.folder / REPORT).write(to_json(asdict(report)).encode())
-            _clear(job.folder, keep={REPORT})
+        _clear(job.folder, keep={REPORT})
 
 
 def load_report(job: Job) -> Report | None:
-    if job.folder is None or not (job.folder / REPORT).exists():
-        return None
-    try:
-        return Report(**json.loads((job.folder / REPORT).read()))
-    except (ValueError, TypeError) as error:
-        raise _damaged(job.folder / REPORT) from error
+    """The report of a problem that is finished. One that cannot be read does not count."""
+    if job.folder is not None:
+        with suppress(FileNotFoundError, ValueError, TypeError):
+            return Report(**json.loads((job.folder / REPORT).read()))
+    return None
+
+
+def forget(job: Job) -> None:
+    if job.folder:
+        with suppress(OSError):
+            job.folder.remove()
 
 
 def _clear(folder: Location, keep: set[str]) -> None:
-    for name in set(folder.names()) - keep:
-        (folder / name).remove()
+    # A worker that was given up for lost may still be writing here, or have finished.
+    with suppress(OSError):
+        for name in set(folder.names()) - keep - {REPORT}:
+            (folder / name).remove()
 
 
 def _write(file: Location, state: State) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **{name: np.asarray(a) for name, a in state.items()})
-    with writing(file):
-        file.write(buffer.getbuffer())
+    with writing(file), file.stream() as stream:
+        np.savez(stream, allow_pickle=False, **{name: np.asarray(a) for name, a in state.items()})
 
 
-def _read(file: Location) -> dict[str, np.ndarray]:
+@contextmanager
+def _reading(file: Location) -> Iterator[Any]:
     try:
-        return dict(np.load(io.BytesIO(file.read()), allow_pickle=False))
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise _damaged(file) from error
-
-
-def _damaged(place: Location) -> RunError:
-    return RunError(
-        f"the checkpoint {place} is damaged: delete the numbered folder that holds it and resume, "
-        "which redoes that one problem"
-    )
+        with file.open() as stream, np.load(stream, allow_pickle=False) as arrays:
+            yield arrays
+    except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise Damaged(str(file)) from error

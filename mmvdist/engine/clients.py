@@ -1,44 +1,79 @@
 """Dask clients for the command line: to a cluster on this machine, or to a running scheduler."""
 
 import logging
+import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 
+import dask
 from distributed import Client, LocalCluster
 
 from mmvdist.engine import machine
-from mmvdist.errors import RunError
+from mmvdist.engine.executor import BASELINE, gigabytes
+from mmvdist.errors import InputError, RunError
+
+CONNECT_SECONDS = 10
 
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
     """`workers` processes that share this machine's cores and memory, on loopback only."""
-    cores = str(max(1, machine.cores() // workers))
-    with (
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=machine.memory() // workers,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-            env={"PJRT_NPROC": cores},  # the one variable that limits JAX's threads
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    if workers * BASELINE > machine.memory():
+        raise InputError(
+            f"{workers} workers need {gigabytes(workers * BASELINE)} before they hold any data, "
+            f"and this machine has {gigabytes(machine.memory())}: start fewer"
+        )
+    environment = {
+        "PJRT_NPROC": max(1, machine.cores() // workers),  # the one limit on JAX's threads
+        "OMP_NUM_THREADS": 1,
+        "MKL_NUM_THREADS": 1,
+        "OPENBLAS_NUM_THREADS": 1,
+    }
+    with ExitStack() as stack:
+        with (
+            _deaf_children(),
+            dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
+        ):
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=machine.memory() // workers,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Threads that start here, and their processes, never hear Ctrl-C: the driver stops them."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it unblocks the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
     """A client of the scheduler at `address`. TLS settings come from Dask's own configuration."""
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        secured = address.startswith("tls://")
+        check = "the certificates (DASK_DISTRIBUTED__COMM__TLS__*)" if secured else "the address"
         raise RunError(
-            f"no scheduler answers at {address} ({error}): check the address, and that it is running"
+            f"cannot connect to a scheduler at {address} ({error}): check that it runs, and {check}"
         ) from error
     with client:
         yield client

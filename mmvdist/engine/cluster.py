@@ -1,127 +1,136 @@
 """The Dask executor. It decides whether problems go to workers whole, or split by vector."""
 
 import logging
-import math
-import time
+import uuid
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
-from itertools import islice
-from queue import SimpleQueue
-from typing import Any
+from contextlib import closing
+from functools import partial
+from queue import Empty, SimpleQueue
+from threading import Event
 
-from distributed import Client, KilledWorker, as_completed
+from distributed import Client, Future
 
-from mmvdist.engine import resident
-from mmvdist.engine.executor import BASELINE, Ending, Executor, Task, attempt, gigabytes
+from mmvdist.engine import checkpoints, resident
+from mmvdist.engine.executor import Ending, Executor, Task, attempt
 from mmvdist.engine.job import Failure, Job, Lost
+from mmvdist.engine.link import POLL, Link, pack
+from mmvdist.engine.roster import Needs, Roster
 from mmvdist.engine.rounds import Watch
 from mmvdist.engine.share import Share
-from mmvdist.engine.team import Parcel, Workers
+from mmvdist.engine.team import Outgrown, Workers
 from mmvdist.engine.threads import side_by_side
-from mmvdist.errors import InputError
 from mmvdist.problem.source import Source
 
 log = logging.getLogger("mmvdist")
 
-USABLE = 0.8  # Dask pauses a worker at this fraction of its memory limit
-LOSSES = 10  # a problem is given up after losing this many workers
-
-
-def _whole(parcel: Parcel) -> Ending:
-    return resident.run_whole(*parcel.arguments)
+LOSSES = 8  # a problem is given up once it has lost this many workers since its last checkpoint
+DASK_LOSSES = 4  # Dask gives a task back after this many
+TEAMS = 32  # the split problems that may run at once, or more if there are more workers
 
 
 class OnCluster(Executor):
     def __init__(self, source: Source, client: Client):
         super().__init__(source)
-        self.client = client
-        workers, entries = self._workers(1), source.labels.entries
-        limit = min(worker["memory_limit"] or math.inf for worker in workers.values())
-        free, (once, each) = USABLE * limit - BASELINE, source.footprint()
-        most = min(len(workers), source.vectors) if source.splits else 1
-        needs = [once + each * math.ceil(source.vectors / size) for size in range(1, most + 1)]
-        if needs[-1] > free:
-            raise InputError(
-                f"one problem on {most} worker{'s' * (most > 1)} needs a memory limit of about "
-                f"{gigabytes((needs[-1] + BASELINE) / USABLE)} on each, and it is "
-                f"{gigabytes(limit)}: give the workers more memory"
-                + ", or start more of them"
-                * (source.splits and most < source.vectors)
-            )
-        self.fewest = 1 + sum(need > free for need in needs)
-        self.team = max(self.fewest, min(most, len(workers) // entries))
-        self.teams = min(entries, len(workers) // self.team)
-        threads = max(worker["nthreads"] for worker in workers.values())
-        self.whole = self.team == 1 and entries > 1 and needs[0] * min(threads, entries) <= free
+        self.link, self.needs = Link(client), Needs(source)
+        self._await_workers()
+        self.needs.check(self.link.workers())
 
-    def _workers(self, count: int) -> dict[str, Any]:
-        """The workers, once there are `count`."""
-        demand: list[Any] = []
-        while len(workers := self.client.scheduler_info(n_workers=-1)["workers"]) < count:
-            if not demand:
-                log.warning("waiting for workers: %d of %d are there", len(workers), count)
-                # An adaptive cluster starts workers only for tasks that wait.
-                demand = self.client.map(abs, range(count), pure=False)
-            time.sleep(0.2)
-        return dict(sorted(workers.items()))
+    def _await_workers(self) -> None:
+        link = self.link
+        if link.has_workers(1):
+            return
+        # An adaptive cluster starts workers only for tasks that wait.
+        demand = link.client.submit(abs, 0, pure=False)
+        while not link.has_workers(1):
+            link.sleep()
+        # The cluster is starting up, so the workers that are missing may be on their way.
+        while (fewest := self.needs.fewest(link.workers())) <= self.needs.most:
+            if link.has_workers(fewest):
+                break
+            link.sleep()
+        demand.release()
 
     def run(self, task: Task, jobs: Sequence[Job], watch: Watch) -> Iterator[tuple[Job, Ending]]:
-        if self.whole:
+        self.link.stopped = Event()
+        while not (workers := self.link.workers(age=0)) and not self.link.has_workers(1):
+            self.link.sleep()
+        spare = self.needs.most > 1 and len(workers) >= 2 * len(jobs)
+        if len(jobs) > 1 and not spare and workers and self.needs.fits_whole(workers, len(jobs)):
             return self._run_whole(task, jobs)
-        slots: SimpleQueue[int] = SimpleQueue()
-        for slot in range(self.teams):
-            slots.put(slot)
-
-        def one(job: Job, watch: Watch) -> Ending:
-            slot = slots.get()
-            try:
-                return self._run_split(task, job, watch, slot)
-            finally:
-                slots.put(slot)
-
-        return side_by_side(one, jobs, watch, self.teams)
+        one = partial(self._run_split, Roster(self.link, self.needs, len(jobs)), task)
+        threads = min(len(jobs), max(TEAMS, len(workers)))
+        return side_by_side(one, jobs, watch, threads, self.link.stopped)
 
     def _run_whole(self, task: Task, jobs: Sequence[Job]) -> Iterator[tuple[Job, Ending]]:
         """Each problem as one task, which Dask moves to another worker if its own is lost."""
-        vectors, waiting = range(self.source.vectors), iter(jobs)
-        pending, running = as_completed(loop=self.client.loop), {}
-
-        def submit() -> None:
-            # Enough of a queue for an adaptive cluster to grow, and no more for the scheduler.
-            room = 32 + 4 * sum(self.client.nthreads().values()) - len(running)
-            for job in islice(waiting, max(room, 0)):
-                share = Share(job, self.source.part(job.index, vectors), vectors)
-                future = self.client.submit(
-                    _whole, Parcel(resident.versions(), task, share), pure=False
-                )
-                running[future] = job
-                pending.add(future)
-
+        link, vectors, waiting = self.link, range(self.source.vectors), deque(jobs)
+        running: dict[Future, Job] = {}
+        ended: SimpleQueue[Future] = SimpleQueue()
+        losses: Counter[tuple] = Counter()
         try:
-            submit()
-            for future in pending:
+            while waiting or running:
+                # Enough of a queue for an adaptive cluster to grow, and no more for the scheduler.
+                room = 32 + 4 * sum(worker["nthreads"] for worker in link.workers().values())
+                while waiting and len(running) < room:
+                    job = waiting.popleft()
+                    share = Share(job, self.source.part(job.index, vectors), vectors)
+                    call = pack(resident.run_whole, task, share)
+                    future = link.submit(call, key=f"problem-{uuid.uuid4().hex}")
+                    running[future] = job
+                    future.add_done_callback(ended.put)
                 try:
-                    ending = future.result()
-                except KilledWorker:
+                    future = ended.get(timeout=POLL)
+                except Empty:
+                    self._check_on_workers()
+                    continue
+                job = running.pop(future)
+                try:
+                    ending = link.wait(link.client.gather, future)
+                except Lost:
+                    # Dask also blames the tasks that only waited on a worker when it died.
+                    place = job.entry, checkpoints.reached(job.folder)
+                    losses[place] += DASK_LOSSES
+                    if losses[place] < LOSSES:
+                        waiting.append(job)
+                        continue
                     ending = _killer()
-                yield running.pop(future), ending
-                submit()
+                finally:
+                    future.release()
+                yield job, ending
         finally:
             for future in running:
                 future.release()
 
-    def _run_split(self, task: Task, job: Job, watch: Watch, slot: int) -> Ending:
-        """One problem on a team. After a loss, a new team starts from the last checkpoint."""
-        for _ in range(LOSSES):
-            addresses = list(self._workers(self.fewest))
-            size = min(self.team, len(addresses))
-            chosen = [addresses[(slot * size + n) % len(addresses)] for n in range(size)]
-            try:
-                with Workers(self.client, chosen, self.source, job) as team:
-                    return attempt(task, job, team, watch)
-            except Lost as loss:
-                back = "the last checkpoint" if job.store else "the start"
-                log.warning("lost a worker (%s): going back to %s", loss, back)
-        return _killer()
+    def _check_on_workers(self) -> None:
+        workers = self.link.workers()
+        if self.link.has_workers(1) and all(w["status"] == "paused" for w in workers.values()):
+            self.link.check_progress(workers)
+
+    def _run_split(self, roster: Roster, task: Task, job: Job, watch: Watch) -> Ending:
+        """One problem on a team. A new team starts from the last checkpoint."""
+        losses, size = 0, 0
+        try:
+            while losses < LOSSES:
+                with roster.team() as addresses:
+                    if size and len(addresses) != size:
+                        log.info("going on with a team of %d", len(addresses))
+                    size = len(addresses)
+                    team = Workers(self.link, addresses, partial(roster.outgrown, addresses))
+                    try:
+                        with closing(team):
+                            team.load(self.source, job)
+                            return attempt(task, job, team, watch)
+                    except Outgrown:
+                        losses = 0
+                    except Lost as loss:
+                        losses = 1 if team.checkpoints else losses + 1
+                        self.link.sleep()  # the scheduler may not know yet, or be the cause
+                        back = "the last checkpoint" if job.store else "the start"
+                        log.warning("%s: going back to %s", loss, back)
+            return _killer()
+        finally:
+            roster.problem_ended()
 
 
 def _killer() -> Failure:

@@ -3,6 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+from jax.errors import JaxRuntimeError
+
 from mmvdist.engine.job import Failure, Job, Report
 from mmvdist.engine.rounds import Outcome, Team, Watch, data_digest
 from mmvdist.errors import InputError
@@ -33,6 +36,12 @@ def attempt(task: Task, job: Job, team: Team, watch: Watch | None = None) -> End
     except (InputError, Failure) as fault:
         # Without its frames, which would keep the problem's data alive.
         return type(fault)(str(fault))
+    except (np.linalg.LinAlgError, ArithmeticError) as fault:
+        return Failure(f"the computation broke down ({fault}): check its data")
+    except (MemoryError, JaxRuntimeError) as fault:
+        if isinstance(fault, JaxRuntimeError) and "out of memory" not in str(fault).lower():
+            raise
+        return Failure("it ran out of memory: use more, or more workers")
 
 
 def only_digest(job: Job, team: Team, watch: Watch | None) -> Outcome:

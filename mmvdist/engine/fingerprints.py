@@ -27,13 +27,14 @@ def digest(value: Any) -> str:
 def _bytes(value: Any, seen: dict[int, bytes]) -> Iterator[Any]:
     if isinstance(value, Foreign | Function):
         # Code has no stable bytes: it is known by its response, rounded against rounding errors.
-        yield f"{value.in_shape} {abs(value @ signs(value.in_shape)).ravel().cumsum().mean():.4g}".encode()
+        response = abs(value @ signs(value.in_shape)).ravel().cumsum().mean()
+        yield f"{value.in_shape} {response:.4g}".encode()
     elif isinstance(value, Operator):
         # One operator often serves thousands of vectors.
         if id(value) not in seen:
             seen[id(value)] = digest((type(value).__name__, vars(value))).encode()
         yield seen[id(value)]
-    elif dataclasses.is_dataclass(value):
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         yield from _bytes((type(value).__name__, fields), seen)
     elif isinstance(value, Mapping):
@@ -44,9 +45,14 @@ def _bytes(value: Any, seen: dict[int, bytes]) -> Iterator[Any]:
             yield from _bytes(item, seen)
     elif isinstance(value, int | float | np.integer | np.floating):
         yield f"{float(value)!r},".encode()
-    elif hasattr(value, "__array__"):
+    elif hasattr(value, "__array__") and not isinstance(value, type):
         array = np.ascontiguousarray(value)
         yield f"{array.dtype.str}{array.shape}".encode()
         yield array.ravel().view(np.uint8)
+    elif hasattr(value, "__qualname__"):
+        # The repr of a function or a plain object holds its address, which no other process shares.
+        yield f"{value.__module__}.{value.__qualname__},".encode()
+    elif type(value).__repr__ is object.__repr__:
+        yield from _bytes((type(value).__name__, getattr(value, "__dict__", {})), seen)
     else:
         yield f"{value!r},".encode()

@@ -1,9 +1,11 @@
 """One problem of a batch: what its workers need to know, and what comes back."""
 
+import socket
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mmvdist.errors import RunError
 from mmvdist.io.store import WORK, Location
 from mmvdist.problem.source import Labels
 from mmvdist.protocol import Method, Request
@@ -18,6 +20,7 @@ class Job:
     store: Location | None
     checkpoint_seconds: float
     entry: int = 0
+    owner: str = ""  # the file among the store's checkpoints that marks it as this run's
 
     @property
     def index(self) -> Mapping[str, int]:
@@ -27,6 +30,17 @@ class Job:
     def folder(self) -> Location | None:
         """Where this problem's checkpoints go."""
         return self.store and self.store / WORK / str(self.entry)
+
+    def check_store(self) -> None:
+        """Raise unless this process sees the store, and no later run has taken it over."""
+        if self.store is None or (self.store / WORK / self.owner).exists():
+            return
+        if self.store.names():
+            raise RunError(f"another run has taken over {self.store}: leave it to that one")
+        raise RunError(
+            f"{self.store} is not there on {socket.gethostname()}: the driver and all workers "
+            "must see the same store, on a shared file system or at a URL"
+        )
 
 
 @dataclass

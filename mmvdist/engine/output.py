@@ -1,16 +1,19 @@
 """A result store's life: claimed or resumed, filled by workers, and sealed last."""
 
 import json
+import uuid
+from collections.abc import Container
 from contextlib import suppress
 
 import xarray as xr
 import zarr
 
+from mmvdist import __version__
 from mmvdist.errors import InputError
 from mmvdist.io import store
 from mmvdist.io.store import ROOT, WORK, Location, PathLike
 
-RUN = "run.json"
+RUN, OWNER = "run.json", "owner-"
 
 
 class ResultStore:
@@ -18,62 +21,90 @@ class ResultStore:
 
     def __init__(self, path: PathLike, settings: str, resume: bool, overwrite: bool):
         self.final = self.draft = Location.of(path)
-        self.settings = settings
+        self.settings, self.overwrite = settings, overwrite
+        self.owner = f"{OWNER}{uuid.uuid4().hex}"  # the name of the file that marks this run
+        self.fresh = False
         self.finished: str | None = None  # the data's digest, if there is nothing left to do
-        self.fresh = not (resume and self._reopen())
-        if self.fresh:
-            self.draft = store.claim(self.final, overwrite)
+        if resume:
+            self._reopen()
+        else:
+            self.start_again()
 
-    def _reopen(self) -> bool:
+    def _reopen(self) -> None:
+        other = None
         for folder in (store.replacement(self.final), self.final):
+            names, finished = folder.names(), None
             if (folder / WORK / RUN).exists():
-                self.draft = folder
-                self._check(json.loads((folder / WORK / RUN).read())["settings"])
-                return True
-            if WORK in folder.names() and not (folder / ROOT).exists() and len(folder.names()) == 1:
-                folder.remove()  # killed before it could note its settings
-            elif (folder / ROOT).exists():
-                attrs = store.open_store(folder.url).attrs
+                run = _read_json(folder / WORK / RUN)
+            elif ROOT in names:
+                attrs = _read_json(folder / ROOT).get("attributes", {})
                 if "mmvdist_fingerprint" not in attrs:
+                    if self.overwrite:
+                        continue
                     raise InputError(f"{folder} is not a result, so it cannot be resumed")
-                settings, _, self.finished = attrs["mmvdist_fingerprint"].partition("-")
-                self.draft = folder
-                self._check(settings)
-                return True
-        return False
+                settings, _, finished = attrs["mmvdist_fingerprint"].partition("-")
+                run = {"settings": settings, "version": __version__}
+            else:
+                if names == [WORK]:
+                    folder.remove()  # killed before it could note its settings
+                continue
+            if run == self._run:
+                self.draft, self.finished = folder, finished
+                return
+            same = run.get("version") in (None, __version__)
+            other = "other settings or sizes" if same else f"mmvdist {run['version']}"
+        self.start_again(other)
 
-    def _check(self, settings: str) -> None:
-        if settings != self.settings:
-            raise self.refusal("settings or sizes")
+    @property
+    def _run(self) -> dict[str, str]:
+        return {"settings": self.settings, "version": __version__}
 
-    def refusal(self, what: str) -> InputError:
+    def start_again(self, other: str | None = None) -> None:
+        """Begin from nothing, if that is allowed. `other` says how the store's run differs."""
+        if other and not self.overwrite:
+            raise self.refusal(other)
+        self.draft = store.claim(self.final, self.overwrite)
+        self.fresh, self.finished = True, None
+
+    def refusal(self, other: str) -> InputError:
         return InputError(
-            f"{self.final} was started with other {what}: resume it as it was started, choose "
-            "another output, or start again with --overwrite (overwrite=True) in place of --resume"
+            f"{self.final} was started with {other}: resume it as it was started, choose another "
+            "output, or start again with --overwrite (overwrite=True)"
         )
 
-    def open(self) -> None:
-        with store.writing(self.final):
-            if self.fresh:
-                (self.draft / WORK / RUN).write(json.dumps({"settings": self.settings}).encode())
-                store.mark_group(self.draft / WORK, {})
+    def begun(self) -> list[int]:
+        """The problems that have a checkpoint or a report."""
+        return sorted(int(name) for name in (self.draft / WORK).names() if name.isdecimal())
 
-    def variables(self) -> dict[str, xr.Variable]:
-        """What the workers have written, lazily."""
+    def open(self) -> None:
+        """Take the store over. A run that is still at work on it stops at its next checkpoint."""
+        work = self.draft / WORK
+        with store.writing(self.final):
+            for name in work.names():
+                if name.startswith(OWNER):
+                    (work / name).remove()
+            (work / self.owner).write(b"")
+            if self.fresh:
+                store.mark_group(work, {})
+                (work / RUN).write(json.dumps(self._run).encode())
+
+    def variables(self, known: Container) -> dict[str, xr.Variable]:
+        """What the workers have written, lazily. An earlier seal may have left the `known`."""
         import dask.array
 
         found = {}
         for name in self._arrays():
-            array = zarr.open_array((self.draft / name).for_zarr, mode="r")
-            dims = array.metadata.dimension_names or ()  # type: ignore[union-attr]
-            found[name] = xr.Variable(dims, dask.array.from_zarr(array))
+            if name not in known:
+                array = zarr.open_array((self.draft / name).for_zarr, mode="r")
+                dims = array.metadata.dimension_names or ()  # type: ignore[union-attr]
+                found[name] = xr.Variable(dims, dask.array.from_zarr(array))
         return found
 
     def _subgroups(self) -> list[str]:
         """Folders of arrays, which outputs named "group/variable" leave without metadata."""
 
         def is_array(folder: Location) -> bool:
-            return (folder / ROOT).exists() and b'"array"' in (folder / ROOT).read()
+            return (folder / ROOT).exists() and _read_json(folder / ROOT)["node_type"] == "array"
 
         names = sorted(set(self.draft.names()) - {WORK, ROOT})
         return [n for n in names if (self.draft / n).names() and not is_array(self.draft / n)]
@@ -87,10 +118,12 @@ class ResultStore:
     def seal(self, kind: str, small: xr.Dataset, whole: bool) -> None:
         """Make the store readable. One with failed problems keeps what it needs to resume."""
         with store.writing(self.final):
-            for group in {
-                *self._subgroups(),
-                *(str(n).split("/")[0] for n in small if "/" in str(n)),
-            }:
+            (self.draft / ROOT).remove()
+            self.draft.sweep()
+            for name in small.variables:
+                (self.draft / str(name)).remove()
+            named = {str(name).split("/")[0] for name in small if "/" in str(name)}
+            for group in {*self._subgroups(), *named}:
                 store.mark_group(self.draft / group, {})
             store.seal(self.draft, kind, small)
             if whole:
@@ -103,8 +136,20 @@ class ResultStore:
             self.draft.replace(self.final)
             self.draft = self.final
 
-    def discard(self) -> None:
-        """Remove what this run began, if it was not there before."""
-        if self.fresh:
-            with suppress(OSError):
-                self.draft.remove()
+    def abandon(self) -> bool:
+        """Remove what this run began, unless it holds work. Returns whether that can be resumed."""
+        with suppress(OSError):
+            owners = [name for name in (self.draft / WORK).names() if name.startswith(OWNER)]
+            if set(owners) - {self.owner} or (self.draft / ROOT).exists():
+                return False
+            if not self.fresh or self.begun():
+                return True
+            self.draft.remove()
+        return False
+
+
+def _read_json(file: Location) -> dict:
+    try:
+        return dict(json.loads(file.read()))
+    except (ValueError, TypeError):
+        return {"node_type": None}

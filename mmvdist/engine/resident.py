@@ -4,56 +4,59 @@ A share stays in its worker's process between rounds. As a Dask result it could 
 or recomputed from round one; here it is simply lost with its worker, and the driver knows.
 """
 
-from importlib.metadata import version
+from dataclasses import dataclass
 from typing import Any
 
-from distributed import get_worker
+from distributed import Reschedule, get_worker
+from distributed.core import Status
 
-from mmvdist import __version__
 from mmvdist.engine.executor import Ending, Task, attempt
 from mmvdist.engine.job import Lost
 from mmvdist.engine.share import Reply, Share
-from mmvdist.errors import RunError
-
-_shares: dict[str, Share] = {}
 
 
-def versions() -> dict[str, str]:
-    """Those that Dask's own check between client and workers leaves out."""
-    return {"mmvdist": __version__, "jax": version("jax"), "zarr": version("zarr")}
+@dataclass
+class _Held:
+    share: Share
+    calls: int = 0
 
 
-def check_versions(wanted: dict[str, str]) -> None:
-    for name, found in versions().items():
-        if found != wanted[name]:
-            raise RunError(
-                f"the worker {get_worker().address} has {name} {found} and the driver has "
-                f"{wanted[name]}: install the same version on both"
-            )
+_held: dict[str, _Held] = {}
 
 
-def run_whole(wanted: dict[str, str], task: Task, share: Share) -> Ending:
-    check_versions(wanted)
-    return attempt(task, share.job, Share(share.job, share.part, share.vectors))
-
-
-def hold(wanted: dict[str, str], key: str, share: Share) -> Reply:
-    """Keep `share` for as long as the driver keeps this task, whose key is `key`."""
-    check_versions(wanted)
+def run_whole(task: Task, share: Share) -> Ending:
+    """One problem from start to end, unless its driver or this worker stops first."""
     worker = get_worker()
-    _shares[key] = Share(share.job, share.part, share.vectors)
+    state = worker.state.tasks.get(worker.get_current_task())
+
+    def watch(*_: Any) -> None:
+        leaving = worker.status not in (Status.running, Status.paused)
+        if leaving or state is None or state.state == "cancelled":
+            raise Reschedule
+
+    return attempt(task, share.job, share, watch)
+
+
+def hold(name: str, share: Share) -> Reply:
+    """Keep `share` for as long as the driver keeps the result of this task."""
+    worker = get_worker()
+    key, _held[name] = worker.get_current_task(), _Held(share)
 
     def expire() -> None:
         if key in worker.state.tasks:
-            worker.loop.call_later(1, expire)
+            worker.loop.call_later(0.5, expire)
         else:
-            _shares.pop(key, None)
+            _held.pop(name, None)
 
     worker.loop.add_callback(expire)
     return {}, []
 
 
-def answer(key: str, call: str, arguments: tuple[Any, ...]) -> Reply:
-    if key not in _shares:
-        raise Lost(get_worker().address)
-    return _shares[key].answer(call, *arguments)
+def answer(name: str, number: int, call: str, arguments: tuple[Any, ...]) -> Reply:
+    """The share's reply to the driver's call of this `number`, counted from 0."""
+    held = _held.get(name)
+    # If a worker comes back at its old address, Dask runs `hold` again: that share is blank.
+    if held is None or held.calls != number:
+        raise Lost(f"the worker {get_worker().address} was restarted")
+    held.calls += 1
+    return held.share.answer(call, *arguments)

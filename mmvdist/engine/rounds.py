@@ -1,5 +1,6 @@
 """The round loop: one problem, from its data or its last checkpoint to its report."""
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from mmvdist.engine.pieces import Piece, deliver
 from mmvdist.engine.share import Reply, summarise
 from mmvdist.operators.base import precision
 from mmvdist.protocol import Stage, State
+
+log = logging.getLogger("mmvdist")
 
 Watch = Callable[[Job, int, State], None]
 Outcome = tuple[Report, list[Piece]]
@@ -26,6 +29,9 @@ class Team(Protocol):
     def answer(self, call: str, *arguments: Any) -> Reply:
         """Make the same call on every share, and combine the replies."""
 
+    def checkpointed(self) -> None:
+        """Learn that a checkpoint is whole. A team that wants to change raises now."""
+
 
 def run_problem(job: Job, team: Team, watch: Watch | None = None) -> Outcome:
     """Solve `job`, or if that is done already, check that its data are still the same."""
@@ -33,7 +39,11 @@ def run_problem(job: Job, team: Team, watch: Watch | None = None) -> Outcome:
         if report.digest != data_digest(team):
             raise Changed(job.entry)
         return report, []
-    return _Run(job, team, watch).to_end()
+    try:
+        return _Run(job, team, watch).to_end()
+    except Failure:
+        checkpoints.forget(job)  # so that a resumed run accepts mended data
+        raise
 
 
 def data_digest(team: Team) -> str:
@@ -49,12 +59,20 @@ class _Run:
         self.stages = job.method.stages(self.summary)
         self._ask("normalise", self.summary)
         self.at = Position(Report(f"{totals['digest']:x}"))
-        if saved := checkpoints.load(job.folder):
-            if saved[0].report.digest != self.at.report.digest:
-                raise Changed(job.entry)
-            self.at = saved[0]
-            self._ask("restore", saved[1])
+        try:
+            self._restore()
+        except checkpoints.Damaged as damage:
+            log.warning("the checkpoint %s is damaged: starting that problem again", damage)
+            self._ask("restore", None)
         self.next_checkpoint = time.monotonic() + job.checkpoint_seconds
+
+    def _restore(self) -> None:
+        if saved := checkpoints.load(self.job.folder):
+            position, states = saved
+            if position.report.digest != self.at.report.digest:
+                raise Changed(self.job.entry)
+            self._ask("restore", states)
+            self.at = position
 
     def to_end(self) -> Outcome:
         at, method = self.at, self.job.method
@@ -108,6 +126,7 @@ class _Run:
         checkpoints.save(folder, states, self.at)
         seconds, now = self.job.checkpoint_seconds, time.monotonic()
         self.next_checkpoint = now + (seconds and max(seconds, THRIFT * (now - started)))
+        self.team.checkpointed()
 
     def _ask(self, call: str, *arguments: Any) -> State:
         statistics, pieces = self.team.answer(call, *arguments)

@@ -51,6 +51,9 @@ class Share:
     def answer(self, call: str, *arguments: Any) -> Reply:
         return getattr(self, call)(*arguments)
 
+    def checkpointed(self) -> None:
+        """A single share has no workers to gain."""
+
     def _read(self) -> list[np.ndarray]:
         try:
             return self.part.read()
@@ -67,6 +70,7 @@ class Share:
 
     def survey(self) -> Reply:
         """Read the vectors, and report what `summarise` needs."""
+        self.job.check_store()
         data = self._read()
         self.groups = self.part.groups(data)
         totals, _ = combine((_survey(group), []) for group in self.groups)
@@ -92,6 +96,7 @@ class Share:
         def finish(summary: Summary, group: Group, local: State, shared: State) -> Any:
             return local, self.job.method.finish(summary, group, local, shared)
 
+        self.job.check_store()
         return self._each(finish, shared)
 
     def _each(self, step: Any, message: State) -> Reply:
@@ -108,12 +113,14 @@ class Share:
         return [range(i, i + g.count) for i, g in zip(self.firsts, self.groups, strict=True)]
 
     def save(self, folder: Location) -> Reply:
+        self.job.check_store()
         for span, state in zip(self._spans(), self.states, strict=True):
             checkpoints.save_local(folder, span, state)
         return {}, []
 
-    def restore(self, folder: Location) -> Reply:
-        self.states = [checkpoints.load_local(folder, span) for span in self._spans()]
+    def restore(self, folder: Location | None) -> Reply:
+        """Take up the states in `folder`, or with None drop them."""
+        self.states = [checkpoints.load_local(folder, s) if folder else {} for s in self._spans()]
         return {}, []
 
 

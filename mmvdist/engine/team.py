@@ -1,92 +1,80 @@
 """One problem's vectors, split among Dask workers. A call is one task on each of them."""
 
-import asyncio
 import uuid
-from collections.abc import Sequence
-from concurrent.futures import CancelledError
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from distributed import Client, KilledWorker
+from distributed import Future
 
 from mmvdist.engine import resident
-from mmvdist.engine.job import Job, Lost
+from mmvdist.engine.job import Job
+from mmvdist.engine.link import Link, pack
 from mmvdist.engine.share import Reply, Share, combine
 from mmvdist.problem.source import Source
 
-# Larger messages go to the workers as data, so that the scheduler need not unpack them.
+# A larger message leaves the driver once, as data that the workers pass on among themselves.
 INLINE_BYTES = 2**21
+# The driver sums the replies of this many workers before it fetches more.
+AT_ONCE = 4
 
 
-class Parcel:
-    """Arguments that Dask must not search for keys, or copy piece by piece."""
-
-    def __init__(self, *arguments: Any):
-        self.arguments = arguments
-
-    def __sizeof__(self) -> int:
-        states = (state for state in self.arguments if isinstance(state, dict))
-        return sum(np.asarray(value).nbytes for state in states for value in state.values())
-
-
-def _answer(name: str, call: str, parcel: Parcel) -> Reply:
-    return resident.answer(name.removeprefix("@"), call, parcel.arguments)
-
-
-def _hold(parcel: Parcel) -> Reply:
-    return resident.hold(*parcel.arguments)
+class Outgrown(Exception):
+    """More workers are free, and a checkpoint has just been written from which they can start."""
 
 
 class Workers:
     """A `Team` on Dask. Any call raises `Lost` once one of its workers has gone."""
 
-    def __init__(self, client: Client, addresses: Sequence[str], source: Source, job: Job):
-        self.client, self.source, self.job = client, source, job
-        self.keys = {address: f"share-{uuid.uuid4().hex}" for address in addresses}
-        self.leases: list[Any] = []
+    def __init__(self, link: Link, addresses: Sequence[str], outgrown: Callable[[], bool]):
+        self.link, self.outgrown = link, outgrown
+        self.names = {address: uuid.uuid4().hex for address in addresses}
+        self.leases: list[Future] = []
+        self.calls = self.checkpoints = 0
 
-    def __enter__(self) -> "Workers":
-        edges = np.linspace(0, self.source.vectors, len(self.keys) + 1).round().astype(int).tolist()
-        for (address, key), ends in zip(self.keys.items(), pairwise(edges), strict=True):
+    def load(self, source: Source, job: Job) -> None:
+        """Tell each worker which vectors are its own. It will read them for itself."""
+        edges = np.linspace(0, source.vectors, len(self.names) + 1).round().astype(int).tolist()
+        for address, ends in zip(self.names, pairwise(edges), strict=True):
             vectors = range(*ends)
-            share = Share(self.job, self.source.part(self.job.index, vectors), vectors)
-            parcel = Parcel(resident.versions(), key, share)
-            self.leases.append(self.client.submit(_hold, parcel, key=key, workers=[address]))
-        self._wait(self.client.gather, self.leases)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.leases.clear()
+            share = Share(job, source.part(job.index, vectors), vectors)
+            self.leases += self._send([address], resident.hold, share)
+        combine(self._replies(self.leases))
 
     def answer(self, call: str, *arguments: Any) -> Reply:
-        parcel: Any = Parcel(*arguments)
-        if parcel.__sizeof__() > INLINE_BYTES:
-            (parcel,) = self._wait(
-                self.client.scatter, [parcel], workers=list(self.keys), broadcast=True, hash=False
-            )
-        # With "@" in front, Dask does not take the key for the task that it names.
-        futures = [
-            self.client.submit(_answer, f"@{key}", call, parcel, workers=[address], pure=False)
-            for address, key in self.keys.items()
-        ]
-        return combine(self._wait(self.client.gather, futures))
-
-    def _wait(self, function: Any, *arguments: Any, **options: Any) -> Any:
-        """The client's `function`, given up if a worker leaves: its tasks would wait for ever."""
-
-        async def call() -> Any:
-            return await function(*arguments, asynchronous=True, **options)
-
-        pending = asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
+        futures = self._send(list(self.names), resident.answer, self.calls, call, arguments)
+        self.calls += 1
         try:
-            while True:
-                with suppress(TimeoutError):
-                    return pending.result(timeout=0.5)
-                if gone := set(self.keys) - set(self.client.nthreads()):
-                    raise Lost(gone.pop())
-        except (KilledWorker, CancelledError, OSError) as error:
-            raise Lost(str(error)) from error
+            return combine(self._replies(futures))
         finally:
-            pending.cancel()
+            _release(futures)
+
+    def checkpointed(self) -> None:
+        self.checkpoints += 1
+        if self.outgrown():
+            raise Outgrown
+
+    def close(self) -> None:
+        _release(self.leases)
+
+    def _send(self, addresses: list[str], function: Any, *arguments: Any) -> list[Future]:
+        link, call = self.link, pack(function, *arguments)
+        if len(call) > INLINE_BYTES:
+            options = {"workers": addresses, "broadcast": True, "hash": False}
+            (call,) = link.wait(link.client.scatter, [call], on=addresses, **options)
+        return [
+            link.submit(call, self.names[a], key=f"vectors-{uuid.uuid4().hex}", workers=[a])
+            for a in addresses
+        ]
+
+    def _replies(self, futures: list[Future]) -> Iterator[Reply]:
+        for start in range(0, len(futures), AT_ONCE):
+            some = futures[start : start + AT_ONCE]
+            yield from self.link.wait(self.link.client.gather, some, on=self.names)
+
+
+def _release(futures: list[Future]) -> None:
+    # Not left to the garbage collector, since an exception's frames would keep them alive.
+    for future in futures:
+        future.release()

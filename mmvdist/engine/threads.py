@@ -35,17 +35,20 @@ class InProcess(Executor):
             share = Share(job, self.source.part(job.index, vectors), vectors)
             return attempt(task, job, share, watch)
 
-        return side_by_side(one, jobs, watch, self.threads)
+        return side_by_side(one, jobs, watch, min(self.threads, len(jobs)), Event())
 
 
 def side_by_side(
-    one: Callable[[Job, Watch], Ending], jobs: Sequence[Job], watch: Watch, threads: int
+    one: Callable[[Job, Watch], Ending],
+    jobs: Sequence[Job],
+    watch: Watch,
+    threads: int,
+    stopped: Event,
 ) -> Iterator[tuple[Job, Ending]]:
-    """`one` for each job, on threads. If the caller stops, so do they, after their round."""
+    """`one` for each job, on threads. If the caller stops, so do they, by `stopped`."""
     if threads == 1:
         yield from ((job, one(job, watch)) for job in jobs)
         return
-    stopped = Event()
 
     def watch_or_stop(job: Job, number: int, record: State) -> None:
         if stopped.is_set():

@@ -4,13 +4,16 @@ A store's root metadata is written last. Until then no reader takes it for a sto
 """
 
 import errno
+import io
 import json
 import os
+import shutil
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import fsspec
 import numpy as np
@@ -26,6 +29,7 @@ from mmvdist.errors import InputError, RunError
 FORMAT = 1
 ROOT = "zarr.json"
 WORK = "_unfinished"  # holds what a run needs to resume; gone once the store is whole
+PARTIAL = ".partial"  # ends the name of a file while it is written, for zarr as for us
 
 PathLike = str | os.PathLike[str]
 
@@ -68,49 +72,96 @@ class Location:
         # As a string, a local name with "::" in it would be read as a chain of URLs.
         return Path(self.url) if self.is_local else self.url
 
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        """Remote file systems have errors of their own, for no answer or no credentials."""
+        try:
+            yield
+        except Exception as error:
+            if self.is_local or isinstance(error, FileNotFoundError):
+                raise
+            raise OSError(
+                f"{self} cannot be reached ({error}): check the URL, endpoint and credentials"
+            ) from error
+
     def exists(self) -> bool:
-        return bool(self.files.exists(self.url))
+        if self.is_local:
+            return os.path.exists(self.url)  # noqa: PTH110 (Path.exists raises for long names)
+        with suppress(FileNotFoundError), self._reaching():
+            return bool(self.files.info(self.url))
+        return False
 
     def names(self) -> list[str]:
-        if not self.files.isdir(self.url):
-            return []
-        return [name.rstrip("/").rpartition("/")[2] for name in self.files.ls(self.url, False)]
+        with suppress(FileNotFoundError), self._reaching():
+            if self.files.isdir(self.url):
+                found = self.files.ls(self.url, False)
+                return [name.rstrip("/").rpartition("/")[2] for name in found]
+        return []
 
     def read(self) -> bytes:
-        return bytes(self.files.cat_file(self.url))
+        with self._reaching():
+            return bytes(self.files.cat_file(self.url))
 
-    def write(self, content: bytes | memoryview) -> None:
-        """Write this file whole or not at all. Object stores do that by themselves."""
+    def open(self) -> IO[bytes]:
+        with self._reaching():
+            return Path(self.url).open("rb") if self.is_local else self.files.open(self.url, "rb")
+
+    def write(self, content: bytes) -> None:
+        with self.stream() as stream:
+            stream.write(content)
+
+    @contextmanager
+    def stream(self) -> Iterator[IO[bytes]]:
+        """Write this file whole or not at all. Object stores do that with one upload."""
         if not self.is_local:
-            self.files.pipe_file(self.url, bytes(content))
+            buffer = io.BytesIO()
+            yield buffer
+            with self._reaching():
+                self.files.pipe_file(self.url, buffer.getvalue())
             return
-        draft = Path(f"{self.url}.{os.getpid()}.draft")
+        draft = Path(f"{self.url}.{uuid.uuid4().hex}{PARTIAL}")
         draft.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(content)
-        draft.replace(self.url)
+        try:
+            with draft.open("wb") as stream:
+                yield stream
+            draft.replace(self.url)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def sweep(self) -> None:
+        """Remove the files in this folder that killed writers left half written."""
+        if self.is_local:
+            for file in list(Path(self.url).rglob(f"*{PARTIAL}")):
+                file.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        with suppress(FileNotFoundError):
-            if self.is_local:
-                self.files.rm(self.url, recursive=True)
-            elif files := self.files.find(self.url):
-                self.files.rm(files)
+        with suppress(FileNotFoundError), self._reaching():
+            if not self.is_local:
+                if files := self.files.find(self.url):
+                    self.files.rm(files)
+            elif Path(self.url).is_dir():
+                shutil.rmtree(self.url)
+            else:
+                Path(self.url).unlink()
 
     def replace(self, old: "Location") -> None:
-        """Move this folder to where `old` is."""
+        """Move this folder to where `old` is. If it is cut short, it can be done again."""
         if self.is_local:
-            aside = Location(f"{old.url}.{os.getpid()}.old")
+            aside = Location(f"{old.url}.mmvdist-old")
             if old.exists():
+                aside.remove()
                 Path(old.url).rename(aside.url)
             Path(self.url).rename(old.url)
             aside.remove()
-        else:
-            (old / ROOT).remove()
-            old.remove()
+            return
+        (old / ROOT).remove()
+        old.remove()
+        with self._reaching():
             start = self.files.info(self.url)["name"].rstrip("/")
             for name in sorted(self.files.find(self.url), key=lambda n: n == f"{start}/{ROOT}"):
                 self.files.cp_file(name, old.url + name.removeprefix(start))
-            self.remove()
+        (self / ROOT).remove()
+        self.remove()
 
 
 def check_apart(output: Location, source: PathLike) -> None:
