@@ -1,0 +1,75 @@
+"""What VBJS learns from separate solutions: a weight for each row, and which vectors to trust.
+
+Equation numbers are those of Gelb and Scarnati (2018).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmvdist.operators.base import squared
+
+# A vector agrees with the closest pair up to this suspicion.
+AGREEMENT = 2.0
+
+
+def sums(coefficients: np.ndarray) -> dict[str, np.ndarray]:
+    """What `Spread` needs of some vectors' R x, to be added up over all of them."""
+    values = coefficients.astype(np.result_type(coefficients, float))
+    peaks = abs(values).max(tuple(range(1, values.ndim)), keepdims=True)
+    return {
+        "total": values.sum(0),
+        "squares": squared(values).sum(0),
+        "normalised": (abs(values) / np.where(peaks > 0, peaks, 1)).sum(0),
+    }
+
+
+class Spread(NamedTuple):
+    """Means over the vectors, one a row."""
+
+    variance: np.ndarray  # (3.3)
+    normalised: np.ndarray  # the left side of (3.7)
+    peak: float  # the largest mean square
+
+    @classmethod
+    def of(cls, found: dict[str, np.ndarray], vectors: int) -> "Spread":
+        total, squares, normalised = (
+            found[n] / vectors for n in ("total", "squares", "normalised")
+        )
+        return cls((squares - squared(total)).clip(0), normalised, float(squares.max()) or 1.0)
+
+    def edge_weights(self, threshold: float) -> np.ndarray:
+        """(3.5) to (3.7). A variance at the level of rounding is no variance."""
+        scale = max(self.normalised.sum(), 1.0)
+        steady = 1 - self.variance / max(self.variance.max(), 1e-10 * self.peak)
+        return steady * np.where(self.normalised > threshold, 1 / scale, scale)
+
+    def reciprocal_weights(self, epsilon: float) -> np.ndarray:
+        """(3.8)."""
+        return 1 / (self.variance + epsilon)
+
+
+class Verdict(NamedTuple):
+    distance: np.ndarray  # (3.9)
+    best: int  # (3.10)
+    suspicion: np.ndarray
+    agrees: np.ndarray
+
+
+def compare(signals: np.ndarray, empty: np.ndarray) -> Verdict:
+    """The closest pair of `signals`, and each one's distance from it, over that within it.
+
+    Dead sensors agree perfectly, so `empty` vectors form no pair as long as others can.
+    """
+    flat = signals.reshape(len(signals), -1)
+    distance = np.array([np.linalg.norm(flat - one, axis=1) for one in flat], float)
+    barred = np.eye(len(flat), dtype=bool)
+    if np.count_nonzero(~empty) > 1:
+        barred |= empty | empty[:, None]
+    pair = list(np.unravel_index(np.where(barred, np.inf, distance).argmin(), barred.shape))
+    # The separate solutions are no more accurate than this, however close their data.
+    unit = max(distance[pair[0], pair[1]], 1e-3 * float(np.linalg.norm(flat[pair[0]])), 1e-30)
+    suspicion = np.maximum(distance[pair].mean(0) / unit, 1)
+    agrees = suspicion <= AGREEMENT
+    best = pair[distance[pair][:, agrees].sum(1).argmin()]
+    return Verdict(distance, int(best), suspicion, agrees)
