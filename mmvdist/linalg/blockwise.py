@@ -1,0 +1,206 @@
+"""The posterior under a prior made of blocks, through the dense covariance of the data.
+
+The coefficients c = R x have the covariance Σ₀ = Σ_i γ_i E_i B E_iᵀ, where E_i places block i;
+blocks may overlap. With Φ = F Rᴴ, the data have Σ_y = λ I + Φ Σ₀ Φᴴ. That needs no inverse of Σ₀ or
+of λ, so it holds for pruned blocks and for data without noise.
+
+Rounds call BLAS directly, in double precision: its symmetric products halve the work, and the
+matrices can shrink as blocks are pruned, which under `jit` would compile each time.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from mmvdist.errors import InputError
+from mmvdist.linalg.group import Group
+from mmvdist.operators.base import Operator, apply_each, signs, squared
+
+# The noise is taken to be at least this part of the data's variance, or Σ_y could not be factored.
+JITTER = 1e-12
+# How many blocks' columns are held at once while variances are summed.
+AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Where the blocks lie among the flattened coefficients. Short ones are padded to `width`."""
+
+    starts: np.ndarray
+    sizes: np.ndarray
+
+    @cached_property
+    def width(self) -> int:
+        return int(self.sizes.max())
+
+    @property
+    def length(self) -> int:
+        return int(self.starts[-1] + self.sizes[-1])
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """Which places, as (block, width), are not padding."""
+        return np.arange(self.width) < self.sizes[:, None]
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """The coefficient at each place, and for padding one past the last."""
+        return np.where(self.inside, self.starts[:, None] + np.arange(self.width), self.length)
+
+
+class Prior(NamedTuple):
+    blocks: Blocks
+    gamma: np.ndarray  # one a block
+    correlation: np.ndarray  # B
+    noise: float  # the factor on the group's noise variances
+
+
+class System(NamedTuple):
+    """Vectors that share one Σ_y."""
+
+    adjoint: np.ndarray  # Φᴴ, and a last row of zeros for padding
+    y: np.ndarray  # (measurement, vector)
+    noise: float
+    count: float  # the real numbers that were measured for each vector
+    outside: float  # the energy of the data that no column of Φ reaches
+
+
+def densify(group: Group) -> list[System]:
+    """`group` with no more rows than it measures, nor than it has unknowns."""
+    adjoints, flaw = map(np.asarray, _adjoints(group))
+    if not flaw < 1e-4:
+        raise InputError(
+            "block methods need an orthonormal transform (the identity, a full DCT or a Wavelet): "
+            "for a dictionary D, give forward @ D and no transform; for differences, use Evidence"
+        )
+    systems = 1 if group.alike else group.count
+    y = np.asarray(group.y).reshape(systems, group.count // systems, -1).mT
+    y = y.astype(np.result_type(y, float))
+    if group.real and np.iscomplexobj(y):
+        adjoints, y = (
+            np.concatenate([adjoints.real, -adjoints.imag], 2),
+            np.hstack([y.real, y.imag]),
+        )
+    energy, seen = squared(y).sum((1, 2)), adjoints.any((0, 1))
+    if not seen.all():
+        adjoints, y = adjoints[:, :, seen], y[:, seen]
+    if adjoints.shape[2] > adjoints.shape[1]:
+        basis, triangle = np.linalg.qr(adjoints.conj().mT)
+        adjoints, y = triangle.conj().mT, basis.conj().mT @ y
+    outside = np.maximum(energy - squared(y).sum((1, 2)), 0)
+    padded = np.zeros((len(adjoints), adjoints.shape[1] + 1, adjoints.shape[2]), y.dtype)
+    padded[:, :-1] = adjoints
+    noise, counts = np.asarray(group.noise).tolist(), np.asarray(group.counts).tolist()
+    return [
+        System(padded[place % len(padded)], y[place], noise[place], counts[place], outside[place])
+        for place in range(systems)
+    ]
+
+
+@jax.jit
+def _adjoints(group: Group) -> tuple[Array, Array]:
+    """Φᴴ for each distinct operator, and how far any transform is from orthonormal."""
+
+    def one(forward: Operator, transform: Operator, _: Array) -> tuple[Array, Array]:
+        def each(function: Any, shape: tuple[int, ...]) -> Array:
+            size = math.prod(shape)
+            return jax.vmap(function)(jnp.eye(size).reshape(size, *shape)).reshape(size, -1)
+
+        if math.prod(forward.out_shape) <= math.prod(forward.in_shape):
+            adjoint = each(lambda y: transform.forward(forward.adjoint(y)), forward.out_shape).T
+        else:
+            adjoint = each(lambda c: forward.forward(transform.adjoint(c)), group.rows).conj()
+        probe = jnp.asarray(signs(transform.in_shape) * np.cos(np.arange(transform.in_shape[-1])))
+        return adjoint, abs(transform.adjoint(transform.forward(probe)) - probe).max()
+
+    own = group.own_forward or group.own_transform
+    adjoints, flaws = group.map(one, group.index) if own else group.single(0).map(one, jnp.zeros(1))
+    return adjoints, flaws.max()
+
+
+class Posterior:
+    """The Gaussian of one system's coefficients. Only blocks with a variance take part."""
+
+    def __init__(self, system: System, prior: Prior):
+        self.system, self.prior, self.active = system, prior, prior.gamma > 0
+        self.places, gamma = prior.blocks.places[self.active], prior.gamma[self.active, None, None]
+        self.covariances = gamma * prior.correlation
+        self.roots = np.sqrt(gamma) * np.linalg.cholesky(prior.correlation)
+        self.rows = system.adjoint[self.places]
+        half = (self.roots.conj().mT @ self.rows).reshape(-1, len(system.y))
+        covariance = half.conj().T @ half
+        self.level = max(prior.noise * system.noise, JITTER * covariance.diagonal().real.max())
+        covariance.flat[:: len(covariance) + 1] += self.level
+        (cholesky,) = get_lapack_funcs(["potrf"], [covariance])
+        self.factor, failed = cholesky(covariance, lower=True, clean=False)
+        if failed:
+            raise np.linalg.LinAlgError("the covariance of the data is not positive definite")
+        self.white = self._white_rows()
+
+    def _whiten(self, columns: np.ndarray) -> np.ndarray:
+        (solve,) = get_blas_funcs(["trsm"], [self.factor])
+        return solve(1, self.factor, columns, lower=True)
+
+    def _white_rows(self) -> np.ndarray:
+        """W_i with W_i W_iᴴ = Φ_iᴴ Σ_y⁻¹ Φ_i, as (block, width, measurement)."""
+        rows = self.rows.reshape(-1, len(self.factor))
+        back: Any = slice(None)
+        if len(rows) > len(self.system.adjoint):  # the blocks overlap
+            rows, back = self.system.adjoint, self.places.ravel()
+        return self._whiten(rows.conj().T).conj().T[back].reshape(self.rows.shape)
+
+    def _join(self, pieces: np.ndarray) -> np.ndarray:
+        """Σ_i E_i pieces_i."""
+        total = np.zeros((len(self.system.adjoint), pieces.shape[-1]), pieces.dtype)
+        np.add.at(total, self.places, pieces)
+        return total[:-1]
+
+    def moments(self, noisy: bool) -> tuple[np.ndarray, dict[str, Any]]:
+        """The mean as (vector, coefficient), and sums over all real components.
+
+        For each block, "seen" is Φ_iᴴ Σ_y⁻¹ y times its own adjoint, and "expected" is its
+        expectation. With `noisy`, "spread" is Σ_i tr(Σ_x^i Φ_iᴴ Φ_i).
+        """
+        system, (rows, vectors) = self.system, self.system.y.shape
+        parts, data = 1 + np.iscomplexobj(system.y), self._whiten(system.y)
+        back, expected = self.white @ data, _outer(self.white)
+        mean = self._join(self.covariances @ back)
+        logs = 2 * parts * np.log(self.factor.diagonal().real).sum()
+        logs += (system.count - parts * rows) * math.log(self.level)
+        twice = np.vdot(data, data).real + system.outside / self.level + vectors * logs
+        sums = {"objective": twice / 2}
+        for name, values in [("seen", _outer(back)), ("expected", parts * vectors * expected)]:
+            sums[name] = np.zeros((len(self.active), *values.shape[1:]), values.dtype)
+            sums[name][self.active] = values
+        if noisy:
+            after = self.covariances - self.covariances @ expected @ self.covariances
+            sums["spread"] = parts * vectors * np.vdot(after, _outer(self.rows)).real
+            residual = system.y - (mean.conj().T @ system.adjoint[:-1]).conj().T
+            sums["misfit"] = np.vdot(residual, residual).real + system.outside
+        return mean.T, sums
+
+    def variance(self, transform: Operator) -> np.ndarray:
+        """The variance of one real component of x = Rᴴ c: the prior's, less what the data explain."""
+
+        def energy(coefficients: np.ndarray) -> np.ndarray:
+            signals = apply_each(transform.H, coefficients.reshape(-1, *transform.out_shape))
+            return squared(signals).sum(0)
+
+        total, width = -energy(self._join(self.covariances @ self.white).T), self.places.shape[1]
+        for first in range(0, len(self.places), AT_ONCE):
+            columns = np.zeros((AT_ONCE, len(self.system.adjoint), width), self.roots.dtype)
+            places = self.places[first : first + AT_ONCE]
+            columns[np.arange(len(places))[:, None], places] = self.roots[first : first + AT_ONCE]
+            total += energy(columns[:, :-1].mT)
+        return total.clip(0)
+
+
+def _outer(pieces: np.ndarray) -> np.ndarray:
+    return pieces @ pieces.conj().mT
