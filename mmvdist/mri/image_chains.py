@@ -23,7 +23,7 @@ from mmvdist.mri import field
 from mmvdist.mri.encoding import EachCoil, joined
 from mmvdist.mri.grid import cropped
 from mmvdist.mri.imaging import missing
-from mmvdist.mri.posterior import _preconditioner as preconditioner
+from mmvdist.mri.posterior import preconditioner
 from mmvdist.operators.base import Shape, squared
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Output, State, Summary
@@ -48,7 +48,7 @@ class _OfImages(Rounds):
         return verdict.assign(images | diagnostics.labelled(found, self.plan, summary))
 
     def _normal(self, summary: Summary, shape: Shape, *place: int) -> np.ndarray:
-        random = np.random.default_rng(self.plan.stream(summary.entry, *place))
+        random = self.plan.random(summary.entry, *place)
         return random.standard_normal(shape, np.float32).astype(summary.dtype, copy=False)
 
 
@@ -94,7 +94,7 @@ class FieldChain(_OfImages):
         if shared["alike"]:
             energy = energy.sum((1, 2), keepdims=True)
             components *= math.prod(summary.shape[:2])
-        random = np.random.default_rng(self.plan.stream(summary.entry, DRIVER, number))
+        random = self.plan.random(summary.entry, DRIVER, number)
         shapes = field.gamma_shapes(components)
         gamma = np.stack([random.standard_gamma(a, energy.shape[1:], np.float32) for a in shapes])
         uniform = random.random((2, 3, *energy.shape[1:3]), np.float32)

@@ -60,6 +60,9 @@ class GammaPower(Law):
     def typical(self) -> float:
         return float(np.log(self.beta) / self.r)
 
+    def width(self) -> float:
+        return float(min(1, 1 / (abs(self.r) * np.sqrt(self.beta))))
+
     def order_at_zero(self) -> float:
         return float(self.r * self.beta) if self.r > 0 else np.inf
 

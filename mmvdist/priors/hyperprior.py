@@ -26,6 +26,10 @@ class Law(eqx.Module):
         """The most probable log t."""
         return 0.0
 
+    def width(self) -> float:
+        """Roughly the standard deviation of log t, where that is below 1."""
+        return 1.0
+
     @abstractmethod
     def order_at_zero(self) -> float:
         """The power with which P(t < ε) vanishes."""

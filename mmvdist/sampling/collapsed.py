@@ -52,8 +52,15 @@ def rivals(gaussian: Direct) -> Array:
     return jax.lax.top_k(likeness.astype(jnp.float32), min(RIVALS, len(likeness) - 1))[1]
 
 
+def random_shape(group: Group) -> tuple[int, ...]:
+    """Of the `uniform` that a sweep takes: five numbers for each move, in blocks."""
+    size = math.prod(group.rows)
+    blocks = math.ceil(size / DELAYED)
+    return 5, blocks, math.ceil(size / blocks)
+
+
 def sweep(
-    hierarchy: Hierarchy, gaussian: Direct, mean: Array, state: State, rivals: Array, key: Array
+    hierarchy: Hierarchy, gaussian: Direct, mean: Array, state: State, rivals: Array, uniform: Array
 ) -> State:
     """One move for each row. `gaussian` and its `mean` are those of x given `state`."""
     group, size = gaussian.group, len(rivals)
@@ -62,14 +69,12 @@ def sweep(
     sharing = means.shape[2] * (1 if group.real else 2)
     units = jnp.broadcast_to(hierarchy.unit * jnp.exp(state["scale"]), group.rows).ravel()
 
-    blocks = -(-size // DELAYED)
-    uniform = jax.random.uniform(key, (5, blocks, -(-size // blocks)))
-    rows = jnp.arange(uniform[0].size).reshape(blocks, -1) % size
+    rows = jnp.arange(uniform[0].size).reshape(uniform.shape[1:]) % size
     rival = rivals[rows, (uniform[0] ** 2 * rivals.shape[1]).astype(int)]
     # Either may be the one that takes a new value, or a swap could not be undone.
     pairs = jnp.stack([rows, rival], -1)
     pairs = jnp.where(uniform[1, ..., None] < 0.5, pairs, pairs[..., ::-1])
-    steps = jnp.moveaxis(lattice.offsets(1.0, uniform[2:4]), 0, -1)
+    steps = jnp.moveaxis(lattice.offsets(hierarchy.width, uniform[2:4]), 0, -1)
 
     def weights(pair: Array, local: Array) -> Array:
         return 1 / (units[pair, None] * jnp.exp(local) + hierarchy.floor)

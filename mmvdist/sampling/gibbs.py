@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import ndtri
 from numpyro.infer.mcmc import MCMCKernel
 
 from mmvdist.errors import InputError
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.conditional import Direct
-from mmvdist.operators.base import DENSE_LIMIT
+from mmvdist.operators.algebra import unflatten
+from mmvdist.operators.base import DENSE_LIMIT, Shape
 from mmvdist.protocol import State
 from mmvdist.sampling import collapsed
 from mmvdist.sampling.models import Model
@@ -60,7 +62,8 @@ class Gibbs(MCMCKernel):
             raise InputError("Gibbs needs double precision: run it under `with jax.enable_x64():`")
         if init_params is not None:
             raise InputError("Gibbs chooses its own scattered starts: leave out init_params")
-        return _each_chain(_first, rng_key)(self._model, rng_key)
+        key = jax.random.key_data(rng_key)[..., :2]
+        return _each_chain(_first, key)(self._model, key)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         return _each_chain(_next, state.rng_key)(self._model, state)
@@ -71,14 +74,20 @@ class Gibbs(MCMCKernel):
 
 def _each_chain(function: Any, key: Array) -> Any:
     """NumPyro's vectorised chains come as a batch of keys."""
-    single = 0 if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else 1
-    return jax.vmap(function, (None, 0)) if key.ndim > single else function
+    return jax.vmap(function, (None, 0)) if key.ndim > 1 else function
+
+
+def uniforms(key: Array, *shapes: Shape) -> tuple[Array, list[Array]]:
+    """The next key, and arrays of numbers in (0, 1). Each call of the generator is slow to compile."""
+    bits = jax.random.bits(key, (1 + sum(map(math.prod, shapes)),), jnp.uint64)
+    numbers = ((bits[1:] >> 12).astype(float) + 0.5) / 2**52
+    return jax.lax.bitcast_convert_type(bits[0], jnp.uint32), unflatten(numbers, shapes)
 
 
 @jax.jit
 def _first(model: Model, key: Array) -> GibbsState:
     group, hierarchy = model.group, model.hierarchy
-    key, start = jax.random.split(key)
+    key, (start,) = uniforms(key, (math.prod(group.rows) + 2,))
     x = group.backproject()
     rivals = jnp.zeros((0, 0), int)
     if collapsed.fits(group):
@@ -90,20 +99,23 @@ def _first(model: Model, key: Array) -> GibbsState:
 @jax.jit
 def _next(model: Model, state: GibbsState) -> GibbsState:
     group, hierarchy = model.group, model.hierarchy
-    z, keys = state.z, jax.random.split(state.rng_key, 6)
+    z, sweeps = state.z, (_sweeps(model), *collapsed.random_shape(group))
+    levels = (1 + 2 * _sweeps(model), 3)
+    shapes = (sweeps, levels, (2 - group.real, *z["x"].shape), (3, *group.rows), (3, 3))
+    key, random = uniforms(state.rng_key, *shapes)
     if collapsed.fits(group):
 
-        def sweep(z: State, key: Array) -> tuple[State, None]:
-            return collapsed.sweep(hierarchy, *_given(model, z), z, state.rivals, key), None
+        def sweep(z: State, uniform: Array) -> tuple[State, None]:
+            return collapsed.sweep(hierarchy, *_given(model, z), z, state.rivals, uniform), None
 
-        z, _ = jax.lax.scan(sweep, z, jax.random.split(keys[1], _sweeps(model)))
+        z, _ = jax.lax.scan(sweep, z, random[0])
     if not (hierarchy.scale_known and hierarchy.noise_known):
-        z = _move_levels(model, z, keys[2])
-    x = _draw_x(*_given(model, z), keys[3])
+        z = _move_levels(model, z, random[1])
+    x = _draw_x(*_given(model, z), ndtri(random[2]))
     energy = group.energy(x)
-    z = hierarchy.draw_local(z, energy, keys[4])
-    z = hierarchy.draw_levels(z, energy, group.misfit(x).sum(), keys[5])
-    return GibbsState(z | {"x": x}, state.rivals, keys[0])
+    z = hierarchy.draw_local(z, energy, random[3])
+    z = hierarchy.draw_levels(z, energy, group.misfit(x).sum(), random[4])
+    return GibbsState(z | {"x": x}, state.rivals, key)
 
 
 def _sweeps(model: Model) -> int:
@@ -117,14 +129,14 @@ def _given(model: Model, z: State) -> tuple[Direct, Array]:
     return gaussian, gaussian.solve(gaussian.data_term(), z["x"], Accuracy())[0]
 
 
-def _draw_x(gaussian: Direct, mean: Array, key: Array) -> Array:
-    white = jax.random.normal(key, mean.shape, mean.dtype) * (1 if gaussian.group.real else 2**0.5)
+def _draw_x(gaussian: Direct, mean: Array, normal: Array) -> Array:
+    white = normal[0] if gaussian.group.real else jax.lax.complex(*normal)
     columns = white.reshape(len(gaussian.factors), -1, gaussian.size).mT
     deviation = solve_triangular(gaussian.factors, columns, trans="C", lower=True)
     return mean + deviation.mT.reshape(mean.shape)
 
 
-def _move_levels(model: Model, z: State, key: Array) -> State:
+def _move_levels(model: Model, z: State, uniform: Array) -> State:
     """Metropolis on the scale and the noise level with x integrated out, by steps of many sizes."""
     group, hierarchy = model.group, model.hierarchy
 
@@ -140,7 +152,7 @@ def _move_levels(model: Model, z: State, key: Array) -> State:
 
     def attempt(carried: Any, inputs: Any) -> Any:
         (z, density), (direction, uniform) = carried, inputs
-        step = (2 * uniform[0] - 1) * 6 * 0.05 ** uniform[1] * direction
+        step = (2 * uniform[0] - 1) * 10 * 0.03 ** uniform[1] * direction
         trial = z | {"scale": z["scale"] + step[0], "noise": z["noise"] + step[1]}
         found = log_marginal(trial)
         accept = jnp.log(uniform[2]) < found - density
@@ -149,7 +161,7 @@ def _move_levels(model: Model, z: State, key: Array) -> State:
         ), 0
 
     # The first attempt stays in place, and only finds the density there.
-    directions = [(0, 0), *[(1, 0)] * (not hierarchy.scale_known)]
-    directions += [(0, 1)] * (not hierarchy.noise_known)
-    inputs = jnp.array(directions), jax.random.uniform(key, (len(directions), 3))
+    unknown = [(1, 0)] * (not hierarchy.scale_known) + [(0, 1)] * (not hierarchy.noise_known)
+    directions = [(0, 0), *unknown * _sweeps(model)]
+    inputs = jnp.array(directions), uniform[: len(directions)]
     return jax.lax.scan(attempt, (z, jnp.array(-jnp.inf)), inputs)[0][0]

@@ -44,6 +44,8 @@ class Sizes:
 
 class Hierarchy(eqx.Module):
     law: Law
+    typical: Any
+    width: Any
     unit: Any  # the variance at t = 1 and "scale" = 0: a number, or one a row
     floor: Any
     variance: Any
@@ -65,6 +67,8 @@ class Hierarchy(eqx.Module):
         resolved = 1e-3 if sizes.noise is None else min(sizes.noise / sizes.mean_square, 1.0)
         return cls(
             law=law,
+            typical=law.typical(),
+            width=law.width(),
             unit=np.asarray(unit, float),
             floor=FLOOR * resolved * sizes.variance,
             variance=sizes.variance,
@@ -89,13 +93,24 @@ class Hierarchy(eqx.Module):
             found["noise_variance"] = jnp.exp(state["noise"])
         return found
 
-    def first(self, energy: Array, key: Array) -> State:
-        """A random start, scattered around variances that are wide enough for `energy`."""
-        normal = jax.random.normal(key, (energy.size + 2,))
-        scale = jnp.zeros(()) if self.scale_known else 2 + normal[0]
-        noise = jnp.zeros(()) if self.noise_known else self.noise_centre + normal[1]
-        local = jnp.log((energy / self.components + self.variance) / self.unit) - scale
-        return {"local": local + normal[2:].reshape(energy.shape), "scale": scale, "noise": noise}
+    def first(self, energy: Array, uniform: Array) -> State:
+        """A start near variances wide enough for `energy`, scattered by `uniform` (rows + 2)."""
+        scatter = 4 * uniform - 2
+        scale = jnp.zeros(()) if self.scale_known else 2 + scatter[0]
+        noise = jnp.zeros(()) if self.noise_known else self.noise_centre + scatter[1]
+        wanted = jnp.log((energy / self.components + self.variance) / self.unit) - scale
+
+        # The most probable t for such an energy lies between that and the law's own.
+        def slope(local: Array) -> Array:
+            own = jax.grad(lambda t: self.law.log_density(t).sum())(local)
+            return own + self.components / 2 * jnp.expm1(wanted - local)
+
+        def halve(number: Array, local: Array) -> Array:
+            return local + jnp.sign(slope(local)) * abs(wanted - self.typical) * 0.5**number / 4
+
+        local = jax.lax.fori_loop(0, 20, halve, (wanted + self.typical) / 2)
+        local += self.width * scatter[2:].reshape(energy.shape)
+        return {"local": local, "scale": scale, "noise": noise}
 
     def log_scale_prior(self, scale: Array) -> Array:
         """With the part of the normalising constant of p(x, θ) that depends on the scale.
@@ -117,21 +132,17 @@ class Hierarchy(eqx.Module):
         """The log likelihood, given Σ ‖y − F x‖² over the stated noise variances."""
         return -(self.measurements * noise + misfit * jnp.exp(-noise)) / 2
 
-    def draw_local(self, state: State, energy: Array, key: Array) -> State:
-        """Move each t, given x."""
+    def draw_local(self, state: State, energy: Array, uniform: Array) -> State:
+        """Move each t, given x. `uniform` is (3, *rows)."""
 
         def log_density(local: Array) -> Array:
             return self.law.log_density(local) + self.log_rows(state | {"local": local}, energy)
 
-        uniform = jax.random.uniform(key, (3, *energy.shape))
-        spacing = 1.2 / math.sqrt(self.components)
+        spacing = 1 / jnp.sqrt(self.components / 2 + self.width**-2)
         return state | {"local": lattice.move(log_density, state["local"], spacing, uniform)}
 
-    def draw_levels(self, state: State, energy: Array, misfit: Array, key: Array) -> State:
-        """Move the scale and the noise level, given x."""
-        if self.scale_known and self.noise_known:
-            return state
-        uniform = jax.random.uniform(key, (3, 3))
+    def draw_levels(self, state: State, energy: Array, misfit: Array, uniform: Array) -> State:
+        """Move the scale and the noise level, given x. `uniform` is (3, 3)."""
         if not self.noise_known:
 
             def log_density(noise: Array) -> Array:
@@ -156,5 +167,5 @@ class Hierarchy(eqx.Module):
             rows = self.law.log_density(moved["local"]) if offset else self.log_rows(moved, energy)
             return self.log_scale_prior(moved["scale"]) + rows.sum()
 
-        spacing = 1 / math.sqrt(energy.size * (1 if offset else self.components))
+        spacing = (self.width if offset else self.components**-0.5) / math.sqrt(energy.size)
         return shifted(lattice.move(jax.vmap(log_density), jnp.zeros(()), spacing, uniform))

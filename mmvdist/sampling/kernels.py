@@ -2,8 +2,9 @@
 
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from numpyro.infer.util import potential_energy
 from mmvdist.engine.job import Failure
 from mmvdist.linalg.group import Group
 from mmvdist.protocol import Output, State, Stopping, Summary
-from mmvdist.sampling.gibbs import Gibbs
+from mmvdist.sampling.gibbs import Gibbs, uniforms
 from mmvdist.sampling.models import Model, rough_energy, split
 from mmvdist.sampling.sampler import Sampler, Target, rough_variance
 
@@ -54,7 +55,7 @@ class KernelChain(Sampler):
     ) -> tuple[State, State]:
         variance = rough_variance(summary, np.asarray(rough_energy(group)))
         model = self._model(summary, group, variance)
-        leaves = _first(self._kernel(), model, self.plan.key(summary.entry))
+        leaves = compiled(_first, 0)(self._kernel(), model, self.plan.key(summary.entry))
         return {}, {"variance": variance} | _numbered(leaves)
 
     def start(self, summary: Summary, shared: State, statistics: State) -> State:
@@ -70,7 +71,7 @@ class KernelChain(Sampler):
             count, thin = min(block, plan.warmup - message["round"] * block), 1
         leaves = [message[f"state_{n}"] for n in range(sum("state_" in name for name in message))]
         model = self._model(summary, group, message["variance"])
-        leaves, *found = _advance(self._kernel(), block, model, leaves, count, thin)
+        leaves, *found = compiled(_advance, 0, 1)(self._kernel(), block, model, leaves, count, thin)
         named, extra = jax.tree.map(lambda values: np.asarray(values)[:count], found)
         if not np.isfinite(named["x"]).all():
             raise Failure(
@@ -114,8 +115,8 @@ class _Nuts(_Kernel):
             with _TRACING:
                 return potential_energy(model, (), {}, sites)
 
-        key, start = jax.random.split(key)
         x, hierarchy = model.group.backproject(), model.hierarchy
+        key, (start,) = uniforms(key, (math.prod(model.group.rows) + 2,))
         state = hierarchy.first(model.group.energy(x), start)
         sites = {"unknowns": split(x), "relative_variance": state["local"]}
         sites |= {} if hierarchy.scale_known else {"log_scale": state["scale"]}
@@ -143,12 +144,21 @@ def _flat(state: Any) -> list[Array]:
     return [jnp.ravel(leaf) for leaf in jax.tree.leaves(state)]
 
 
-@partial(jax.jit, static_argnums=0)
+@cache
+def compiled(function: Callable[..., Any], *static: int) -> Any:
+    """`jax.jit`, with the code generator that takes half as long over many small loops, if XLA has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
 def _first(kind: _Kernel, model: Model, key: Array) -> list[Array]:
     return _flat(kind.first(model, key)[1])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _advance(
     kind: _Kernel, block: int, model: Model, leaves: list[Array], count: Any, thin: Any
 ) -> tuple[list[Array], State, State]:

@@ -33,8 +33,9 @@ class GibbsRounds(Rounds):
     def start(self, summary: Summary, shared: State, statistics: State) -> State:
         variance = rough_variance(summary, statistics["energy"])
         hierarchy = self.target.hierarchy(summary, variance)
+        uniform = self.plan.random(summary.entry, START).random(statistics["energy"].size + 2)
         with precision(float):
-            found = _first(hierarchy, statistics["energy"], self.plan.key(summary.entry, START))
+            found = _first(hierarchy, statistics["energy"], uniform)
         state, weights = jax.device_get(found)
         return state | {"variance": variance, "weights": weights.astype(summary.dtype)}
 
@@ -55,14 +56,14 @@ class GibbsRounds(Rounds):
         self, summary: Summary, shared: State, statistics: State
     ) -> tuple[State, dict[str, Output]]:
         hierarchy, energy = self.target.hierarchy(summary, shared["variance"]), statistics["energy"]
-        place = (summary.entry, DRIVER, statistics["round"])
+        random = self.plan.random(summary.entry, DRIVER, statistics["round"])
         state = {name: np.asarray(shared[name]) for name in ("local", "scale", "noise")}
-        gamma = None
-        if (shape := hierarchy.law.inverse_gamma_shape()) is not None:
-            # NumPy's gamma draws are vectorised, and JAX's on a CPU are not.
-            random = np.random.default_rng(self.plan.stream(*place, 0))
-            gamma = random.standard_gamma(shape + hierarchy.components / 2, energy.shape)
-        arguments = (state, energy, statistics["misfit"], gamma, self.plan.key(*place))
+        variates = {"levels": random.random((3, 3))}
+        if (shape := hierarchy.law.inverse_gamma_shape()) is None:
+            variates["local"] = random.random((3, *energy.shape))
+        else:
+            variates["gamma"] = random.standard_gamma(shape + summary.components / 2, energy.shape)
+        arguments = (state, energy, statistics["misfit"], variates)
         with precision(float):
             found = _draw_rest(type(self.target.prior), hierarchy, *arguments)
         state, weights, named = jax.device_get(found)
@@ -85,8 +86,8 @@ def _begin(group: Group) -> tuple[State, Array]:
 
 
 @jax.jit
-def _first(hierarchy: Hierarchy, energy: Array, key: Array) -> tuple[State, Array]:
-    state = hierarchy.first(energy, key)
+def _first(hierarchy: Hierarchy, energy: Array, uniform: Array) -> tuple[State, Array]:
+    state = hierarchy.first(energy, uniform)
     return state, 1 / hierarchy.variances(state)
 
 
@@ -104,14 +105,12 @@ def _draw_rest(
     state: State,
     energy: Array,
     misfit: Array,
-    gamma: Array | None,
-    key: Array,
+    variates: State,
 ) -> tuple[State, Array, State]:
-    first, second = jax.random.split(key)
-    if gamma is None:
-        state = hierarchy.draw_local(state, energy, first)
+    if "local" in variates:
+        state = hierarchy.draw_local(state, energy, variates["local"])
     else:
         scale = hierarchy.unit * jnp.exp(state["scale"])
-        state = state | {"local": jnp.log((1 + energy / (2 * scale)) / gamma)}
-    state = hierarchy.draw_levels(state, energy, misfit, second)
+        state = state | {"local": jnp.log((1 + energy / (2 * scale)) / variates["gamma"])}
+    state = hierarchy.draw_levels(state, energy, misfit, variates["levels"])
     return state, 1 / hierarchy.variances(state), hierarchy.named(state, family)

@@ -53,13 +53,13 @@ class Plan:
     def kept(self) -> int:
         return self.draws // self.thin
 
-    def stream(self, *place: int) -> np.random.SeedSequence:
+    def random(self, *place: int) -> np.random.Generator:
         """Random numbers that depend on the seed and `place` alone."""
-        return np.random.SeedSequence(self.seed, spawn_key=place)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=place))
 
     def key(self, *place: int) -> np.ndarray:
         """The same, as a JAX key."""
-        return self.stream(*place).generate_state(2)
+        return self.random(*place).integers(2**32, size=2, dtype=np.uint32)
 
     def placed(self, variable: Output, start: int) -> Output:
         """Kept draws from number `start` on, given on the first axis, in ArviZ's layout."""

@@ -1,0 +1,94 @@
+"""A posterior: its mean with interval bands or uncertainty maps, and the chains' traces."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mmvdist.plot import panels
+
+SHOWN = 4  # vectors, at most
+LEVELS = ("noise_variance", "vartheta", "tau")
+
+
+def draw(tree: xr.DataTree) -> Figure:
+    name = "image" if "image" in tree["posterior"] else "x"
+    draws = tree["posterior"][name]
+    own = [d for d in draws.dims if d not in ("chain", "draw", "part", *tree["converged"].dims)]
+    vector = own[:1] if name == "x" and len(own) > 1 and own[0] not in ("depth", "row") else []
+    grid = own[len(vector) :][-2:]
+    kept = {"chain", "draw", *vector, *grid}
+    place = {str(d): n // 2 * (d != "part") for d, n in draws.sizes.items() if d not in kept}
+    tree = tree.isel(place)
+    statistics = _statistics(tree, name)
+    draws = tree["posterior"][name]
+
+    figure = Figure((14, 8), dpi=110, layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=(5, 3))
+    if len(grid) == 2:
+        first = {dim: 0 for dim in vector}
+        statistics, draws, place = statistics.isel(first), draws.isel(first), place | first
+        _maps(top.subplots(1, 4), statistics, _aspect(tree, grid))
+    else:
+        _bands(top.subplots(), statistics)
+    _traces(bottom, tree, draws, statistics)
+    where = ", ".join("real part" if d == "part" else f"{d} {at}" for d, at in place.items())
+    verdict = "" if tree["converged"].values.all() else "NOT CONVERGED"
+    panels.caption(figure, [tree.attrs.get("source"), tree.attrs.get("method"), where, verdict])
+    return figure
+
+
+def _statistics(tree: xr.DataTree, name: str) -> xr.Dataset:
+    node = tree if name == "image" else tree["summary"]
+    mean = node["image" if name == "image" else "x_mean"]
+    rest = {key: node[f"{name}_{key}"] for key in ("std", "lower", "upper", "rhat")}
+    return xr.Dataset({"mean": mean, **rest}).compute()
+
+
+def _aspect(tree: xr.DataTree, grid: list) -> float:
+    sizes = tree.attrs.get("voxel_size_mm", ())[::-1]
+    voxel = dict(zip(("column", "row", "depth"), sizes, strict=False))
+    return float(voxel.get(grid[0], 1.0) / voxel.get(grid[1], 1.0))
+
+
+def _maps(axes: np.ndarray, statistics: xr.Dataset, aspect: float) -> None:
+    mean = statistics["mean"].values
+    panels.magnitude(axes[0], abs(mean), "posterior mean", panels.brightest(abs(mean)), aspect)
+    panels.error_bar(axes[1], statistics["std"].values, "standard deviation", aspect)
+    shown = axes[2].imshow(statistics["rhat"], aspect=aspect, vmin=1, vmax=1.1, cmap="Reds")
+    axes[2].set(title="R-hat")
+    axes[2].set_axis_off()
+    key = axes[2].inset_axes((0.05, -0.06, 0.9, 0.04))
+    axes[2].figure.colorbar(shown, cax=key, orientation="horizontal", extend="max")
+    middle = len(mean) // 2
+    axes[0].axhline(middle, color="C0", linewidth=0.6)
+    _bands(axes[3], statistics.isel({statistics["mean"].dims[0]: middle}))
+    axes[3].set_title("along the line")
+
+
+def _bands(axes: Axes, statistics: xr.Dataset) -> None:
+    along = statistics[statistics["mean"].dims[-1]]
+    places = along.values if along.dtype.kind in "iufM" else np.arange(along.size)
+    lines = [np.atleast_2d(statistics[key].values)[:SHOWN] for key in ("mean", "lower", "upper")]
+    for number, (mean, lower, upper) in enumerate(zip(*lines, strict=True)):
+        axes.plot(places, mean, f"C{number}", linewidth=1, label=f"vector {number}")
+        axes.fill_between(places, lower, upper, color=f"C{number}", alpha=0.3, linewidth=0)
+    axes.set_ylabel("mean and 90% interval")
+    axes.set_xlabel(str(along.name), parse_math=False)
+    if len(lines[0]) > 1:
+        axes.legend(ncols=SHOWN, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+
+
+def _traces(figure: Figure, tree: xr.DataTree, draws: xr.DataArray, statistics: xr.Dataset) -> None:
+    """Of the entry that mixed worst, of the least certain one, and of the sampled levels."""
+    traces = {}
+    for title, key in (("worst R-hat", "rhat"), ("widest", "std")):
+        values = statistics[key].fillna(0)
+        at = [int(n) for n in np.unravel_index(np.argmax(values.values), values.shape)]
+        traces[f"{draws.name}{at}: {title}"] = draws.isel(dict(zip(values.dims, at, strict=True)))
+    traces |= {name: tree["posterior"][name] for name in LEVELS if name in tree["posterior"]}
+    for axes, (title, trace) in zip(figure.subplots(1, len(traces)), traces.items(), strict=True):
+        axes.plot(trace.transpose("draw", "chain").values, linewidth=0.6, alpha=0.8)
+        axes.set(title=title, xlabel="kept draw, a colour for each chain")
+        if title in LEVELS and trace.max() > 10 * trace.min():
+            axes.set_yscale("log")
