@@ -132,12 +132,21 @@ def expectations(
 ) -> tuple[State, State]:
     """The E step, under `jit`: the next "x" and "draws", solved from `starts`, and statistics."""
     group, draws, statistics = gaussian.group, starts["draws"], {}
-    x, residual = gaussian.solve(gaussian.data_term(local.get("back")), starts["x"], accuracy)
-    if isinstance(gaussian, Direct) and not draws.size:
+    rights, probes = gaussian.data_term(local.get("back"))[None], draws.shape[1]
+    if probes:
+        # The same numbers in every round, so that each draw warm-starts the next.
+        keys = jax.random.split(jax.random.key(0), probes)
+        rights = jnp.concatenate([rights, jax.lax.map(gaussian.perturbation, keys)])
+    # The mean and the draws go through one loop, which compiles the solver once.
+    firsts = jnp.concatenate([starts["x"][None], draws.swapaxes(0, 1)])
+    solved, residuals = jax.lax.map(lambda pair: gaussian.solve(*pair, accuracy), (rights, firsts))
+    x, draws, residual = solved[0], solved[1:].swapaxes(0, 1), residuals[0]
+    if probes:
+        spread = variances.sum_of_squares(group, draws / probes**0.5)
+    else:
+        assert isinstance(gaussian, Direct)
         spread = variances.exact(gaussian)
         statistics["log_determinant"] = gaussian.log_determinant().sum()
-    else:
-        spread, draws = variances.probed(gaussian, jax.random.key(0), draws, accuracy)
     return {"x": x, "draws": draws}, statistics | {
         "energy": group.energy(x),
         "variance": group.pool(spread.coefficients),

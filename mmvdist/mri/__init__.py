@@ -8,6 +8,10 @@ _HOMES = {
     "reconstruct": "reconstruction",
     "sample": "uncertainty",
     "example_scan": "simulation",
+    "design": "designing",
+    "low_pass": "patterns",
+    "equispaced": "patterns",
+    "variable_density": "patterns",
 }
 
 __all__ = list(_HOMES)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from mmvdist.operators.base import Operator, Shape
 from mmvdist.operators.nufft import NUFFT, to_grid, to_points
 
 CENTRE = {2: 32, 3: 16}  # the most samples along an axis that calibration uses, by axes
+NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
 OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
 
 
@@ -33,13 +35,22 @@ class Acquisition:
         """What each coil measures of its image."""
         if self.trajectory is None:
             return Lines(self.pattern)
-        return NUFFT(self.trajectory, self.shape, self.pattern)
+        return NUFFT(self.trajectory, self.shape, self._trust)
 
     def samples(self) -> NDArray:
         """`kspace` as `sampling` lays it out."""
-        return (
-            self.kspace if self.trajectory is not None else Lines(self.pattern).arrange(self.kspace)
-        )
+        if self.trajectory is None:
+            return Lines(self.pattern).arrange(self.kspace)
+        return self.kspace * self._trust
+
+    @cached_property
+    def _trust(self) -> NDArray:
+        """The weight of each sample off the grid: those that crowd into one cell count as one.
+
+        Where shots cross they disagree by far more than the noise, through delays and decay.
+        """
+        assert self.trajectory is not None
+        return self.pattern / np.sqrt(_density(self.trajectory, self.pattern, self.shape).clip(1))
 
     def outskirts(self) -> NDArray:
         """(coil, sample): the measured samples furthest out, which hold the least signal."""
@@ -62,19 +73,20 @@ class Acquisition:
 
     def _gridded_centre(self, trajectory: NDArray) -> NDArray:
         """The grid that fits the central samples best, as far out as they determine it."""
+        from scipy.spatial import KDTree
+
         sizes = tuple(min(n, CENTRE[len(self.shape)]) for n in self.shape)
         places = trajectory * np.divide(self.shape, sizes)
         inside = self.pattern & (abs(places) < 0.5).all(-1)
         if not inside.any():
             return np.zeros((len(self.kspace), *[0] * len(sizes)), np.complex64)
         points, samples = places[inside], self.kspace[:, inside].astype(complex)
-        # Weighting each grid cell alike, however many samples it has, makes the fit converge fast.
-        cells = np.unique(np.round(points * sizes), axis=0, return_inverse=True, return_counts=True)
-        weights = 1 / cells[2][cells[1].ravel()]
-        images = _least_squares(sizes, points, weights, samples)
-        covered = np.zeros(sizes, bool)
-        covered[tuple(((cells[0].astype(int) + np.array(sizes) // 2) % sizes).T)] = True
-        return _full_centre(to_kspace(images, self.axes).astype(np.complex64), covered)
+        weights = self._trust[inside] ** 2
+        grid = np.moveaxis(np.indices(sizes), 0, -1) - np.array(sizes) // 2
+        kspace = to_kspace(_least_squares(sizes, points, weights, samples), self.axes)
+        return _full_centre(
+            kspace.astype(np.complex64), KDTree(points * sizes).query(grid)[0] <= NEAR
+        )
 
     def without_oversampling(self, sizes: Shape) -> "Acquisition":
         """With the field of view cut to `sizes` along each axis that was measured in full."""
@@ -118,14 +130,27 @@ def _full_centre(kspace: NDArray, pattern: coverage.Mask) -> NDArray:
     return cropped(kspace, [min(2 * below + 1, 2 * above) for below, above in reach])
 
 
+def _density(trajectory: NDArray, pattern: coverage.Mask, shape: Shape) -> NDArray:
+    """How many measured samples a cell of the grid holds, around each sample."""
+    from scipy.ndimage import convolve1d
+
+    cells = tuple(np.moveaxis(np.round(trajectory * shape).astype(int) % shape, -1, 0))
+    counts = np.zeros(shape, np.float32)
+    np.add.at(counts, cells, pattern)
+    for axis in range(len(shape)):
+        counts = convolve1d(counts, [0.25, 0.5, 0.25], axis, mode="wrap")
+    return counts[cells]
+
+
 def _least_squares(shape: Shape, points: NDArray, weights: NDArray, samples: NDArray) -> NDArray:
     from scipy.sparse.linalg import LinearOperator, cg
 
     def gram(x: NDArray) -> NDArray:
         fitted = to_points(shape, points, x.reshape(-1, *shape))
-        return to_grid(shape, points, weights * fitted).ravel() + 1e-4 * x.ravel()
+        return to_grid(shape, points, weights * fitted).ravel() + 1e-2 * x.ravel()
 
+    unit = abs(samples).max() or 1.0
     size = len(samples) * math.prod(shape)
-    right = to_grid(shape, points, weights * samples)
+    right = to_grid(shape, points, weights * samples / unit)
     found, _ = cg(LinearOperator((size, size), gram, dtype=complex), right.ravel(), maxiter=30)
-    return found.reshape(right.shape)
+    return found.reshape(right.shape) * unit

@@ -31,6 +31,9 @@ STEPS = 4  # of conjugate gradients in a round: the weights move anyway
 MOMENTUM = 0.6  # the share of the last round's move by which a solve starts ahead
 LEAK = 0.05  # the share of its variance that each part lends the other: the phase is not exact
 FLOOR = 1e-6  # of the variances, in units of the first guess at the noise
+# The noise level may grow to this many times the power in the outskirts of k-space. More would
+# be a fault of the model, and to take it for noise would wipe out detail.
+CEILING = 2.0
 DRAWS = 8  # behind `image_std`
 
 
@@ -87,7 +90,7 @@ class Anatomy(Evidence):
         return local | moved, statistics | {"incomplete": int(not complete)}
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
-        noise = max(noise_factor(summary, shared["noise"], statistics), FLOOR)
+        noise = min(max(noise_factor(summary, shared["noise"], statistics), FLOOR), CEILING)
         # With every sample measured, the image does not depend on x.
         change = statistics["max_change"] if statistics["incomplete"] else 0.0
         record = {"change": change, "residual": statistics["max_residual"]}
@@ -147,8 +150,8 @@ def _gradients(x: Array) -> Array:
 
 @jax.jit
 def _begin(group: Group, *signs: Array) -> tuple[State, State]:
-    x = group.backproject()
-    local = {"x": x, "last_x": x, "back": group.adjoint(group.y)}
+    x = group.adjoint(group.y)
+    local = {"x": x, "last_x": x, "back": x}
     local["draws"] = local["last_draws"] = jnp.zeros_like(x)[:, None]
     local["spectrum"] = group.map(lambda forward, *_: forward.coils.spectrum(), group.index)
     gradients = _gradients(x)

@@ -12,6 +12,8 @@ from mmvdist.mri.grid import blurred_images
 
 MAX_COILS = 16  # more are compressed to this many
 MIN_CENTRE = 8  # samples along each axis, below which no maps can be had
+# The share of the largest singular value below which ESPIRiT sees no signal, by kind of centre.
+MEASURED, GRIDDED = 3e-3, 3e-2
 QUIET = 1e-10  # a power below this share of the largest is rounding error
 
 
@@ -21,7 +23,7 @@ class Calibration:
 
     mixing: NDArray  # (virtual, coil); it keeps the data's units
     unmixing: NDArray  # (coil, virtual)
-    noise: float  # the variance of one real component in a virtual coil, or an upper bound
+    noise: float  # an upper guess at the variance of one real component in a virtual coil
     maps: NDArray | None  # (set, virtual, *shape), of unit norm; None if they cannot be found
     centre: NDArray  # (virtual, ...) / `unit`: the k-space that they came from
     unit: float
@@ -77,11 +79,11 @@ def _merged(one: Acquisition, other: Acquisition) -> Acquisition:
 def calibrate(
     acquisition: Acquisition, covariance: NDArray | None = None, sets: int | None = None
 ) -> Calibration:
-    """Whiten, compress and find maps. `covariance` is E[n nᴴ] from a noise scan, if there is one."""
+    """Whiten, compress and find maps. `covariance` is E[n nᴴ] from a noise scan, if any."""
     samples = acquisition.kspace[:, acquisition.pattern]
     unit = float(abs(samples).max()) or 1.0
+    outer = acquisition.outskirts().astype(complex) / unit
     if covariance is None:
-        outer = acquisition.outskirts().astype(complex) / unit
         powers, basis = np.linalg.eigh(outer @ outer.conj().T / outer.shape[1])
     else:
         powers, basis = np.linalg.eigh(covariance.astype(complex) / unit**2)
@@ -106,9 +108,13 @@ def calibrate(
         maps = _normalised(np.stack([np.tensordot(mixing, one, 1) for one in acquisition.maps]))
     elif has_maps and len(mixing) == 1:
         maps = np.ones((1, 1, *acquisition.shape), np.complex64)
+    elif has_maps and acquisition.trajectory is not None:
+        # Off the grid nothing folds over, and the centre is only as good as its gridding.
+        maps = espirit(centre, acquisition.shape, noise, sets or 1, GRIDDED)
     elif has_maps:
-        maps = espirit(centre, acquisition.shape, noise, sets)
-    return Calibration(mixing, unmixing, noise * unit**2 / 2, maps, centre, unit)
+        maps = espirit(centre, acquisition.shape, noise, sets, MEASURED)
+    bound = max(noise, float(np.mean(abs(mixing @ outer) ** 2)))
+    return Calibration(mixing, unmixing, bound * unit**2 / 2, maps, centre, unit)
 
 
 def _normalised(maps: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""The model of Glaubitz and Gelb (2024): each coil's image is a vector, and all share their edges."""
+"""The model of Glaubitz and Gelb (2024): each coil's image is a vector, and all share edges."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -49,7 +49,10 @@ class _GSBL(GSBL):
 
 
 # The methods that have a name, with the settings that suit real scans.
-NAMED = {"ias": _IAS(data_weight=DATA_WEIGHT), "gsbl": _GSBL(data_weight=DATA_WEIGHT)}
+NAMED: dict[str, Method] = {
+    "ias": _IAS(data_weight=DATA_WEIGHT),
+    "gsbl": _GSBL(data_weight=DATA_WEIGHT),
+}
 
 
 class CoilSource(ScanSource):
@@ -113,6 +116,9 @@ class Coilwise(Method):
 
     def stages(self, summary: Summary) -> Sequence[Stage]:
         return self.method.stages(summary)
+
+    def prepare(self, summary: Summary, group: Group) -> Group:
+        return self.method.prepare(summary, group)
 
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State

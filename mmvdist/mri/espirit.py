@@ -13,28 +13,32 @@ from numpy.typing import NDArray
 
 from mmvdist.mri.grid import along_each, blurred_images, waves
 
-SIGNAL = 3e-3  # singular values below this share of the largest are not signal
 COARSE = {2: 48, 3: 20}  # points along an axis of the coarse grid, by the number of axes
+HOLDS = 0.9  # an eigenvector with a larger eigenvalue agrees with the data
 SECOND = 0.5  # the second set of maps is zero where its eigenvalue is lower
 OVERLAP = 1e-3  # it is needed if the image has this share of its energy where both sets hold
 
 
 def espirit(
-    centre: NDArray, shape: Sequence[int], noise: float, sets: int | None = None
+    centre: NDArray, shape: Sequence[int], noise: float, sets: int | None, threshold: float
 ) -> NDArray:
     """Maps (set, coil, *shape) of unit norm and any phase, from the whitened `centre` (coil, ...).
 
     A second set is added where the object folds over the field of view, or if `sets` is 2.
-    `noise` is E|n|² of one sample.
+    `noise` is E|n|² of one sample. Singular values below `threshold` of the largest are dropped.
     """
     coarse = [min(n, COARSE[len(shape)]) for n in shape]
-    values, vectors = np.linalg.eigh(_pixel_matrices(centre, coarse, noise))
-    second = np.moveaxis(values, -1, 0)[-2]
-    maps = np.moveaxis(vectors, (-1, -2), (0, 1))[::-1][:2]
+    images = blurred_images(centre, coarse)
+    power = np.sum(abs(images) ** 2, 0)
+    # Motion or a poor grid raises the rank, until every direction passes for a sensitivity.
+    for factor in (1, 3, 10, 30):
+        values, vectors = np.linalg.eigh(_pixel_matrices(centre, coarse, noise, threshold * factor))
+        if len(centre) < 3 or power[values[..., -3] > HOLDS].sum() <= power.sum() / 10:
+            break
+    second, maps = values[..., -2], np.moveaxis(vectors, (-1, -2), (0, 1))[::-1][:2]
     if sets is None:
-        images = blurred_images(centre, coarse)
-        folded = abs((maps[1].conj() * images).sum(0))[second > 0.9] ** 2
-        sets = 1 + int(folded.sum() > OVERLAP * np.sum(abs(images) ** 2))
+        folded = abs((maps[1].conj() * images).sum(0))[second > HOLDS] ** 2
+        sets = 1 + int(folded.sum() > OVERLAP * power.sum())
     maps = np.ascontiguousarray(maps[:sets])
     for axis, size in enumerate(shape):
         maps = _refined(maps, axis + 2, size)
@@ -46,7 +50,9 @@ def espirit(
     return maps
 
 
-def _pixel_matrices(centre: NDArray, shape: Sequence[int], noise: float) -> NDArray:
+def _pixel_matrices(
+    centre: NDArray, shape: Sequence[int], noise: float, threshold: float
+) -> NDArray:
     """(*shape, coil, coil): the projection onto the patches' signal space, seen from each pixel."""
     coils, *sizes = centre.shape
     # Few coils give few relations between neighbouring samples, unless the patches are larger.
@@ -56,7 +62,7 @@ def _pixel_matrices(centre: NDArray, shape: Sequence[int], noise: float) -> NDAr
     patches = np.moveaxis(patches, 0, -1).reshape(-1, math.prod(kernel) * coils).astype(complex)
     powers, basis = np.linalg.eigh(patches.T @ patches.conj())
     # Noise alone gives singular values up to σ (√rows + √columns).
-    floor = max(SIGNAL**2 * powers[-1], noise * sum(map(math.sqrt, patches.shape)) ** 2)
+    floor = max(threshold**2 * powers[-1], noise * sum(map(math.sqrt, patches.shape)) ** 2)
     basis = basis[:, powers >= min(floor, powers[-1])]
     projection = (basis @ basis.conj().T / math.prod(kernel)).reshape(
         *kernel, coils, *kernel, coils

@@ -19,7 +19,7 @@ class Imager(eqx.Module):
 
     unmixing: Any  # (coil, virtual)
     zero_filled: Any  # (vector, coil, *grid) in the data's units; None off the Cartesian grid
-    dims: tuple[str, ...] = eqx.field(static=True)  # the names of the image's axes
+    dims: tuple[str, ...] = eqx.field(static=True)  # an Output's; one may be a batch dimension
     final: Shape = eqx.field(static=True)  # the size to which it is cropped
     transposed: bool = eqx.field(static=True)  # whether x has its last two axes swapped
 

@@ -10,8 +10,10 @@ from mmvdist.linalg.cg import Accuracy, conjugate_gradients
 from mmvdist.linalg.conditional import Iterative
 from mmvdist.linalg.group import Group
 from mmvdist.mri.encoding import in_parts
+from mmvdist.mri.grid import last
 from mmvdist.mri.steered import TAPS
 from mmvdist.operators.base import LinearMap
+from mmvdist.operators.fourier import circulant
 from mmvdist.protocol import State
 
 
@@ -51,7 +53,7 @@ class Posterior(Iterative):
         def one(forward: Any, frame: Any, weights: Array, noise: Array, *items: Array) -> Any:
             right, x, spectrum = items
             data, prior = forward.gram(real=True), frame.weighted_gram(noise * weights)
-            precondition = _preconditioner(forward, frame, noise * weights, spectrum)
+            precondition = preconditioner(forward, frame, noise * weights, spectrum)
             return conjugate_gradients(
                 lambda x: data(x) + prior(x), noise * right, x, precondition, accuracy
             )
@@ -60,12 +62,11 @@ class Posterior(Iterative):
         return x, residuals.max()
 
 
-def _preconditioner(forward: Any, frame: Any, weights: Array, spectrum: Array) -> LinearMap:
+def preconditioner(forward: Any, frame: Any, weights: Array, spectrum: Array) -> LinearMap:
     """Jacobi's, around the circulant that the system averages to once it is so scaled."""
     inverse = 1 / (forward.diagonal(jnp.ones((), weights.dtype)) + frame.diagonal(weights))
     bands = (weights * inverse).reshape(3, 3, -1).mean(-1)
     down, along = (abs(np.fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in spectrum.shape[-2:])
     spectrum = spectrum * inverse.mean() + jnp.asarray(down.T) @ bands @ jnp.asarray(along)
-    axes, side, gains = tuple(range(-spectrum.ndim, 0)), jnp.sqrt(inverse), 1 / spectrum
-    middle = in_parts(lambda x: jnp.fft.ifftn(gains * jnp.fft.fftn(x, axes=axes), axes=axes))
+    side, middle = jnp.sqrt(inverse), in_parts(circulant(1 / spectrum, False, last(spectrum.ndim)))
     return lambda x: side * middle(side * x)

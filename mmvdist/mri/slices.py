@@ -46,9 +46,8 @@ class Slices:
         if clash := set(batch_dims(dims)) & {*self.volume_dims, "round", "vector"}:
             raise InputError(f"a batch dimension cannot be called {clash.pop()}: rename it")
         self.readout = _whole_readout(scan) if planes and len(sampled) == 3 else None
-        self.dims, self.first_plane = self.volume_dims, 0
+        self.first_plane = 0
         if self.readout is not None:
-            self.dims = tuple(dim for dim in IMAGE_DIMS if dim != IMAGE_DIMS[self.readout])
             self.first_plane = middle(grid, final)[self.readout].start
             self.batch[IMAGE_DIMS[self.readout]] = final.pop(self.readout)
             del grid[self.readout], sampled[self.readout]

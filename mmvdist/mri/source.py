@@ -81,7 +81,7 @@ class CalibratedSource(ScanSource):
 
     def part(self, index: Mapping[str, int], vectors: range) -> "Images":
         slices = self.slices
-        frame = Imager(None, None, slices.dims, slices.final, False)
+        frame = Imager(None, None, slices.volume_dims, slices.final, False)
         return Images(
             slices.select(index),
             vectors,

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 from numpy.typing import ArrayLike
 
 from mmvdist.errors import InputError
@@ -24,15 +24,15 @@ class NUFFT(Operator):
     Args:
         points: (..., axis) in cycles per pixel, with the axes in the order of `shape`.
         shape: That of x, in one to three dimensions.
-        mask: Which points were measured; all by default. The others give 0.
+        weights: A real factor on each point's value. Points with 0 were not measured.
     """
 
     points: Any
-    mask: Any
+    weights: Any
     toeplitz: Any  # eigenvalues of the circulant of twice the size that contains the Gram
     nearest: Any  # those of the circulant of the same size that is closest to it (T. Chan's)
 
-    def __init__(self, points: ArrayLike, shape: int | Iterable[int], mask: ArrayLike = True):
+    def __init__(self, points: ArrayLike, shape: int | Iterable[int], weights: ArrayLike = 1.0):
         self.points, self.in_shape = as_numbers(points, "points"), as_shape(shape)
         rank = len(self.in_shape)
         if rank > 3 or self.points.shape[1:][-1:] != (rank,) or np.iscomplexobj(self.points):
@@ -45,9 +45,12 @@ class NUFFT(Operator):
                 f"points reach {reach:.4g}: give them in cycles per pixel, from -0.5 to 0.5"
             )
         self.out_shape, self.is_complex = self.points.shape[:-1], True
-        self.mask = np.broadcast_to(np.asarray(mask, bool), self.out_shape).copy()
+        weights = as_numbers(weights, "weights")
+        if np.iscomplexobj(weights) or weights.shape not in ((), self.out_shape):
+            raise InputError(f"weights must be one real number, or an array of {self.out_shape}")
+        self.weights = np.broadcast_to(weights, self.out_shape).astype(self.points.dtype)
         double = tuple(2 * n for n in self.in_shape)
-        lags = to_grid(double, self.points, self.mask.astype(complex)) * 2 ** (rank / 2)
+        lags = to_grid(double, self.points, self.weights.astype(complex) ** 2) * 2 ** (rank / 2)
         lags = np.fft.ifftshift(lags) / math.sqrt(math.prod(self.in_shape))
         self.toeplitz = np.fft.fftn(lags).real.astype(self.points.dtype)
         for axis, n in enumerate(self.in_shape):
@@ -57,15 +60,20 @@ class NUFFT(Operator):
         self.nearest = np.fft.fftn(lags).real.clip(0).astype(self.points.dtype)
 
     def forward(self, x: Array) -> Array:
-        return self.mask * self._call(to_points, x, self.out_shape)
+        return self.weights * self._call(to_points, x, self.out_shape)
 
     def adjoint(self, y: Array) -> Array:
-        return self._call(to_grid, self.mask * y, self.in_shape)
+        return self._call(to_grid, self.weights * y, self.in_shape)
 
     def _call(self, function: Any, values: Array, shape: Shape) -> Array:
         values = jnp.asarray(values, jnp.result_type(values, 1j))
-        like, host = jax.ShapeDtypeStruct(shape, values.dtype), partial(function, self.in_shape)
-        return jax.pure_callback(host, like, self.points, values, vmap_method="sequential")
+        grid, like = self.in_shape, jax.ShapeDtypeStruct(shape, values.dtype)
+
+        def host(_: Any, out: Any, points: Any, values: Any) -> None:
+            np.asarray(out)[...] = function(grid, points, values)
+
+        # Not pure_callback: it copies its arguments on JAX's threads, and hangs if there is one.
+        return buffer_callback(host, like, vmap_method="sequential")(self.points, values)
 
     def gram(self, real: bool = False) -> LinearMap:
         def apply(x: Array) -> Array:
@@ -80,16 +88,17 @@ class NUFFT(Operator):
         return apply
 
     def diagonal(self, weights: Array) -> Array:
-        return jnp.sum(weights * self.mask) / math.prod(self.in_shape)
+        return jnp.sum(weights * self.weights**2) / math.prod(self.in_shape)
 
     def spectrum(self) -> Array:
         return jnp.asarray(self.nearest)
 
     def measured(self) -> np.ndarray:
-        return self.mask
+        return np.asarray(self.weights) != 0
 
     def gain(self) -> float:
-        return 1.0
+        rows = np.asarray(self.weights)[self.measured()]
+        return float(np.sqrt(np.mean(rows**2))) if rows.size else 0.0
 
 
 def to_points(shape: Shape, points: Any, x: Any) -> np.ndarray:
