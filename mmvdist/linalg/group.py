@@ -158,7 +158,14 @@ class Group(eqx.Module):
 
     def energy(self, x: Array) -> Array:
         """Σ_l |R x_l|², one number a row."""
-        return self.pool(self.map(lambda _, transform, one: squared(transform.forward(one)), x))
+        one = self._one(lambda _, transform, vector: squared(transform.forward(vector)))
+        if math.prod(self.forward.in_shape) < IN_TURN:
+            return self.pool(jax.vmap(one)(self._inputs((x,))))
+        # A running sum, so that the coefficients of all vectors are never held at once.
+        start = jnp.zeros(self.transform.out_shape)
+        return self.pool(
+            jax.lax.scan(lambda s, v: (s + one(v), None), start, self._inputs((x,)))[0]
+        )
 
     def misfit(self, x: Array) -> Array:
         """‖y − F x‖² / noise, for each vector."""
