@@ -1,4 +1,4 @@
-"""The Lanczos recurrence on a positive definite map of arrays such as `like`. For use under `jit`."""
+"""Lanczos steps on a positive definite map of arrays such as `like`. For use under `jit`."""
 
 from typing import Any
 
@@ -57,7 +57,5 @@ def _recur(
     rest = matrix(current) - beta * before
     alpha = dot(current, rest)
     # A nudge of the size of rounding errors leads on where a subspace is invariant.
-    nudge = jnp.roll(_probe(current).ravel(), number + 1) * jnp.cos(jnp.arange(current.size))
-    return alpha, rest - alpha * current + jnp.finfo(alpha.dtype).eps * alpha * nudge.reshape(
-        current.shape
-    )
+    nudge = jnp.sin((number + 1.0) * jnp.arange(1, current.size + 1) ** 1.5).reshape(current.shape)
+    return alpha, rest - alpha * (current + jnp.finfo(alpha.dtype).eps * nudge / nudge.size**0.5)

@@ -1,5 +1,6 @@
 """Posterior variances given the weights: exact, by random probes, or by Lanczos steps."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 
 from mmvdist.linalg import krylov
 from mmvdist.linalg.cg import Accuracy
-from mmvdist.linalg.conditional import Conditional, Direct, conditional
+from mmvdist.linalg.conditional import Conditional, Direct, conditional, dense_gram
 from mmvdist.linalg.group import Group
 from mmvdist.operators.base import LinearMap, Operator, squared
 
@@ -32,6 +33,11 @@ def sum_of_squares(group: Group, deviations: Array) -> Variances:
         )
 
     return group.map(one, deviations, group.noise)
+
+
+def densified(group: Group) -> Group:
+    """`group` with direct solves, whatever its size."""
+    return replace(group, gram=dense_gram(group)) if group.gram is None else group
 
 
 def exact(gaussian: Direct) -> Variances:

@@ -19,13 +19,13 @@ from jax import Array
 from mmvdist.errors import InputError
 from mmvdist.linalg import variances
 from mmvdist.linalg.cg import Accuracy
-from mmvdist.linalg.conditional import Direct, conditional, dense_gram
+from mmvdist.linalg.conditional import Direct, conditional
 from mmvdist.linalg.group import Group, change
 from mmvdist.methods import outputs
 from mmvdist.methods.noise import NoiseLevel
 from mmvdist.priors.parameters import check_choice, check_count, check_positive, per_row
 from mmvdist.priors.potentials import Bernoulli, Laplace, Potential
-from mmvdist.priors.terms import Terms, lay_out
+from mmvdist.priors.terms import Terms, described, lay_out
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
 TINY = 1e-20  # in working units, no moment falls below this
@@ -110,6 +110,9 @@ class Variational(Method):
     def stopping(self, summary: Summary) -> Stopping:
         return summary.stopping(1e-6 if summary.exact else 1e-3, 2000)
 
+    def _accuracy(self, summary: Summary) -> Accuracy:
+        return Accuracy((self.stopping(summary).tolerance or 0.0) / 100, 100, 0.2)
+
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
@@ -168,8 +171,7 @@ class Variational(Method):
     def step(
         self, summary: Summary, group: Group, local: State, message: State
     ) -> tuple[State, State]:
-        weights, noise = message["weights"], message["noise"]
-        accuracy = Accuracy((self.stopping(summary).tolerance or 0.0) / 100, 100, 0.2)
+        weights, noise, accuracy = message["weights"], message["noise"], self._accuracy(summary)
         x, found = _mean(group, local, weights, noise, message.get("linear"), accuracy)
         if message["inner"]:
             return local | {"x": x}, found
@@ -220,7 +222,7 @@ class Variational(Method):
 
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         if self.variances == "exact" and summary.request.std:
-            group = _densified(group)
+            group = variances.densified(group)
         return outputs.signals(summary, group, local["x"], shared["weights"], shared["noise"])
 
     def conclude(self, summary: Summary, shared: State, statistics: State) -> State:
@@ -234,16 +236,7 @@ class Variational(Method):
             "variances": kind,
             "rank": rank or None,
         }
-        for place, (potential, span) in enumerate(terms.parts()):
-            tau = potential.tau
-            if tau is None:
-                length = math.sqrt(terms.scales[span.start]) * summary.x_scale
-                tau = length ** (1 / potential._power)
-            own = {"potential": type(potential).__name__, **potential._parameters()}
-            own["tau"] = float(np.ravel(tau)[0]) if np.size(tau) == 1 else "one a row"
-            suffix = f"_{place}" if len(terms.ends) > 1 else ""
-            found |= {name + suffix: value for name, value in own.items()}
-        return found
+        return found | described(terms.completed(summary.x_scale))
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,10 +281,6 @@ def _by_row(summary: Summary, terms: Terms, values: np.ndarray) -> np.ndarray:
     return values.astype(summary.dtype)[terms.of_row].reshape(summary.rows)
 
 
-def _densified(group: Group) -> Group:
-    return replace(group, gram=dense_gram(group)) if group.gram is None else group
-
-
 @jax.jit
 def _begin(group: Group) -> tuple[Array, Array, Array]:
     x = group.backproject()
@@ -318,7 +307,7 @@ def _mean(
 def _spread(
     group: Group, draws: Array, weights: Array, noise: Any, accuracy: Accuracy, kind: str, rank: int
 ) -> tuple[Array, State]:
-    gaussian = conditional(_densified(group) if kind == "exact" else group, weights, noise)
+    gaussian = conditional(variances.densified(group) if kind == "exact" else group, weights, noise)
     found = {}
     if isinstance(gaussian, Direct):
         found["log_determinant"] = gaussian.log_determinant().sum()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,11 +48,11 @@ def _bare(transform: Operator) -> Operator:
 def _terms(groups: Any, part: Operator) -> np.ndarray:
     if groups is None:
         return np.arange(math.prod(part.out_shape))
-    given = _positions(part) if isinstance(groups, str) else groups
+    given = positions(part) if isinstance(groups, str) else groups
     return np.unique(_one_a_row("groups", given, part.out_shape), return_inverse=True)[1]
 
 
-def _positions(part: Operator) -> np.ndarray:
+def positions(part: Operator) -> np.ndarray:
     """For each row, the entry of x at which it lies."""
     grid = np.arange(math.prod(part.in_shape)).reshape(part.in_shape)
     if isinstance(part, Difference):
@@ -118,3 +118,23 @@ class Terms:
             for potential, span in self.parts()
         ]
         return np.concatenate(terms) / np.sqrt(self.scales)
+
+    def completed(self, unit: float) -> list[Potential]:
+        """The potentials with every τ set, where one working unit is `unit` of the data's."""
+        found: list[Any] = list(self.potentials)
+        for place, (potential, span) in enumerate(self.parts()):
+            if potential.tau is None:
+                length = math.sqrt(self.scales[span.start]) * unit
+                found[place] = replace(found[place], tau=length ** (1 / potential._power))
+        return found
+
+
+def described(potentials: Sequence[Potential]) -> dict[str, Any]:
+    """Their names and parameters as attributes, numbered if there are several."""
+    found = {}
+    for place, potential in enumerate(potentials):
+        tau = float(np.ravel(potential.tau)[0]) if np.size(potential.tau) == 1 else "one a row"
+        own = {"potential": type(potential).__name__, "tau": tau, **potential._parameters()}
+        suffix = f"_{place}" if len(potentials) > 1 else ""
+        found |= {name + suffix: value for name, value in own.items()}
+    return found

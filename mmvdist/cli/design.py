@@ -1,0 +1,48 @@
+"""Choose the phase-encode lines to measure, by training on a fully sampled scan."""
+
+import argparse
+import logging
+from typing import Any
+
+from mmvdist.cli import running, source
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SRC", help="a fully sampled Cartesian scan")
+    parser.add_argument("output", metavar="OUT.zarr", help="the store to write: a path or a URL")
+    number: dict[str, Any] = {"type": running.count, "metavar": "N"}
+    parser.add_argument("--lines", required=True, help="how many lines in all", **number)
+    parser.add_argument(
+        "--start", default=32, help="how many central lines to begin with (default: 32)", **number
+    )
+    parser.add_argument(
+        "--images", default=4, help="the most slices or frames to train on (default: 4)", **number
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT.zarr if it exists")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", help="start a local Dask cluster of N processes", **number)
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    source.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    unresumable = argparse.Namespace(**vars(arguments), resume=False, checkpoint_seconds=0)
+    with running.options(unresumable) as options:
+        from mmvdist.io import store
+        from mmvdist.mri.designing import design
+
+        store.claim(store.Location.of(arguments.output), arguments.overwrite)
+        found = design(
+            source.open_source(arguments),
+            arguments.lines,
+            start=arguments.start,
+            images=arguments.images,
+            client=options["client"],
+        )
+    with store.creating(arguments.output, arguments.overwrite) as location:
+        store.seal(location, "design", found)
+    axis = found.attrs["phase_encode"]
+    logging.getLogger("mmvdist").info(
+        "wrote %s: %d of %d lines along %s",
+        *(arguments.output, arguments.lines, found.sizes[axis], axis),
+    )

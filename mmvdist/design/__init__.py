@@ -1,0 +1,1 @@
+"""Sequential Bayesian design: which measurements tell the most."""
