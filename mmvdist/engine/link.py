@@ -61,6 +61,7 @@ class Link:
             return await function(*arguments, asynchronous=True, **options)
 
         self._check_scheduler()
+        # Cancelling this would strand Dask's own tasks. It ends when its futures are released.
         pending = asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
         try:
             while not futures.wait([pending], POLL).done:
@@ -76,8 +77,6 @@ class Link:
         except (KilledWorker, futures.CancelledError, OSError) as error:
             self._check_scheduler()
             raise Lost("a worker left") from error
-        finally:
-            pending.cancel()
 
     def workers(self, age: float = POLL) -> dict[str, Any]:
         """What the scheduler knew of each worker at most `age` seconds ago."""
