@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from mmvdist.linalg.cg import Accuracy, conjugate_gradients
 from mmvdist.linalg.group import Group, ratio
-from mmvdist.operators.base import LinearMap, Operator, Shape
+from mmvdist.operators.base import LinearMap, Operator, Shape, squared
 from mmvdist.operators.fourier import circulant, symmetric
 
 
@@ -57,15 +57,35 @@ class Conditional(ABC):
         def one(
             forward: Operator, transform: Operator, w: Array, noise: Array, index: Array
         ) -> Any:
-            first, second = jax.random.split(jax.random.fold_in(key, index))
-            data = _normal(first, forward.out_shape, jnp.iscomplexobj(self.group.y))
-            prior = _normal(
-                second, transform.out_shape, transform.is_complex or not self.group.real
-            )
+            data, prior = self._disturbances(key, index)
             total = forward.adjoint(data / jnp.sqrt(noise)) + transform.adjoint(jnp.sqrt(w) * prior)
             return self.group.project(total)
 
         return self.map(one, self.group.index)
+
+    def explained(self, key: Array, draw: Array) -> Array:
+        """An estimate of 1/weights − Var(R x), pooled, from the solution of `perturbation(key)`.
+
+        It is how far the data move the draw from the prior's own, and so is precise where that is
+        little, while |R draw|² is precise where the data leave little variance.
+        """
+
+        def one(_: Operator, transform: Operator, w: Array, __: Array, *items: Array) -> Array:
+            index, draw = items
+            prior = self._disturbances(key, index)[1] / jnp.sqrt(w)
+            return squared(transform.forward(draw) - prior)
+
+        return self.group.pool(self.map(one, self.group.index, draw))
+
+    def _disturbances(self, key: Array, index: Array) -> tuple[Array, Array]:
+        """White noise for one vector's data, and for its coefficients."""
+        group, (first, second) = self.group, jax.random.split(jax.random.fold_in(key, index))
+        return (
+            _normal(first, group.forward.out_shape, jnp.iscomplexobj(group.y)),
+            _normal(
+                second, group.transform.out_shape, group.transform.is_complex or not group.real
+            ),
+        )
 
 
 class Iterative(Conditional):

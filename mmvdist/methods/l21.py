@@ -15,7 +15,7 @@ from mmvdist.linalg.conditional import conditional
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.splitting import Search
 from mmvdist.methods import convex, outputs
-from mmvdist.methods.sparse_noise import SparseNoiseLevel
+from mmvdist.methods.noise import NoiseLevel
 from mmvdist.operators.base import squared
 from mmvdist.priors.parameters import check_positive
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
@@ -40,7 +40,7 @@ class L21(Method):
 
     def stages(self, summary: Summary) -> Sequence[Stage]:
         convex.refuse_std(summary, "L21")
-        return [self] if summary.noise or self.weight else [SparseNoiseLevel(), self]
+        return [self] if summary.noise or self.weight else [NoiseLevel(), self]
 
     def stopping(self, summary: Summary) -> Stopping:
         return convex.stopping(summary)

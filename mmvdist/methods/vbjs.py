@@ -13,7 +13,7 @@ from mmvdist.linalg.group import Group
 from mmvdist.linalg.splitting import Search
 from mmvdist.methods import convex, outputs
 from mmvdist.methods.consensus import Consensus
-from mmvdist.methods.sparse_noise import SparseNoiseLevel
+from mmvdist.methods.noise import NoiseLevel
 from mmvdist.priors import variance_weights
 from mmvdist.priors.parameters import check_choice, check_positive
 from mmvdist.problem.source import VECTOR
@@ -74,7 +74,7 @@ class VBJS(Method):
                 f"the {summary.vectors} vectors"
             )
         last = Consensus(self, int(self.p)) if self.pool else self
-        return [*([] if summary.noise else [SparseNoiseLevel()]), Separate(self.weight), last]
+        return [*([] if summary.noise else [NoiseLevel()]), Separate(self.weight), last]
 
     def prepare(self, summary: Summary, group: Group) -> Group:
         if group.stacked or group.rotation is not None:
