@@ -69,6 +69,6 @@ def settle(
         gains = gains.at[steps % len(gains)].set(length * size)
         return x + length * direction, residual, turned, new_size, gains, steps + 1
 
-    first = (start, residual, direction, size, jnp.full(2, jnp.inf, size.dtype), 0)
+    first = (start, residual, direction, size, jnp.full(2, jnp.inf, size.dtype), jnp.zeros((), int))
     x, *_, steps = jax.lax.while_loop(unfinished, step, first)
     return x, steps

@@ -166,7 +166,7 @@ class CoilChain(GibbsRounds, _OfImages):
 
 
 def _magnitude(power: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """The root sum of squares, moved by the part of some noise that lies along the coils' vector."""
+    """The root sum of squares, moved by the noise that lies along the coils' vector."""
     return abs(power + shift) / np.sqrt(np.maximum(power, np.finfo(power.dtype).tiny), dtype=float)
 
 

@@ -1,5 +1,6 @@
 """`sample`: a scan to the posterior of its image."""
 
+import logging
 import math
 from typing import Any, Unpack
 
@@ -23,6 +24,8 @@ from mmvdist.sampling.chains import Chains
 from mmvdist.sampling.plan import Plan
 from mmvdist.sampling.results import run_chains
 from mmvdist.sampling.sampler import Target
+
+log = logging.getLogger("mmvdist")
 
 PRIORS = {"ias": GeneralizedGamma(), "gsbl": GammaPrecision()}
 KEPT = 50  # images in each chain, by default
@@ -74,6 +77,10 @@ def sample(
     if method == "auto":
         source = Chains(CalibratedSource(slices, anatomy.model), chains)
         return run_chains(source, FieldChain(plan, joint is not None), Request(), **options)
+    log.info(
+        "the coil-by-coil model fits anatomy poorly, so its intervals are too narrow even when its "
+        "chains mix: --method auto gives error bars to rely on"
+    )
     rows, rank = Difference(slices.shape).out_shape[0], math.prod(slices.shape) - 1
     target = Target(PRIORS[method], 2.0 * slices.coils * (rows - rank))
     chain = CoilChain(plan, target, slices.final, "trajectory" not in scan)

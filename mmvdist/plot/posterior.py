@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from mmvdist.plot import panels
 
@@ -13,27 +13,28 @@ LEVELS = ("noise_variance", "vartheta", "tau")
 
 def draw(tree: xr.DataTree) -> Figure:
     name = "image" if "image" in tree["posterior"] else "x"
-    draws = tree["posterior"][name]
+    draws = tree["posterior"].dataset[name]
     own = [d for d in draws.dims if d not in ("chain", "draw", "part", *tree["converged"].dims)]
     vector = own[:1] if name == "x" and len(own) > 1 and own[0] not in ("depth", "row") else []
     grid = own[len(vector) :][-2:]
     kept = {"chain", "draw", *vector, *grid}
     place = {str(d): n // 2 * (d != "part") for d, n in draws.sizes.items() if d not in kept}
-    tree = tree.isel(place)
+    tree = tree.isel(place, missing_dims="ignore")
     statistics = _statistics(tree, name)
-    draws = tree["posterior"][name]
+    draws = tree["posterior"].dataset[name]
 
     figure = Figure((14, 8), dpi=110, layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(5, 3))
+    places = figure.add_gridspec(2, 1, height_ratios=(5, 3))
+    top, bottom = (figure.add_subfigure(places[row]) for row in (0, 1))
     if len(grid) == 2:
-        first = {dim: 0 for dim in vector}
+        first = dict.fromkeys(map(str, vector), 0)
         statistics, draws, place = statistics.isel(first), draws.isel(first), place | first
         _maps(top.subplots(1, 4), statistics, _aspect(tree, grid))
     else:
         _bands(top.subplots(), statistics)
     _traces(bottom, tree, draws, statistics)
     where = ", ".join("real part" if d == "part" else f"{d} {at}" for d, at in place.items())
-    verdict = "" if tree["converged"].values.all() else "NOT CONVERGED"
+    verdict = "" if tree.dataset["converged"].all() else "NOT CONVERGED"
     panels.caption(figure, [tree.attrs.get("source"), tree.attrs.get("method"), where, verdict])
     return figure
 
@@ -79,14 +80,17 @@ def _bands(axes: Axes, statistics: xr.Dataset) -> None:
         axes.legend(ncols=SHOWN, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
 
 
-def _traces(figure: Figure, tree: xr.DataTree, draws: xr.DataArray, statistics: xr.Dataset) -> None:
+def _traces(
+    figure: SubFigure, tree: xr.DataTree, draws: xr.DataArray, statistics: xr.Dataset
+) -> None:
     """Of the entry that mixed worst, of the least certain one, and of the sampled levels."""
     traces = {}
     for title, key in (("worst R-hat", "rhat"), ("widest", "std")):
         values = statistics[key].fillna(0)
         at = [int(n) for n in np.unravel_index(np.argmax(values.values), values.shape)]
         traces[f"{draws.name}{at}: {title}"] = draws.isel(dict(zip(values.dims, at, strict=True)))
-    traces |= {name: tree["posterior"][name] for name in LEVELS if name in tree["posterior"]}
+    posterior = tree["posterior"].dataset
+    traces |= {name: posterior[name] for name in LEVELS if name in posterior}
     for axes, (title, trace) in zip(figure.subplots(1, len(traces)), traces.items(), strict=True):
         axes.plot(trace.transpose("draw", "chain").values, linewidth=0.6, alpha=0.8)
         axes.set(title=title, xlabel="kept draw, a colour for each chain")

@@ -109,7 +109,7 @@ def sweep(
 
 
 def _effect(covariance: Array, means: Array, delta: Array, sharing: int) -> tuple[Array, Array]:
-    """For each Δ (2, option), the gain in the integral's logarithm, and T (factor, 2, 2, option)."""
+    """For each Δ (2, option): the gain in the log integral, and T (factor, 2, 2, option)."""
     first, second = (1 + delta[i] * covariance[:, i, i, None].real for i in (0, 1))
     cross = -delta[0] * delta[1] * covariance[:, 0, 1, None]
     determinant = first * second + (cross * covariance[:, 1, 0, None]).real

@@ -25,7 +25,7 @@ def summarise(result: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
     """Statistics of each variable in "posterior": from its moments, if it has any."""
     import dask
 
-    found = {}
+    found: dict[str, xr.Variable] = {}
     for name in [str(n).removeprefix("posterior/") for n in result if "posterior/" in str(n)]:
         draws = result[f"posterior/{name}"].variable
         values = dict(zip(("lower", "upper"), _apply(_interval, 2, draws), strict=True))

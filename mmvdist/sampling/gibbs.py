@@ -78,7 +78,7 @@ def _each_chain(function: Any, key: Array) -> Any:
 
 
 def uniforms(key: Array, *shapes: Shape) -> tuple[Array, list[Array]]:
-    """The next key, and arrays of numbers in (0, 1). Each call of the generator is slow to compile."""
+    """The next key, and arrays of numbers in (0, 1), by one call: each is slow to compile."""
     bits = jax.random.bits(key, (1 + sum(map(math.prod, shapes)),), jnp.uint64)
     numbers = ((bits[1:] >> 12).astype(float) + 0.5) / 2**52
     return jax.lax.bitcast_convert_type(bits[0], jnp.uint32), unflatten(numbers, shapes)

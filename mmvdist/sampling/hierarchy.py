@@ -141,24 +141,32 @@ class Hierarchy(eqx.Module):
         spacing = 1 / jnp.sqrt(self.components / 2 + self.width**-2)
         return state | {"local": lattice.move(log_density, state["local"], spacing, uniform)}
 
-    def draw_levels(self, state: State, energy: Array, misfit: Array, uniform: Array) -> State:
-        """Move the scale and the noise level, given x. `uniform` is (3, 3)."""
+    def draw_levels(
+        self, state: State, energy: Array, misfit: Array, uniform: Array, stride: Any = 0.0
+    ) -> State:
+        """Move the scale and the noise level, given x. `uniform` is (3, 3).
+
+        Steps suit the conditionals' widths at a `stride` of 0, and are about 1 at a stride of 1.
+        """
         if not self.noise_known:
 
             def log_density(noise: Array) -> Array:
                 return self.log_noise_prior(noise) + self.log_data(noise, misfit)
 
-            spacing = 1 / jnp.sqrt(self.measurements)
-            state = state | {
-                "noise": lattice.move(log_density, state["noise"], spacing, uniform[0])
-            }
+            spacing = self.measurements ** ((stride - 1) / 2)
+            noise = lattice.move(log_density, state["noise"], spacing, uniform[0])
+            state = state | {"noise": noise}
         if not self.scale_known:
             # Once with θ held and once with t held: each is slow where the other is quick.
-            state = self._shift_scale(state, energy, 1.0, uniform[1])
-            state = self._shift_scale(state, energy, 0.0, uniform[2])
+            spacing = (energy.size / self.width**2) ** ((stride - 1) / 2)
+            state = self._shift_scale(state, energy, 1.0, spacing, uniform[1])
+            spacing = (energy.size * self.components) ** ((stride - 1) / 2)
+            state = self._shift_scale(state, energy, 0.0, spacing, uniform[2])
         return state
 
-    def _shift_scale(self, state: State, energy: Array, offset: float, uniform: Array) -> State:
+    def _shift_scale(
+        self, state: State, energy: Array, offset: float, spacing: Any, uniform: Array
+    ) -> State:
         def shifted(step: Array) -> State:
             return state | {"scale": state["scale"] + step, "local": state["local"] - offset * step}
 
@@ -167,5 +175,7 @@ class Hierarchy(eqx.Module):
             rows = self.law.log_density(moved["local"]) if offset else self.log_rows(moved, energy)
             return self.log_scale_prior(moved["scale"]) + rows.sum()
 
-        spacing = (self.width if offset else self.components**-0.5) / math.sqrt(energy.size)
-        return shifted(lattice.move(jax.vmap(log_density), jnp.zeros(()), spacing, uniform))
+        def of_each(steps: Array) -> Array:
+            return jax.lax.map(log_density, steps, batch_size=max(1, 2**14 // energy.size))
+
+        return shifted(lattice.move(of_each, jnp.zeros(()), spacing, uniform))

@@ -146,7 +146,7 @@ def _flat(state: Any) -> list[Array]:
 
 @cache
 def compiled(function: Callable[..., Any], *static: int) -> Any:
-    """`jax.jit`, with the code generator that takes half as long over many small loops, if XLA has it."""
+    """`jax.jit`, by the code generator that is twice as quick over small loops, if XLA has it."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
@@ -165,7 +165,8 @@ def _advance(
     """`count` kept draws, at the front of arrays for `block` of them."""
     kernel, like = kind.first(model, jnp.zeros(2, jnp.uint32))
     shapes, tree = jax.tree.flatten(like)
-    state = tree.unflatten(a.reshape(jnp.shape(b)) for a, b in zip(leaves, shapes, strict=True))
+    leaves = [leaf.reshape(jnp.shape(like)) for leaf, like in zip(leaves, shapes, strict=True)]
+    state = jax.tree.unflatten(tree, leaves)
 
     def keep(state: Any, number: Array) -> Any:
         steps = jnp.where(number < count, thin, 0)

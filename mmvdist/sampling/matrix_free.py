@@ -19,6 +19,8 @@ from mmvdist.sampling.hierarchy import Hierarchy
 from mmvdist.sampling.rounds import DRIVER, START, WORKERS, Rounds
 from mmvdist.sampling.sampler import Target, rough_variance
 
+STRIDES = (0.8, 0.4, 0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class GibbsRounds(Rounds):
@@ -58,7 +60,9 @@ class GibbsRounds(Rounds):
         hierarchy, energy = self.target.hierarchy(summary, shared["variance"]), statistics["energy"]
         random = self.plan.random(summary.entry, DRIVER, statistics["round"])
         state = {name: np.asarray(shared[name]) for name in ("local", "scale", "noise")}
-        variates = {"levels": random.random((3, 3))}
+        # In the warm-up the levels may be thousands of standard deviations from where they belong.
+        first = 0 if statistics["round"] < self.plan.warmup else len(STRIDES) - 1
+        variates: State = {"levels": random.random((len(STRIDES), 3, 3)), "first_stride": first}
         if (shape := hierarchy.law.inverse_gamma_shape()) is None:
             variates["local"] = random.random((3, *energy.shape))
         else:
@@ -112,5 +116,10 @@ def _draw_rest(
     else:
         scale = hierarchy.unit * jnp.exp(state["scale"])
         state = state | {"local": jnp.log((1 + energy / (2 * scale)) / variates["gamma"])}
-    state = hierarchy.draw_levels(state, energy, misfit, variates["levels"])
+
+    def levels(number: Array, state: State) -> State:
+        uniform, stride = variates["levels"][number], jnp.array(STRIDES)[number]
+        return hierarchy.draw_levels(state, energy, misfit, uniform, stride)
+
+    state = jax.lax.fori_loop(variates["first_stride"], len(STRIDES), levels, state)
     return state, 1 / hierarchy.variances(state), hierarchy.named(state, family)

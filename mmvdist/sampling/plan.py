@@ -35,7 +35,7 @@ class Plan:
         batch: Any,
         most_kept: int,
     ) -> "Plan":
-        """From the caller's arguments. Unless `thin` is given, a chain keeps `most_kept` at most."""
+        """From the caller's arguments. Without `thin`, a chain keeps `most_kept` at most."""
         for name, value in (("chains", chains or 0), ("draws", draws or 0), ("thin", thin)):
             check_count(name, value)
         for name, value in (("warmup", warmup), ("seed", seed)):

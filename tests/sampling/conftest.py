@@ -7,7 +7,7 @@ from mmvdist import operators as ops
 
 @pytest.fixture(scope="session")
 def steps():
-    """The arguments of a `Problem` with the shapes of the paper's deblurring, to share compiling."""
+    """The arguments of a `Problem` shaped like the paper's deblurring, to share compiling."""
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 40)
     blur = np.exp(-((grid[:, None] - grid) ** 2) / (2 * 0.03**2)) / 3
     truth = rng.random((4, 3))[:, np.searchsorted([0.3, 0.7], grid)]

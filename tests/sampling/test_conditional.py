@@ -9,7 +9,7 @@ import mmvdist as mmv
     "method", [mmv.IAS(-1, 1, 1e-4), mmv.GSBL(1, 1e3), mmv.IAS(1, 2, 1e-2, sharing="separate")]
 )
 def test_draws_and_intervals_are_those_of_the_gaussian_at_the_map(steps, method):
-    y, blur, transform, noise = steps
+    y, blur, _, noise = steps
     problem, rows = mmv.Problem(*steps), np.diff(np.eye(40), axis=0)
     result = mmv.solve(problem, method, std=True)
     theta = np.broadcast_to(result["theta"], (4, 39))[1]
