@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 class Accessor:
-    """`scan.mmv.reconstruct()`, `y.mmv.solve(forward=F, vector_dim="coil")`, `result.mmv.plot()`."""
+    """`scan.mmv.reconstruct()`, `y.mmv.solve(forward=F)`, `result.mmv.plot()`."""
 
     def __init__(self, data: Any):
         self._data = data
@@ -18,6 +18,10 @@ class Accessor:
     def reconstruct(self, method: Any = "auto", **options: Any) -> "xr.Dataset":
         """`mmvdist.mri.reconstruct` on this scan."""
         return mmvdist.mri.reconstruct(self._data, method, **options)
+
+    def sample(self, *arguments: Any, **options: Any) -> "xr.DataTree":
+        """`mmvdist.mri.sample` on this scan."""
+        return mmvdist.mri.sample(self._data, *arguments, **options)
 
     def solve(self, method: Any = None, **options: Any) -> "xr.Dataset":
         """`mmvdist.solve` with this DataArray as y. It takes the options of `Problem` too."""

@@ -32,7 +32,7 @@ def draw(result: Any, **index: int) -> Figure:
     if kind == "result":
         return solution.draw(result, index)
     module = "design" if kind == "design" else "posterior"
-    return import_module(f"mmvdist.plot.{module}").draw(result.isel(index) if index else result)
+    return import_module(f"mmvdist.plot.{module}").draw(result.isel(index, missing_dims="ignore"))
 
 
 def _open(path: Any) -> Any:
