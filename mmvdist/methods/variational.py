@@ -8,20 +8,15 @@ the inner loop has slowed, a round also finds the variances, and fits the bound 
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mmvdist.errors import InputError
 from mmvdist.linalg import variances
 from mmvdist.linalg.cg import Accuracy
-from mmvdist.linalg.conditional import Direct, conditional
-from mmvdist.linalg.group import Group, change
-from mmvdist.methods import outputs
+from mmvdist.linalg.group import Group
+from mmvdist.methods import gaussian_fit, outputs
 from mmvdist.methods.noise import NoiseLevel
 from mmvdist.priors.parameters import check_choice, check_count, check_positive, per_row
 from mmvdist.priors.potentials import Bernoulli, Laplace, Potential
@@ -116,7 +111,7 @@ class Variational(Method):
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
-        x, back, energy = _begin(group)
+        x, back, energy = gaussian_fit.begin(group)
         kind, rank = self._estimator(summary)
         draws = np.zeros((len(x), rank * (kind == "probes"), *x.shape[1:]), x.dtype)
         state = {"x": local.get("x", x), "back": back, "draws": draws}
@@ -172,14 +167,14 @@ class Variational(Method):
         self, summary: Summary, group: Group, local: State, message: State
     ) -> tuple[State, State]:
         weights, noise, accuracy = message["weights"], message["noise"], self._accuracy(summary)
-        x, found = _mean(group, local, weights, noise, message.get("linear"), accuracy)
+        x, found = gaussian_fit.mean(group, local, weights, noise, message.get("linear"), accuracy)
         if message["inner"]:
             return local | {"x": x}, found
-        draws, spread = _spread(
+        draws, spread = gaussian_fit.spread(
             group, local["draws"], weights, noise, accuracy, *self._estimator(summary)
         )
         if not self.preliminary and "log_determinant" not in spread:
-            spread["log_determinant"] = _log_determinant(group, weights, noise)
+            spread["log_determinant"] = gaussian_fit.log_determinant(group, weights, noise)
         return local | {"x": x, "draws": draws}, found | spread
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
@@ -206,8 +201,7 @@ class Variational(Method):
 
     def _refitted(self, terms: Terms, widths: np.ndarray, statistics: State) -> State:
         """The bound on log det A that is tight at `widths` (section 4.2): its z₁ or z₂."""
-        # Theorem 3.1(4) caps the variances, which an estimate can overlook.
-        variance = np.minimum(terms.gather(statistics["variance"]), terms.sizes * widths)
+        variance = _variance(terms, widths, statistics)
         tangent = variance if self.bounding == "A" else (terms.sizes - variance / widths) / widths
         if self.preliminary:
             return {"tangent": tangent}
@@ -253,7 +247,7 @@ class Lengths(Variational):
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
         terms, widths = self._terms(shared), shared["widths"]
-        energy, variance = (terms.gather(statistics[name]) for name in ("energy", "variance"))
+        energy, variance = terms.gather(statistics["energy"]), _variance(terms, widths, statistics)
         priors = [part for part in terms.parts() if not isinstance(part[0], Bernoulli)]
         spans = [span for potential, span in priors if potential.tau is None]
         unknowns = summary.vectors * math.prod(summary.shape) * (1 if summary.real else 2)
@@ -277,50 +271,14 @@ class Lengths(Variational):
         return shared | moved | {"scales": scales}, record
 
 
+def _variance(terms: Terms, widths: np.ndarray, statistics: State) -> np.ndarray:
+    """Each term's, which by theorem 3.1(4) is at most γ for each of its values."""
+    variance, most = terms.gather(statistics["variance"]), terms.sizes * widths
+    if "explained" not in statistics:
+        return np.minimum(variance, most)
+    # Probes also estimate what is missing to that cap, and the ratio errs less than either.
+    return most * variance / np.maximum(variance + terms.gather(statistics["explained"]), TINY**2)
+
+
 def _by_row(summary: Summary, terms: Terms, values: np.ndarray) -> np.ndarray:
     return values.astype(summary.dtype)[terms.of_row].reshape(summary.rows)
-
-
-@jax.jit
-def _begin(group: Group) -> tuple[Array, Array, Array]:
-    x = group.backproject()
-    return x, group.adjoint(group.y), group.energy(x)
-
-
-@jax.jit
-def _mean(
-    group: Group, local: State, weights: Array, noise: Any, linear: Any, accuracy: Accuracy
-) -> tuple[Array, State]:
-    gaussian, pull = conditional(group, weights, noise), jnp.zeros(())
-    if linear is not None:
-        pull = group.transform.adjoint(linear.reshape(group.transform.out_shape))
-    x, residual = gaussian.solve(gaussian.data_term(local["back"]) + pull, local["x"], accuracy)
-    return x, {
-        "energy": group.energy(x),
-        "misfit": group.misfit(x).sum() / noise - 2 * jnp.sum(pull * x.real),
-        "max_change": change(x, local["x"]),
-        "max_residual": residual,
-    }
-
-
-@partial(jax.jit, static_argnames=("kind", "rank"))
-def _spread(
-    group: Group, draws: Array, weights: Array, noise: Any, accuracy: Accuracy, kind: str, rank: int
-) -> tuple[Array, State]:
-    gaussian = conditional(variances.densified(group) if kind == "exact" else group, weights, noise)
-    found = {}
-    if isinstance(gaussian, Direct):
-        found["log_determinant"] = gaussian.log_determinant().sum()
-    if kind == "probes":
-        spread, draws = variances.probed(gaussian, jax.random.key(0), draws, accuracy)
-    elif kind == "lanczos":
-        spread = variances.sum_of_squares(group, variances.lanczos_root(gaussian, rank))
-    else:
-        assert isinstance(gaussian, Direct)
-        spread = variances.exact(gaussian)
-    return draws, found | {"variance": group.pool(spread.coefficients)}
-
-
-@jax.jit
-def _log_determinant(group: Group, weights: Array, noise: Any) -> Array:
-    return variances.log_determinant(conditional(group, weights, noise)).sum()
