@@ -13,10 +13,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUT", help="the zarr store to write")
     parser.add_argument(
         "--method",
-        choices=("auto", "ias", "gsbl"),
+        choices=("auto", "ias", "gsbl", "l21", "variational"),
         default="auto",
-        help="auto (the default) uses coil sensitivities where it can; ias and gsbl are MAP "
-        "estimates, coil by coil",
+        help="auto (the default) uses coil sensitivities where it can; the others work coil "
+        "by coil",
     )
     parser.add_argument(
         "--std", action="store_true", help="add image_std, an error bar for each pixel"

@@ -93,14 +93,18 @@ def _keys(probes: int) -> Array:
 def expectations(
     gaussian: Conditional, local: State, accuracy: Accuracy, starts: State
 ) -> tuple[State, State]:
-    """The E step, under `jit`: the next "x" and "draws", solved from `starts`, and statistics."""
+    """The E step, under `jit`: the next "x" and "draws", solved from `starts`, and statistics.
+
+    A field of `accuracy` may hold a value for the mean and one for each probe.
+    """
     group, draws, statistics = gaussian.group, starts["draws"], {}
     rights, probes = gaussian.data_term(local.get("back"))[None], draws.shape[1]
     if probes:
         rights = jnp.concatenate([rights, jax.lax.map(gaussian.perturbation, _keys(probes))])
     # The mean and the draws go through one loop, which compiles the solver once.
     firsts = jnp.concatenate([starts["x"][None], draws.swapaxes(0, 1)])
-    solved, residuals = jax.lax.map(lambda pair: gaussian.solve(*pair, accuracy), (rights, firsts))
+    accuracies = jax.tree.map(lambda limit: jnp.broadcast_to(limit, 1 + probes), accuracy)
+    solved, residuals = jax.lax.map(lambda one: gaussian.solve(*one), (rights, firsts, accuracies))
     x, draws, residual = solved[0], solved[1:].swapaxes(0, 1), residuals[0]
     if probes:
         spread = variances.sum_of_squares(group, draws / probes**0.5)

@@ -17,7 +17,8 @@ from jax import Array
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.group import Group, ratio
 from mmvdist.methods import outputs
-from mmvdist.methods.evidence import Evidence, expectations, noise_factor
+from mmvdist.methods.evidence import Evidence
+from mmvdist.methods.expectation import expectations, noise_factor
 from mmvdist.mri import steered
 from mmvdist.mri.encoding import EachCoil, InParts, joined
 from mmvdist.mri.imaging import root_sum_of_squares
@@ -27,7 +28,8 @@ from mmvdist.operators.base import Operator, squared
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Output, State, Stopping, Summary
 
-STEPS = 4  # of conjugate gradients in a round: the weights move anyway
+# The weights move anyway, so a round only cuts the residual: 10 steps at most, 2 for the probe.
+ROUND = Accuracy(1e-6, np.array([10, 2]), 0.2)
 MOMENTUM = 0.6  # the share of the last round's move by which a solve starts ahead
 LEAK = 0.05  # the share of its variance that each part lends the other: the phase is not exact
 FLOOR = 1e-6  # of the variances, in units of the first guess at the noise
@@ -35,6 +37,9 @@ FLOOR = 1e-6  # of the variances, in units of the first guess at the noise
 # be a fault of the model, and to take it for noise would wipe out detail.
 CEILING = 2.0
 DRAWS = 8  # behind `image_std`
+# The gain shrinks the variances of detail that no sample saw. That sharpens the image, but makes
+# it too sure of itself, so the draws come from a prior with this many times the variance.
+WIDENING = 2.0
 
 
 def model(coils: Operator) -> tuple[Operator, Operator, bool]:
@@ -83,7 +88,7 @@ class Anatomy(Evidence):
         self, summary: Summary, group: Group, local: State, message: State
     ) -> tuple[State, State]:
         momentum = MOMENTUM * (message["round"] > 1)
-        moved, statistics = _step(_bare(group), local, message, momentum)
+        moved, statistics = _step(_bare(group), local, message, momentum, ROUND)
         complete = (
             group.extras.zero_filled is not None and np.asarray(group.forward.measured()).all()
         )
@@ -98,13 +103,12 @@ class Anatomy(Evidence):
 
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         imager, scale = group.extras, summary.x_scale
-        coils = _coil_images(group, local["x"], scale)
-        found = {"x": coils, "image": root_sum_of_squares(np.asarray(coils))}
+        found = _images(group, local["x"], scale, shared["noise"])
         if imager.zero_filled is not None:
             found["zero_filled"] = root_sum_of_squares(np.asarray(imager.zero_filled) / scale)
         theta = (summary.leverage.astype(summary.dtype) / shared["weights"])[1:].sum((0, 1, 2))
         if summary.request.std:
-            found["image_std"] = self._std(group, local, shared, coils)
+            found["image_std"] = self._std(group, local, shared, found["x"])
         vector, pick = ((VECTOR,), slice(None)) if self.joint else ((), 0)
         result: State = {}
         for name, values in found.items():
@@ -116,7 +120,7 @@ class Anatomy(Evidence):
         return result | {"max_coils": group.forward.out_shape[0]}
 
     def _std(self, group: Group, local: State, shared: State, coils: Array) -> Array:
-        message = self.message(shared)
+        message = self.message(shared) | {"weights": shared["weights"] / WIDENING}
         draws = (
             _deviation(group, local["spectrum"], message, coils, *random_signs(group, draw))
             for draw in range(1, DRAWS + 1)
@@ -160,11 +164,13 @@ def _begin(group: Group, *signs: Array) -> tuple[State, State]:
 
 
 @jax.jit
-def _step(group: Group, local: State, message: State, momentum: Any) -> tuple[State, State]:
+def _step(
+    group: Group, local: State, message: State, momentum: Any, accuracy: Accuracy
+) -> tuple[State, State]:
     group = _turned(group, message["normal"])
     gaussian = Posterior(group, message["weights"], message["noise"], local)
     ahead = {n: local[n] + momentum * (local[n] - local[f"last_{n}"]) for n in ("x", "draws")}
-    moved, statistics = expectations(gaussian, local, Accuracy(1e-6, STEPS), ahead)
+    moved, statistics = expectations(gaussian, local, accuracy, ahead)
     moved |= {"last_x": local["x"], "last_draws": local["draws"]}
     return moved, statistics | {"gradients": _gradients(moved["x"])}
 
@@ -204,8 +210,12 @@ def _completions(group: Group, x: Array) -> Array:
 
 
 @jax.jit
-def _coil_images(group: Group, x: Array, scale: Any) -> Array:
-    return group.extras.coil_images(_completions(group, x), scale)
+def _images(group: Group, x: Array, scale: Any, factor: Any) -> State:
+    coils = group.extras.coil_images(_completions(group, x), scale)
+    # Noise brightens a full scan's image. With none of the missing samples' share this one would
+    # be far from that image, and with all of it far from the noise-free one: it gets half.
+    _, rest = _noise_in_image(group, coils, factor)
+    return {"x": coils, "image": jnp.sqrt(squared(coils).sum(1) + rest / 2)}
 
 
 @jax.jit
@@ -215,20 +225,28 @@ def _deviation(group: Group, spectrum: Array, message: State, coils: Array, *sig
     turned = _turned(group, message["normal"])
     gaussian = Posterior(turned, message["weights"], message["noise"], fixed)
     right = gaussian.perturbation(jax.random.key(0))
-    draw, _ = gaussian.solve(right, jnp.zeros_like(right), Accuracy(1e-2, 60))
+    draw, _ = gaussian.solve(right, jnp.zeros_like(right), Accuracy(3e-3, 100))
     drawn = root_sum_of_squares(coils + _completions(group, draw))
     return (drawn - root_sum_of_squares(coils)) ** 2
 
 
+def _noise_in_image(group: Group, coils: Array, factor: Any) -> tuple[Array, Array]:
+    """The noise of a full scan, by what it does to the root sum of squares.
+
+    Its variance along the coils' vector moves the image either way. The rest can only raise it:
+    that is returned second, for the samples that were not measured.
+    """
+    unmixing, noise = group.extras.unmixing, factor * group.noise[0]
+    seen = jnp.einsum("cv,lc...->lv...", unmixing.conj(), coils)
+    along = noise * ratio(squared(seen).sum(1), squared(coils).sum(1))
+    unmeasured = 1 - jnp.mean(group.forward.measured())
+    return along, unmeasured * jnp.maximum(2 * noise * squared(unmixing).sum() - along, 0)
+
+
 @jax.jit
 def _error_bar(group: Group, variance: Array, coils: Array, factor: Any) -> Array:
-    """The root-mean-square gap to the image of a full scan, whose noise is its own."""
-    unmixing, noise = group.extras.unmixing, factor * group.noise[0]
+    """The root-mean-square gap to the image of a full scan."""
+    along, rest = _noise_in_image(group, coils, factor)
     power = squared(coils).sum(1)
-    # Noise along the coils' vector moves the image either way. The rest can only raise it.
-    along = noise * ratio(
-        squared(jnp.einsum("cv,lc...->lv...", unmixing.conj(), coils)).sum(1), power
-    )
-    unmeasured = 1 - jnp.mean(group.forward.measured()) * (group.extras.zero_filled is not None)
-    rest = unmeasured * jnp.maximum(2 * noise * squared(unmixing).sum() - along, 0)
-    return jnp.sqrt(blur(variance) + along + (jnp.sqrt(power + rest) - jnp.sqrt(power)) ** 2)
+    bias = jnp.sqrt(power + rest) - jnp.sqrt(power + rest / 2)
+    return jnp.sqrt(blur(variance) + along + bias**2)

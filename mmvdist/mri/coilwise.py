@@ -15,12 +15,15 @@ from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group
 from mmvdist.methods.gsbl import GSBL
 from mmvdist.methods.ias import IAS
+from mmvdist.methods.l21 import L21
+from mmvdist.methods.variational import Variational
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.grid import cropped
 from mmvdist.mri.slices import Selection, Slices
 from mmvdist.mri.source import ScanSource
 from mmvdist.operators.base import Shape, squared
 from mmvdist.operators.difference import Difference
+from mmvdist.priors.potentials import Laplace
 from mmvdist.problem.source import VECTOR, Part, footprint
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
@@ -48,10 +51,12 @@ class _GSBL(GSBL):
         return summary.stopping(TOLERANCE, 500)
 
 
-# The methods that have a name, with the settings that suit real scans.
+# The methods that have a name. The first two have settings of their own for real scans.
 NAMED: dict[str, Method] = {
     "ias": _IAS(data_weight=DATA_WEIGHT),
     "gsbl": _GSBL(data_weight=DATA_WEIGHT),
+    "l21": L21(),
+    "variational": Variational(Laplace()),
 }
 
 

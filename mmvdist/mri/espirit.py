@@ -16,7 +16,7 @@ from mmvdist.mri.grid import along_each, blurred_images, waves
 COARSE = {2: 48, 3: 20}  # points along an axis of the coarse grid, by the number of axes
 HOLDS = 0.9  # an eigenvector with a larger eigenvalue agrees with the data
 SECOND = 0.5  # the second set of maps is zero where its eigenvalue is lower
-OVERLAP = 1e-3  # it is needed if the image has this share of its energy where both sets hold
+OVERLAP = 2e-3  # it is needed if it holds over most of the image, or has this share of its energy
 
 
 def espirit(
@@ -38,7 +38,8 @@ def espirit(
     second, maps = values[..., -2], np.moveaxis(vectors, (-1, -2), (0, 1))[::-1][:2]
     if sets is None:
         folded = abs((maps[1].conj() * images).sum(0))[second > HOLDS] ** 2
-        sets = 1 + int(folded.sum() > OVERLAP * power.sum())
+        wide = power[second > HOLDS].sum() > power.sum() / 2
+        sets = 1 + int(wide or folded.sum() > OVERLAP * power.sum())
     maps = np.ascontiguousarray(maps[:sets])
     for axis, size in enumerate(shape):
         maps = _refined(maps, axis + 2, size)

@@ -39,8 +39,8 @@ def reconstruct(
             a DataArray, or an array of (ky, kx), (coil, ky, kx) or (slice, coil, ky, kx).
         method: "auto" learns variances by the evidence, with coil sensitivities where they can be
             found and coil by coil where not. "ias" and "gsbl" are the coil-by-coil MAP estimates
-            of Glaubitz and Gelb, with settings for real scans. A method such as `IAS(r=1)` runs
-            coil by coil as it is, on first differences.
+            of Glaubitz and Gelb, with settings for real scans. "l21", "variational" or a method
+            such as `IAS(r=1)` runs coil by coil as it is, on first differences.
         std: Add `image_std`.
         joint: A batch dimension, such as echoes or frames, whose images share their variances.
         maps: Coil sensitivities in place of ESPIRiT's: an array or a file of (coil, *grid) or
@@ -51,8 +51,8 @@ def reconstruct(
 
     Returns:
         `image` (batch..., [depth,] row, column), the root sum of squares over coils in the data's
-        units; `x`, the complex image of each coil; `theta`; and the history by round. The
-        attribute `model` is "sensitivities" or "coil by coil".
+        units; `x`, the complex image of each coil; `theta_image`, a map of the variances;
+        `zero_filled`; and the history by round. The attribute `model` is "sensitivities" or "coil by coil".
     """
     scan, request = as_scan(scan), checked_request(tolerance, max_rounds, std)
     if isinstance(method, str) and method not in ("auto", *NAMED):

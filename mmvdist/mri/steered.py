@@ -60,7 +60,7 @@ class Steered(Operator):
         return apply
 
     def diagonal(self, weights: Array) -> Array:
-        return blur(jnp.sum(weights * self.leverage().astype(weights.dtype), 0))
+        return blur(_mix(SHARES, list(jnp.broadcast_to(weights, self.out_shape))))
 
     def leverage(self) -> np.ndarray:
         return SHARES.reshape(9, *[1] * len(self.in_shape))
