@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_blas_funcs
 
 from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group
@@ -108,7 +108,7 @@ def densify(group: Group) -> list[System]:
 def _adjoints(group: Group) -> tuple[Array, Array]:
     """Φᴴ for each distinct operator, and how far any transform is from orthonormal."""
 
-    def one(forward: Operator, transform: Operator, _: Array) -> tuple[Array, Array]:
+    def one(forward: Operator, transform: Operator, *_: Array) -> tuple[Array, Array]:
         def each(function: Any, shape: tuple[int, ...]) -> Array:
             size = math.prod(shape)
             return jax.vmap(function)(jnp.eye(size).reshape(size, *shape)).reshape(size, -1)
@@ -120,8 +120,10 @@ def _adjoints(group: Group) -> tuple[Array, Array]:
         probe = jnp.asarray(signs(transform.in_shape) * np.cos(np.arange(transform.in_shape[-1])))
         return adjoint, abs(transform.adjoint(transform.forward(probe)) - probe).max()
 
-    own = group.own_forward or group.own_transform
-    adjoints, flaws = group.map(one, group.index) if own else group.single(0).map(one, jnp.zeros(1))
+    if not group.own_forward and not group.own_transform:
+        adjoint, flaw = one(group.forward, group.transform)
+        return adjoint[None], flaw
+    adjoints, flaws = group.map(one, group.index)
     return adjoints, flaws.max()
 
 
@@ -138,15 +140,12 @@ class Posterior:
         covariance = half.conj().T @ half
         self.level = max(prior.noise * system.noise, JITTER * covariance.diagonal().real.max())
         covariance.flat[:: len(covariance) + 1] += self.level
-        (cholesky,) = get_lapack_funcs(["potrf"], [covariance])
-        self.factor, failed = cholesky(covariance, lower=True, clean=False)
-        if failed:
-            raise np.linalg.LinAlgError("the covariance of the data is not positive definite")
+        self.factor = np.linalg.cholesky(covariance)
         self.white = self._white_rows()
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
         (solve,) = get_blas_funcs(["trsm"], [self.factor])
-        return solve(1, self.factor, columns, lower=True)
+        return solve(1, self.factor.T, columns, trans_a=1)  # BLAS wants Fortran's order
 
     def _white_rows(self) -> np.ndarray:
         """W_i with W_i W_iᴴ = Φ_iᴴ Σ_y⁻¹ Φ_i, as (block, width, measurement)."""
@@ -187,7 +186,7 @@ class Posterior:
         return mean.T, sums
 
     def variance(self, transform: Operator) -> np.ndarray:
-        """The variance of one real component of x = Rᴴ c: the prior's, less what the data explain."""
+        """The variance of one real component of x = Rᴴ c: the prior's, less the data's share."""
 
         def energy(coefficients: np.ndarray) -> np.ndarray:
             signals = apply_each(transform.H, coefficients.reshape(-1, *transform.out_shape))

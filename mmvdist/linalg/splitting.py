@@ -88,21 +88,25 @@ class Search(NamedTuple):
     strength: Any
     first: Any
     pace: Any  # 0 holds the strength where it is
-    excess: Any  # the logarithm of the last misfit over the number of measurements
+    excess: Any  # the logarithm of the last misfit for each measurement, less `slack`
+    slack: Any  # if positive, the strength never rises, and falls only to cut a larger excess
 
     @classmethod
-    def at(cls, strength: Any, moves: bool) -> "Search":
-        return cls(strength, strength, 0 * strength + 0.2 * moves, 0 * strength)
+    def at(cls, strength: Any, moves: bool, slack: float = 0.0) -> "Search":
+        zero = 0 * strength
+        return cls(strength, strength, zero + 0.2 * moves, zero, zero + slack)
 
     def advance(self, misfit: Any) -> "Search":
         """The next strength, given the misfit for each measurement."""
-        excess = jnp.log(misfit + 1e-30)
+        excess = jnp.log(misfit + 1e-30) - self.slack
         trend = excess / jnp.where(self.excess == 0, 1e-30, self.excess)
         factor = jnp.where(trend < 0, 0.6, jnp.where(abs(trend - 1) < 0.03, 1.2, 1))
         pace = jnp.where(self.pace > 0, jnp.clip(self.pace * factor, 0.05, 100), 0)
         strength = self.strength * jnp.exp(jnp.clip(-pace * excess, -0.7, 0.7))
-        strength = jnp.clip(strength, self.first / REACH, self.first * REACH)
-        return Search(strength, self.first, pace, excess)
+        highest = self.first * jnp.where(self.slack > 0, 1, REACH)
+        return Search(
+            strength.clip(self.first / REACH, highest), self.first, pace, excess, self.slack
+        )
 
     def stalled(self, size: Array) -> Array:
         """How far it has to go while z is zero, where x stands still but is not the answer."""

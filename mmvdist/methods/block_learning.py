@@ -3,7 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Literal
 
@@ -13,10 +15,11 @@ from jax import Array
 
 from mmvdist.errors import InputError
 from mmvdist.linalg import blockwise
+from mmvdist.linalg.blas_threads import one_thread
 from mmvdist.linalg.blockwise import Blocks, Posterior, Prior
 from mmvdist.linalg.group import Group
 from mmvdist.methods import outputs
-from mmvdist.operators.base import precision
+from mmvdist.operators.base import DENSE_LIMIT, precision
 from mmvdist.priors import block_gaussian as rules
 from mmvdist.priors.parameters import check_choice
 from mmvdist.problem.source import VECTOR
@@ -24,7 +27,7 @@ from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
 Rule = Literal["bo", "em", "l1"]
 
-# The most entries of one operator's dense matrix, with its columns repeated as the blocks hold them.
+# The most entries of one operator's dense matrix, with a column for each place in a block.
 LARGEST = 2**25
 # Once x changes by less than this in a round, the search for the blocks is over.
 SETTLED = 1e-2
@@ -64,14 +67,14 @@ class BlockLearning(Method):
         """The subclass's own attributes of the result."""
 
     def _blocks(self, summary: Summary) -> Blocks:
-        return self._place(math.prod(summary.rows))
+        return _placed(self, math.prod(summary.rows))
 
     def stages(self, summary: Summary) -> Sequence[Stage]:
         unknowns, rows = math.prod(summary.shape), math.prod(summary.rows)
         if rows != unknowns or (summary.real and summary.parts > 1):
             raise InputError(
-                f"{type(self).__name__} needs an orthonormal transform (the identity, a full DCT or "
-                f"a Wavelet), real if x is, and this one makes {rows} "
+                f"{type(self).__name__} needs an orthonormal transform (the identity, a full DCT "
+                f"or a Wavelet), real if x is, and this one makes {rows} "
                 f"{'complex ' * (summary.parts > 1)}coefficients of {unknowns} unknowns: for a "
                 "dictionary D, give forward @ D and no transform; for differences, use Evidence"
             )
@@ -98,6 +101,7 @@ class BlockLearning(Method):
     def stopping(self, summary: Summary) -> Stopping:
         return summary.stopping(1e-4, 5000)
 
+    @one_thread()
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
@@ -144,13 +148,15 @@ class BlockLearning(Method):
     ) -> tuple[State, State]:
         prior, means, sums = self._prior(summary, message), [], State()
         for system in group.extras:
-            mean, more = Posterior(system, prior).moments(noisy=not summary.noise)
+            with one_thread() if len(system.y) <= DENSE_LIMIT else nullcontext():
+                mean, more = Posterior(system, prior).moments(noisy=not summary.noise)
             sums = {name: sums.get(name, 0) + value for name, value in more.items()}
             means.append(mean)
         mean = np.concatenate(means)
         moved, *sizes = np.linalg.norm([mean - local["mean"], mean, local["mean"]], axis=2)
         return {"mean": mean}, sums | {"max_change": max(moved / np.max(sizes, 0).clip(VANISHED))}
 
+    @one_thread()
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
         change = statistics["max_change"]
         shared = shared | {"settled": shared["settled"] or change < SETTLED}
@@ -175,7 +181,10 @@ class BlockLearning(Method):
             found["r"] = rules.learned_correlation(blocks, moments, gamma > 0)
         if not summary.noise:
             if shared["blockwise"]:  # (6)
-                noise = (statistics["misfit"] + statistics["spread"]) / summary.measurements
+                # Where blocks overlap, it counts its excess over (5) once for each of them.
+                exact, overlap = noise * (gamma @ expected), blocks.sizes.sum() / blocks.length
+                spread = exact + (statistics["spread"] - exact) / overlap
+                noise = (statistics["misfit"] + spread) / summary.measurements
             else:  # MacKay's update, which reaches the fixed points of (5) sooner
                 unused = max(summary.measurements - gamma @ expected, blockwise.JITTER)
                 noise = np.clip(statistics["misfit"] / unused, noise / 2, noise * 2)
@@ -213,10 +222,11 @@ class BlockLearning(Method):
 
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         without_std = replace(summary, request=replace(summary.request, std=False))
-        x = _synthesise(replace(group, extras=None), local["mean"])
+        plain = replace(group, extras=None)
+        x = _synthesise(plain, local["mean"])
         found = outputs.signals(without_std, group, x, None, shared["noise"])
         if summary.request.std:
-            prior, plain = self._prior(summary, shared), replace(group, extras=None)
+            prior = self._prior(summary, shared)
             variances = [
                 Posterior(system, prior).variance(plain.single(place).transform)
                 for place, system in enumerate(group.extras)
@@ -241,7 +251,7 @@ class BlockLearning(Method):
 
 @dataclass(frozen=True, eq=False)
 class Trial(Stage):
-    """A quick fit under one of the two rules for unknown noise. It keeps the fit before it as its rival.
+    """A quick fit under one of two rules for unknown noise. The fit before it is its rival.
 
     Rule (5) finds that clean data are clean, but takes real noise for many weak blocks. The
     blockwise rule (6) does not, but sees noise in clean data. The Bayesian information criterion
@@ -278,6 +288,11 @@ class Trial(Stage):
         score = statistics["objective"] + free * math.log(summary.measurements) / 2
         shared, record = self.method.update(summary, shared, statistics)
         return shared | {"score": score}, record
+
+
+@lru_cache(8)
+def _placed(method: BlockLearning, length: int) -> Blocks:
+    return method._place(length)
 
 
 @jax.jit

@@ -48,13 +48,13 @@ class BSBL(BlockLearning):
             if left:
                 raise InputError(
                     f"blocks of {self.blocks} do not add up to the signal's {length} coefficients: "
-                    f"choose a divisor, or list the sizes, as in [{self.blocks}] * {count} + [{left}]"
+                    f"choose a divisor, or list the sizes: [{self.blocks}] * {count} + [{left}]"
                 )
             return Blocks(np.arange(0, length, self.blocks), np.full(count, self.blocks))
         if sum(self.blocks) != length:
             raise InputError(
-                f"the blocks add up to {sum(self.blocks)} and the signal has {length} coefficients: "
-                "list the size of every block, not where it starts"
+                f"the blocks add up to {sum(self.blocks)} and the signal has {length} "
+                "coefficients: list the size of every block, not where it starts"
             )
         sizes = np.array(self.blocks)
         return Blocks(sizes.cumsum() - sizes, sizes)

@@ -29,7 +29,9 @@ def refuse_std(summary: Summary, name: str) -> None:
 
 
 def stopping(summary: Summary) -> Stopping:
-    return summary.stopping(1e-6 if summary.exact else 1e-4, 5000)
+    return summary.stopping(
+        1e-6 if summary.exact else 1e-5 if summary.dtype == float else 1e-4, 5000
+    )
 
 
 def accuracy(summary: Summary) -> Accuracy:

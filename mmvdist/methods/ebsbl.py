@@ -34,7 +34,7 @@ class EBSBL(BlockLearning):
         size = int(self.block_size)
         if size > length:
             raise InputError(
-                f"block_size is {size} and the signal has {length} coefficients: choose a smaller one"
+                f"block_size is {size} and the signal has {length} coefficients: make it smaller"
             )
         return Blocks(np.arange(length - size + 1), np.full(length - size + 1, size))
 

@@ -28,7 +28,7 @@ class VBJS(Method):
     of R, and the two closest solutions show a vector to trust. With that vector's data, x minimises
     Σ_k w_k |(R x)_k|^p / p + mu · ‖F x − y‖² / 2.
 
-    The result's `x` is that one signal, with no vector dimension. It also has `weights`, `variance`,
+    The result's `x` is that signal, with no vector dimension. It also has `weights`, `variance`,
     `chosen`, and by vector `x_separate`, `distance`, `suspicion` and `agrees`. There is no `std`.
 
     Args:
@@ -114,10 +114,12 @@ class VBJS(Method):
         mean = float(weights.mean()) or 1.0
         level = float(noise[used].mean()) * shared["noise"] * summary.y_scale**2
         mu = mean * unit * summary.x_scale**self.p / level
-        # The paper's mu = 1 holds where the noise moves Fᴴ y by 1: this is that choice in any units.
+        # The paper's mu = 1 holds where the noise moves Fᴴ y by 1. That choice, in any units,
+        # stands unless it leaves a misfit three deviations above the noise's.
         paper = self.p == 1 and self.rule == "edges"
         strength = math.sqrt(curvature[used].sum()) * (mean if paper else 1)
-        search = Search.at(mu / self.mu if self.mu else strength, not (self.mu or paper))
+        slack = 3 * math.sqrt(2 / (summary.measurements * used.mean())) if paper else 0.0
+        search = Search.at(mu / self.mu if self.mu else strength, not self.mu, slack)
         other = f"{VECTOR}_"
         return search._asdict() | {
             "row_weights": (weights / mean).astype(summary.dtype),
