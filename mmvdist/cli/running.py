@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -25,7 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--workers", type=count, metavar="N", help="start a local Dask cluster of N processes"
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
-    flags.add_argument("--resume", action="store_true", help="continue the run in OUT, if any")
+    flags.add_argument(
+        "--resume",
+        action="store_true",
+        help="continue the run in OUT, if any; with --overwrite, replace another run",
+    )
     flags.add_argument(
         "--overwrite", action="store_true", help="replace OUT, once the new result is whole"
     )
@@ -45,6 +50,8 @@ def keep_compilations() -> None:
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # JAX's cache is not written atomically, and an entry that is half there is just compiled.
+    warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
 
 
 @contextmanager

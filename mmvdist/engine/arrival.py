@@ -1,7 +1,10 @@
 """Where every task enters a Dask worker. All versions of mmvdist must keep `enter` as it is."""
 
+import ctypes
+import os
 import pickle
 import warnings
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -10,11 +13,26 @@ from distributed import get_worker
 
 from mmvdist.errors import RunError
 
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
 
 @cache
 def versions() -> tuple[str, ...]:
     """Those that Dask's own check between client and workers leaves out."""
     return tuple(f"{name} {import_module(name).__version__}" for name in ("mmvdist", "jax", "zarr"))
+
+
+@cache
+def _settle_in() -> None:
+    # JAX's cache is not written atomically, and an entry that is half there is just compiled.
+    warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
+    # With Dask's default, glibc maps and clears fresh pages for every array, which takes a quarter
+    # of a worker's time. These are the thresholds that it would otherwise rise to by itself.
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
+        with suppress(OSError, AttributeError, TypeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(M_MMAP_THRESHOLD, 2**25)
+            mallopt(M_TRIM_THRESHOLD, 2**26)
 
 
 def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:
@@ -25,8 +43,7 @@ def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:
                 f"the worker {get_worker().address} has {found} and the driver has {needed}: "
                 "install the same version on both"
             )
-    # JAX's cache is not written atomically, and an entry that is half there is just compiled.
-    warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
+    _settle_in()
     function, arguments = pickle.loads(call)
     try:
         return function(*extra, *arguments)

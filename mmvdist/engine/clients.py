@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 
-import dask
 from distributed import Client, LocalCluster
 
 from mmvdist.engine import machine
@@ -24,17 +23,9 @@ def local_client(workers: int) -> Iterator[Client]:
             f"{workers} workers need {gigabytes(workers * BASELINE)} before they hold any data, "
             f"and this machine has {gigabytes(machine.memory())}: start fewer"
         )
-    environment = {
-        "PJRT_NPROC": max(1, machine.cores() // workers),  # the one limit on JAX's threads
-        "OMP_NUM_THREADS": 1,
-        "MKL_NUM_THREADS": 1,
-        "OPENBLAS_NUM_THREADS": 1,
-    }
+    threads = {"PJRT_NPROC": str(max(1, machine.cores() // workers))}  # JAX heeds no other limit
     with ExitStack() as stack:
-        with (
-            _deaf_children(),
-            dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
-        ):
+        with _deaf_children():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -44,6 +35,7 @@ def local_client(workers: int) -> Iterator[Client]:
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
+                env=threads,
             )
             stack.enter_context(cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))

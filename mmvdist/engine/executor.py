@@ -12,7 +12,7 @@ from mmvdist.errors import InputError
 from mmvdist.problem.source import Source
 
 # What Python, JAX and compiled code take in each process, in bytes.
-BASELINE = 350e6
+BASELINE = 450e6
 
 Task = Callable[[Job, Team, Watch | None], Outcome]
 Ending = Outcome | InputError | Failure

@@ -11,7 +11,9 @@ from mmvdist.engine.link import Link
 from mmvdist.errors import InputError
 from mmvdist.problem.source import Source
 
-USABLE = 0.8  # Dask pauses a worker at this fraction of its memory limit
+# At these fractions of its memory limit Dask pauses a worker, which it may be during a step, and
+# kills it.
+PAUSED, KILLED = 0.8, 0.95
 # A new team reads and compiles again, so it must cut the largest share to this fraction.
 WORTHWHILE = 0.8
 
@@ -29,7 +31,8 @@ class Needs:
 
     def limit(self, team: int, problems: int = 1) -> float:
         """The memory limit that each of `team` workers needs."""
-        return (BASELINE + problems * (self.once + self.each * self.share(team))) / USABLE
+        peak = problems * (self.once + self.each * self.share(team))
+        return BASELINE / PAUSED + peak / KILLED
 
     def fewest(self, workers: Mapping[str, Any]) -> int:
         """The smallest team of such workers that holds a problem, which may exceed their number."""

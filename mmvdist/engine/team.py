@@ -43,8 +43,12 @@ class Workers:
         combine(self._replies(self.leases))
 
     def answer(self, call: str, *arguments: Any) -> Reply:
-        futures = self._send(list(self.names), resident.answer, self.calls, call, arguments)
         self.calls += 1
+        return self.each(resident.answer, self.calls - 1, call, arguments)
+
+    def each(self, function: Callable[..., Reply], *arguments: Any) -> Reply:
+        """`function(name of the share, *arguments)` on every worker, combined."""
+        futures = self._send(list(self.names), function, *arguments)
         try:
             return combine(self._replies(futures))
         finally:

@@ -73,7 +73,7 @@ def test_a_problem_too_large_for_one_worker_is_refused_there_and_solved_on_two(
         site.worker(memory_limit=4e9)
         client.wait_for_workers(1)
         with pytest.raises(
-            mmv.InputError, match=r"about 5\.\d+ GB on each, and it is 4 GB.*start 2"
+            mmv.InputError, match=r"about 4\.\d+ GB on each, and it is 4 GB.*start 2"
         ):
             workloads.solve(y, client=client, store=store)
         assert not store.exists()

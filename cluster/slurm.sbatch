@@ -1,0 +1,54 @@
+#!/bin/bash
+# One mmvdist command on a Dask cluster that lives as long as this job, one worker a task:
+#
+#   INTERFACE=ib0 sbatch --ntasks=64 slurm.sbatch reconstruct scan.zarr out.zarr
+#
+# Submit it from a shared folder, with mmvdist on the PATH. After a time limit, submit the same
+# line again: the run goes on where it stopped. A pre-empted job does that by itself.
+#
+#SBATCH --job-name=mmvdist
+#SBATCH --ntasks=8
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=4G
+#SBATCH --time=02:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -euo pipefail
+
+if [[ -z ${INTERFACE:-} && $SLURM_JOB_NUM_NODES -gt 1 ]]; then
+    echo "error: set INTERFACE to the network between the nodes, such as ib0 or eth0" >&2
+    exit 2
+fi
+
+# PJRT_NPROC is the one variable that limits JAX's threads.
+export PJRT_NPROC=$SLURM_CPUS_PER_TASK OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+# A scheduler runs whatever it is sent, so it admits only holders of a key made for this job.
+private=$(mktemp -d "$PWD/.mmvdist-$SLURM_JOB_ID-XXXX")
+trap 'kill $(jobs -p) 2>/dev/null || true; rm -rf "$private"' EXIT
+key=$private/key.pem
+openssl req -x509 -newkey rsa:3072 -nodes -days 90 -subj /CN=mmvdist -keyout "$key" -out "$key" 2>/dev/null
+export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True DASK_DISTRIBUTED__COMM__TLS__CA_FILE=$key
+for role in SCHEDULER WORKER CLIENT; do export "DASK_DISTRIBUTED__COMM__TLS__${role}__CERT=$key"; done
+
+common=(--scheduler-file "$private/scheduler.json" --interface "${INTERFACE:-lo}" --protocol tls
+    --no-dashboard --dashboard-address 127.0.0.1:0)
+export DASK_LOGGING__DISTRIBUTED=warning
+dask scheduler "${common[@]}" --port 0 &
+# A tenth of the memory is left for the scheduler and the driver.
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
+    dask worker "${common[@]}" --nthreads 1 --death-timeout 120 \
+    --memory-limit "$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK * 9 / 10))MiB" &
+
+address=$(timeout 600 python - "$private/scheduler.json" "$SLURM_NTASKS" <<'END'
+import sys
+from distributed import Client
+
+with Client(scheduler_file=sys.argv[1]) as client:
+    client.wait_for_workers(int(sys.argv[2]))
+    print(client.scheduler.address)
+END
+)
+mmvdist "$@" --scheduler "$address" --resume
+python -c 'import sys, distributed; distributed.Client(sys.argv[1]).shutdown()' "$address"
+wait
