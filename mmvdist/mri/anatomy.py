@@ -5,6 +5,7 @@ small imaginary part get variances of their own. The frame turns with the edges 
 image. Each variance is pooled with those of its neighbours along the edge.
 """
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
@@ -239,8 +240,8 @@ def _noise_in_image(group: Group, coils: Array, factor: Any) -> tuple[Array, Arr
     unmixing, noise = group.extras.unmixing, factor * group.noise[0]
     seen = jnp.einsum("cv,lc...->lv...", unmixing.conj(), coils)
     along = noise * ratio(squared(seen).sum(1), squared(coils).sum(1))
-    unmeasured = 1 - jnp.mean(group.forward.measured())
-    return along, unmeasured * jnp.maximum(2 * noise * squared(unmixing).sum() - along, 0)
+    measured = jnp.sum(group.forward.measured()) / math.prod(coils.shape[2:])
+    return along, (1 - measured).clip(0) * (2 * noise * squared(unmixing).sum() - along).clip(0)
 
 
 @jax.jit

@@ -89,17 +89,15 @@ class Coils(Part):
     def groups(self, data: list[np.ndarray]) -> list[Group]:
         scan = self.selection.scan.drop_vars("calibration", errors="ignore")
         own = replace(self.selection, scan=scan).acquisition(np.stack(data))
-        if not own.kspace.any():
-            own = self._beside_live_coil(own)
-        transform, first = Difference(own.shape), self.vectors.start
-        return [Group.of(own.samples(), own.sampling(), transform, self._noise(own), first=first)]
+        # Dead coils show neither the pattern nor the units, so a live one lends them.
+        live = own if own.kspace.any() else self._live_coil()
+        y, transform = replace(live, kspace=own.kspace).samples(), Difference(own.shape)
+        return [Group.of(y, live.sampling(), transform, self._noise(live), first=self.vectors.start)]
 
-    def _beside_live_coil(self, own: Acquisition) -> Acquisition:
-        """Dead coils show neither the pattern nor the units, so a live one lends them."""
+    def _live_coil(self) -> Acquisition:
         for coil in range(self.selection.scan.sizes["coil"]):
             if (kspace := self.selection.kspace(coils=slice(coil, coil + 1))).any():
-                live = self.selection.acquisition(kspace)
-                return replace(live, kspace=np.repeat(kspace * 1e-12, len(own.kspace), 0))
+                return self.selection.acquisition(kspace)
         raise InputError("the k-space is all zero: check that the right array was given")
 
     def _noise(self, own: Acquisition) -> NDArray:
@@ -107,7 +105,7 @@ class Coils(Part):
             noise = squared(own.outskirts().astype(complex)).mean(1) / 2
         else:
             noise = self.noise[self.vectors]
-        peaks = abs(own.kspace).reshape(len(noise), -1).max(1).astype(float)
+        peaks = np.array([abs(coil).max() for coil in own.kspace], float)
         return np.maximum(noise, 1e-14 * np.where(peaks > 0, peaks, peaks.max()) ** 2)
 
 

@@ -52,7 +52,8 @@ def reconstruct(
     Returns:
         `image` (batch..., [depth,] row, column), the root sum of squares over coils in the data's
         units; `x`, the complex image of each coil; `theta_image`, a map of the variances;
-        `zero_filled`; and the history by round. The attribute `model` is "sensitivities" or "coil by coil".
+        `zero_filled`; and the history by round. The attribute
+        `model` is "sensitivities" or "coil by coil".
     """
     scan, request = as_scan(scan), checked_request(tolerance, max_rounds, std)
     if isinstance(method, str) and method not in ("auto", *NAMED):

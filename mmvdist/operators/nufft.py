@@ -94,10 +94,10 @@ class NUFFT(Operator):
         return jnp.asarray(self.nearest)
 
     def measured(self) -> np.ndarray:
-        return np.asarray(self.weights) != 0
+        return self.weights != 0
 
     def gain(self) -> float:
-        rows = np.asarray(self.weights)[self.measured()]
+        rows = np.asarray(self.weights)[np.asarray(self.measured())]
         return float(np.sqrt(np.mean(rows**2))) if rows.size else 0.0
 
 
