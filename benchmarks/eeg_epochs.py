@@ -15,6 +15,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,7 @@ def peer(rounds, part, parts, count):
     return measure(recover, epochs[:count][part::parts], sensing)
 
 
+@cache
 def run_peer(python, rounds, parts, count):
     """Epochs a second, and the mean NMSE."""
     calls = [

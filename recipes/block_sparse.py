@@ -52,7 +52,7 @@ def noisy_errors(rng, forward, x, snr, methods):
 
 
 def phase_transition(rng, delta, rules):
-    """V-A: the most non-zeros for each measurement at which this draw is recovered, by bisection."""
+    """V-A: the most non-zeros a measurement at which this draw is recovered, by bisection."""
     forward, found = sensing(rng, round(1000 * delta), 1000), {}
     for r in (0, 0.95):
         for rule in rules:

@@ -134,13 +134,14 @@ def main():
     parser.add_argument("--quick", action="store_true", help="one draw of one case of each table")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--false", nargs="+", type=int, choices=TABLE_1, default=list(TABLE_1))
     parts = [*HEIGHTS, "smooth"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="which signals")
     arguments = parser.parse_args()
     quick, kinds = arguments.quick, [kind for kind in HEIGHTS if kind in arguments.only]
     draws = 1 if quick else arguments.draws
     if kinds:
-        table_1(kinds[:1] if quick else kinds, [FALSE] if quick else TABLE_1, draws)
+        table_1(kinds[:1] if quick else kinds, [FALSE] if quick else arguments.false, draws)
     if "smooth" in arguments.only:
         tables_2_and_3(EXAMPLES[:1] if quick else EXAMPLES, draws, arguments.out)
 

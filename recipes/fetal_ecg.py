@@ -59,9 +59,7 @@ def main():
     parser.add_argument(
         "--data", type=Path, default=Path(os.getenv("MMVDIST_TEST_DATA", ""), "data")
     )
-    parser.add_argument(
-        "--sums", type=int, default=100, choices=range(25, 250, 25), help="an epoch"
-    )
+    parser.add_argument("--sums", type=int, default=100, choices=range(25, 250, 25))
     arguments = parser.parse_args()
     path = arguments.data / "fetal_ecg_8ch.dat"
     try:
@@ -82,9 +80,7 @@ def main():
             shown = signal.isel(electrode=0, epoch=slice(2)).values.ravel()
             axes.plot(step * np.arange(len(shown)), shown, style, linewidth=0.8, label=label)
         axes.legend(loc="lower right")
-    panels[0].set_title(
-        "The first electrode: the mother's beats, and the smaller ones of the fetus"
-    )
+    panels[0].set_title("The first electrode: the mother's beats, and the fetus's smaller ones")
     panels[1].set_xlabel("seconds")
     figure.savefig(arguments.out / "fetal_ecg.png")
 

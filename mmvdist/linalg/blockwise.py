@@ -68,7 +68,7 @@ class System(NamedTuple):
     adjoint: np.ndarray  # Φᴴ, and a last row of zeros for padding
     y: np.ndarray  # (measurement, vector)
     noise: float
-    count: float  # the real numbers that were measured for each vector
+    measured: float  # the real numbers that were measured for each vector
     outside: float  # the energy of the data that no column of Φ reaches
 
 
@@ -172,7 +172,7 @@ class Posterior:
         back, expected = self.white @ data, _outer(self.white)
         mean = self._join(self.covariances @ back)
         logs = 2 * parts * np.log(self.factor.diagonal().real).sum()
-        logs += (system.count - parts * rows) * math.log(self.level)
+        logs += (system.measured - parts * rows) * math.log(self.level)
         twice = np.vdot(data, data).real + system.outside / self.level + vectors * logs
         sums = {"objective": twice / 2}
         for name, values in [("seen", _outer(back)), ("expected", parts * vectors * expected)]:

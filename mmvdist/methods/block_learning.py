@@ -31,6 +31,9 @@ Rule = Literal["bo", "em", "l1"]
 LARGEST = 2**25
 # Once x changes by less than this in a round, the search for the blocks is over.
 SETTLED = 1e-2
+# The rules for r and the noise need not lower the objective, and can cycle. After this many rounds
+# their steps shrink, and γ's rule, which does lower it, ends the run.
+PATIENCE = 150
 # In working units, a mean below this has vanished: there was only noise.
 VANISHED = 1e-9
 # The group lasso of "l1" counts as solved at this change, or after this many rounds.
@@ -133,6 +136,7 @@ class BlockLearning(Method):
             "column": column,
             "settled": False,
             "age": 0,
+            "jump": 1.0,
         }
 
     def message(self, shared: State) -> State:
@@ -171,7 +175,7 @@ class BlockLearning(Method):
         blocks, gamma, matrix, noise = self._prior(summary, shared)
         seen, expected = (rules.traces(matrix, statistics[name]) for name in ("seen", "expected"))
         if self.rule == "bo":
-            found = {"gamma": rules.bound_step(gamma, seen, expected)}
+            found: State = {"gamma": rules.bound_step(gamma, seen, expected)}
         else:
             counts = summary.components * blocks.sizes
             found = {"gamma": rules.em_step(gamma, seen, expected, counts)}
@@ -188,7 +192,10 @@ class BlockLearning(Method):
             else:  # MacKay's update, which reaches the fixed points of (5) sooner
                 unused = max(summary.measurements - gamma @ expected, blockwise.JITTER)
                 noise = np.clip(statistics["misfit"] / unused, noise / 2, noise * 2)
-            found["noise"] = max(noise, blockwise.JITTER)
+            found["noise"] = max(float(noise), blockwise.JITTER)
+        share = (PATIENCE / max(statistics["round"], PATIENCE)) ** 2
+        for name in found.keys() - {"gamma"}:
+            found[name] = (1 - share) * shared[name] + share * found[name]
         return shared | found
 
     def _reweighted(
@@ -198,9 +205,11 @@ class BlockLearning(Method):
         blocks, gamma, matrix, _ = self._prior(summary, shared)
         change, age = statistics["max_change"], shared["age"]
         z = shared["z"] if age else rules.traces(matrix, statistics["expected"])
-        found = {"gamma": rules.bound_step(gamma, rules.traces(matrix, statistics["seen"]), z)}
+        found: State = {
+            "gamma": rules.bound_step(gamma, rules.traces(matrix, statistics["seen"]), z)
+        }
         # New weights first show in the round after them. The run goes on until that one is quiet.
-        jump = change if age == 1 else shared.get("jump", change)
+        jump = change if age == 1 else shared["jump"]
         found |= {"z": z, "jump": jump, "age": age + 1}
         if not age or (change > LASSO.tolerance and age < LASSO.max_rounds):
             return shared | found, max(change, jump)

@@ -67,7 +67,9 @@ class Consensus(Stage):
         if not message["used"][np.asarray(group.index)].any():
             return local, {}
         # In the first round each vector follows its own solution.
-        common = np.broadcast_to(message.get("common", local["z"]), local["z"].shape)
+        common = np.broadcast_to(
+            message["common"] if message["round"] else local["z"], local["z"].shape
+        )
         return _step(group, local, message | {"common": common}, convex.accuracy(summary))
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:

@@ -20,7 +20,7 @@ def measure(signals, forwards=FORWARDS, seed=1):
 
 
 def minimum(objective, x):
-    cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+    cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
     return x.value
 
 

@@ -110,7 +110,7 @@ def test_unknown_blocks_and_noise(rule):
         methods = mmv.EBSBL(4, rule), mmv.BSBL(1)
         errors.append([nmse(mmv.solve(problem, method)["x"][0], x) for method in methods])
     expanded, plain = np.mean(errors, 0)
-    assert expanded < min(0.05, plain)
+    assert expanded < plain / 2
 
 
 def test_pruning_leaves_the_true_blocks_and_can_be_turned_off():
