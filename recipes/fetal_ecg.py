@@ -66,8 +66,8 @@ def main():
         truth, step = read(path)
     except (OSError, ValueError) as error:
         parser.error(
-            f"cannot use {path}: {error}. It needs {EPOCH} or more rows of {ELECTRODES + 1} numbers "
-            "with decimal points, between spaces or tabs; a heading must start with #"
+            f"cannot use {path}: {error}. It needs {EPOCH} or more rows of {ELECTRODES + 1} "
+            "numbers with decimal points, between spaces or tabs; a heading must start with #"
         )
     truth = truth.isel(epoch=slice(1 if arguments.quick else None))
     figure = Figure((11, 5.5), layout="constrained")
