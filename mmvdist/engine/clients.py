@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 from mmvdist.engine import machine
 from mmvdist.engine.executor import BASELINE, gigabytes
@@ -58,12 +58,17 @@ def _deaf_children() -> Iterator[None]:
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
     """A client of the scheduler at `address`. TLS settings come from Dask's own configuration."""
+    secured = address.startswith("tls://")
+    if secured and not Security().tls_client_cert:
+        raise RunError(
+            f"cannot connect to a scheduler at {address} without a certificate: set "
+            "DASK_DISTRIBUTED__COMM__TLS__CA_FILE and DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT"
+        )
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        secured = address.startswith("tls://")
-        check = "the certificates (DASK_DISTRIBUTED__COMM__TLS__*)" if secured else "the address"
+        check = "the certificates" if secured else "the address"
         raise RunError(
             f"cannot connect to a scheduler at {address} ({error}): check that it runs, and {check}"
         ) from error

@@ -302,8 +302,12 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
         raise InputError(f"{path} does not exist: check the name")
     if WORK in location.names() and not (location / ROOT).exists():
         raise InputError(f"{path} is unfinished: continue its run with --resume, or write it again")
+    # A listing from before the store was finished or replaced would hide variables.
+    options = None if location.is_local else {"use_listings_cache": False}
     try:
-        store = xr.open_zarr(location.for_zarr, group=group, chunks=None, consolidated=False)
+        store = xr.open_zarr(
+            location.for_zarr, group=group, chunks=None, consolidated=False, storage_options=options
+        )
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a zarr store that xarray can read: {error}") from error
     version = store.attrs.get("mmvdist_format", FORMAT)

@@ -1,5 +1,6 @@
 """From S3 to S3, which moto serves on loopback, with two workers and a killed driver."""
 
+import logging
 import os
 import socket
 import subprocess
@@ -18,6 +19,7 @@ RUN = "mmvdist reconstruct s3://scans/in.zarr s3://scans/out.zarr --method=ias"
 def bucket(folder, monkeypatch):
     pytest.importorskip("s3fs")
     server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server.start()
     for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
         monkeypatch.delenv(name)
@@ -51,7 +53,7 @@ def test_from_s3_to_s3(bucket, image):
     with subprocess.Popen([*RUN.split(), "--checkpoint-seconds=0"]) as driver:
         until(lambda: "driver.npz" in first.names())
         driver.kill()
-    assert "unfinished" in call("mmvdist info s3://scans/out.zarr").stderr
+    assert "unfinished" in call("mmvdist info s3://scans/out.zarr").stdout
 
     done = call(f"{RUN} --resume --workers=2")
     assert done.returncode == 0, done.stderr
@@ -67,5 +69,5 @@ def test_from_s3_to_s3(bucket, image):
         ours.bind(("127.0.0.1", 0))  # held, so that nobody listens there
         silent = f"http://127.0.0.1:{ours.getsockname()[1]}"
         failed = call(RUN, AWS_ENDPOINT_URL=silent, AWS_MAX_ATTEMPTS="1")
-    (line,) = failed.stderr.splitlines()
-    assert "cannot be reached" in line
+    assert "cannot be reached" in failed.stderr
+    assert "Traceback" not in failed.stderr

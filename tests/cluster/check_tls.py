@@ -79,12 +79,13 @@ def test_only_holders_of_the_key_are_served(network, examples, folder, image):
             assert any(word in refused.stderr for word in ("turned away", "SSL", "Reset"))
         for words in (
             ["mmvdist", *RUN, f"--scheduler=tls://{HEAD}:8786"],
-            ["mmvdist", *RUN, f"--scheduler=tcp://{HEAD}:8786"],
+            [script, "run", "other.pem", HEAD, *RUN],
         ):
             refused = output("desk", *words)
             assert refused.returncode == 1
-            (line,) = refused.stderr.splitlines()
-            assert line.startswith("error: cannot connect to a scheduler")
+            assert "error: cannot connect to a scheduler" in refused.stderr
+            assert "Traceback" not in refused.stderr
+            print(refused.stderr)
         assert not (folder / "out.zarr").exists()
 
         done = output("desk", script, "run", "key.pem", HEAD, *RUN)

@@ -29,6 +29,7 @@ from tests.engine.processes import (
         ("slices", [(die_in_step, 30), (die_in_checkpoint_file, 5)]),
         ("trials", [(die_in_step, 28), (die_in_checkpoint_file, 4), (die_before_clearing, 2)]),
         ("chain", [(die_in_step, 7), (die_in_checkpoint_file, 6)]),
+        ("image_chains", [(die_in_checkpoint_file, 10)]),
         ("small_chains", [(die_in_checkpoint_file, 8)]),
     ],
 )

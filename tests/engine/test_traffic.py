@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from distributed.comm import tcp
 
 from mmvdist.engine.progress import Progress
@@ -57,6 +58,14 @@ def test_the_bytes_of_a_round_do_not_grow_with_the_vectors(site, wire, monkeypat
     assert rounds[128] < 1.05 * rounds[4]
     # Neither y nor x nor a checkpoint went through the driver: only the names of more chunks.
     assert totals[128] - totals[4] < 0.05 * 124 * BYTES
+
+
+def test_a_scan_that_dask_holds_needs_no_second_worker(site, inputs, undisturbed):
+    scan = xr.open_zarr(inputs / "scan.zarr", consolidated=False)
+    with site.cluster() as client:
+        site.worker()
+        found = workloads.reconstruct(scan, client=client)
+    assert workloads.error(found, undisturbed("slices")[0]) < 1e-3
 
 
 @pytest.mark.parametrize("trials", [1, 4], ids=["split", "whole"])

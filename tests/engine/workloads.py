@@ -52,17 +52,17 @@ def solve(y, rounds=ROUNDS, **options):
         return mmv.solve(problem(y), mmv.IAS(), tolerance=0, max_rounds=rounds, **options)
 
 
-def _reconstruct(scan, **options):
+def reconstruct(scan, **options):
     with warnings.catch_warnings(action="ignore", category=mmv.ConvergenceWarning):
         return mmv.mri.reconstruct(scan, "ias", tolerance=0, max_rounds=ROUNDS, **options)["image"]
 
 
 def one_image(folder, **options):
-    return _reconstruct(mmv.open_scan(folder / "scan.zarr").isel(slice=0), **options)
+    return reconstruct(mmv.open_scan(folder / "scan.zarr").isel(slice=0), **options)
 
 
 def slices(folder, **options):
-    return _reconstruct(mmv.open_scan(folder / "scan.zarr"), **options)
+    return reconstruct(mmv.open_scan(folder / "scan.zarr"), **options)
 
 
 def trials(folder, **options):
@@ -81,6 +81,12 @@ def small_chains(folder, **options):
     with warnings.catch_warnings(action="ignore", category=mmv.ConvergenceWarning):
         posterior = mmv.sample(problem(y), chains=2, draws=3000, warmup=100, **options)
     return posterior["posterior"]["x"]
+
+
+def image_chains(folder, **options):
+    scan = mmv.open_scan(folder / "scan.zarr").isel(slice=0)
+    with warnings.catch_warnings(action="ignore", category=mmv.ConvergenceWarning):
+        return mmv.mri.sample(scan, chains=2, draws=8, warmup=4, **options)["image"]
 
 
 def endless(folder, **options):
@@ -108,7 +114,7 @@ def tasks_running(dask_worker):
     return len(dask_worker.active_threads)
 
 
-ALL = {run.__name__: run for run in (one_image, slices, trials, chain, small_chains)}
+ALL = {run.__name__: run for run in (one_image, slices, trials, chain, small_chains, image_chains)}
 
 
 def error(found, expected):
