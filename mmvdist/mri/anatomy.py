@@ -29,9 +29,10 @@ from mmvdist.operators.base import Operator, squared
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Output, State, Stopping, Summary
 
-# The weights move anyway, so a round only cuts the residual: 10 steps at most, 2 for the probe.
-ROUND = Accuracy(1e-6, np.array([10, 2]), 0.2)
+# The weights move anyway, so a round only cuts the residual: 10 steps at most, 3 for the probe.
+ROUND = Accuracy(1e-6, np.array([10, 3]), 0.2)
 MOMENTUM = 0.6  # the share of the last round's move by which a solve starts ahead
+HURRY = 25  # the round in which that ends, lest it keep an oscillation alive
 LEAK = 0.05  # the share of its variance that each part lends the other: the phase is not exact
 FLOOR = 1e-6  # of the variances, in units of the first guess at the noise
 # The noise level may grow to this many times the power in the outskirts of k-space. More would
@@ -88,7 +89,7 @@ class Anatomy(Evidence):
     def step(
         self, summary: Summary, group: Group, local: State, message: State
     ) -> tuple[State, State]:
-        momentum = MOMENTUM * (message["round"] > 1)
+        momentum = MOMENTUM * (1 < message["round"] < HURRY)
         moved, statistics = _step(_bare(group), local, message, momentum, ROUND)
         complete = (
             group.extras.zero_filled is not None and np.asarray(group.forward.measured()).all()
@@ -157,7 +158,7 @@ def _gradients(x: Array) -> Array:
 def _begin(group: Group, *signs: Array) -> tuple[State, State]:
     x = group.adjoint(group.y)
     local = {"x": x, "last_x": x, "back": x}
-    local["draws"] = local["last_draws"] = jnp.zeros_like(x)[:, None]
+    local["draws"] = jnp.zeros_like(x)[:, None]
     local["spectrum"] = group.map(lambda forward, *_: forward.coils.spectrum(), group.index)
     gradients = _gradients(x)
     energy = _turned(group, steered.normal_of(_tensor(gradients))).energy(x)
@@ -170,9 +171,9 @@ def _step(
 ) -> tuple[State, State]:
     group = _turned(group, message["normal"])
     gaussian = Posterior(group, message["weights"], message["noise"], local)
-    ahead = {n: local[n] + momentum * (local[n] - local[f"last_{n}"]) for n in ("x", "draws")}
+    ahead = {"x": local["x"] + momentum * (local["x"] - local["last_x"]), "draws": local["draws"]}
     moved, statistics = expectations(gaussian, local, accuracy, ahead)
-    moved |= {"last_x": local["x"], "last_draws": local["draws"]}
+    moved |= {"last_x": local["x"]}
     return moved, statistics | {"gradients": _gradients(moved["x"])}
 
 

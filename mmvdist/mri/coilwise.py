@@ -92,7 +92,9 @@ class Coils(Part):
         # Dead coils show neither the pattern nor the units, so a live one lends them.
         live = own if own.kspace.any() else self._live_coil()
         y, transform = replace(live, kspace=own.kspace).samples(), Difference(own.shape)
-        return [Group.of(y, live.sampling(), transform, self._noise(live), first=self.vectors.start)]
+        return [
+            Group.of(y, live.sampling(), transform, self._noise(live), first=self.vectors.start)
+        ]
 
     def _live_coil(self) -> Acquisition:
         for coil in range(self.selection.scan.sizes["coil"]):
