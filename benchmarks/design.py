@@ -1,7 +1,7 @@
 """Designed masks beside their rivals on real scans, under two reconstructions.
 
 MMVDIST_TEST_DATA names the folder with the scans and their score. With `--transfer`, the masks
-designed on each scan are tried on all three, at 64 lines.
+designed on a one-coil and an eight-coil scan are tried on both, at 64 lines.
 """
 
 # ruff: noqa: E402
@@ -87,13 +87,13 @@ def main():
     parser.add_argument("--transfer", action="store_true")
     scans = {"head1": mmv.open_scan(DATA / "data" / "head_1ch.mat")["kspace"].values}
     if parser.parse_args().transfer:
-        scans |= {name: mri_cases.SCANS[name]() for name in ("brain4", "head8")}
+        scans["head8"] = mri_cases.SCANS["head8"]()
         masks = {
             f"from {name}": [np.isin(np.arange(SIZE), designed(name, kspace, 64))]
             for name, kspace in scans.items()
         }
         for name, kspace in scans.items():
-            report(name, kspace, default, masks | rivals(64, 3))
+            report(name, kspace, default, masks | rivals(64, 2))
         return
     order = designed("head1", scans["head1"], 96)
     for reconstruct in (default, laplace_map):

@@ -2,6 +2,7 @@
 
 import logging
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
@@ -170,7 +171,10 @@ class _Cluster:
 
     def map(self, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
         rows = zip(*columns, strict=True)
-        return [self.client.submit(function, *row, pure=False) for row in rows]
+        with warnings.catch_warnings():
+            # Data must be part of the graph: scattered data would be lost with their worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return [self.client.submit(function, *row, pure=False) for row in rows]
 
     def gather(self, results: list[Any]) -> list[Any]:
         return list(self.client.gather(results))

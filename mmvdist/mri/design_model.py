@@ -33,7 +33,7 @@ PROBES = 6
 QUIETEST = 1e-3  # the noise is at least this share of the mean power: the model is no better
 # ν, ν / τ in noise variances, and `share`: for the first and the second differences of the real
 # part, and for the imaginary part.
-PRIOR = ((0.25, 1.2, 0.3), (0.25, 3.6, 0.2), (2.0, 1.2, 1.0))
+PRIOR = ((0.25, 1.2, 0.42), (0.25, 3.6, 0.12), (2.0, 3.0, 1.0))
 
 
 class AlongRows(Operator):
