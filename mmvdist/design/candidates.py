@@ -31,13 +31,15 @@ def blocks(candidates: Any, forward: Operator) -> list[np.ndarray]:
 def _rows(block: Any, shape: Shape, place: int) -> np.ndarray:
     given, size = np.asarray(block), math.prod(shape)
     if given.dtype.kind in "iu" and given.ndim <= 1 and ((given >= 0) & (given < size)).all():
-        return np.unique(given)
+        rows = np.unique(given)
+        if rows.size == given.size:  # or else it is a mask of zeros and ones, not rows 0 and 1
+            return rows
     sides = zip(given.shape[::-1], shape[::-1], strict=False)
     if given.dtype == bool and given.ndim <= len(shape) and all(m in (1, n) for m, n in sides):
         return np.flatnonzero(np.broadcast_to(given, shape))
     raise InputError(
         f"candidate {place} is not a block of the forward operator's rows: give booleans that "
-        f"broadcast to {shape}, or a list of flat indices below {size}"
+        f"broadcast to {shape}, or a list of different flat indices below {size}"
     )
 
 

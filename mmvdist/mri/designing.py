@@ -103,7 +103,7 @@ def _training_images(slices: Slices, axis: str, most: int) -> Iterator[Acquisiti
         whole = selection.acquisition(selection.kspace())
         _check_full(whole.pattern, scan)
         stack = to_images(whole.kspace, [1]) if whole.kspace.ndim == 4 else whole.kspace[:, None]
-        pattern = whole.pattern.reshape(-1, *whole.shape[-2:]).any(0)
+        pattern = whole.pattern.reshape(-1, *whole.shape[-2:]).max(0)
         for plane in planes[entries == entry]:
             if not stack[:, plane].any():
                 raise InputError("a training image is all zero: drop the scan's empty slices")

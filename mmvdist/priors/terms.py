@@ -131,7 +131,7 @@ class Terms:
 
 def described(potentials: Sequence[Potential]) -> dict[str, Any]:
     """Their names and parameters as attributes, numbered if there are several."""
-    found = {}
+    found: dict[str, Any] = {}
     for place, potential in enumerate(potentials):
         tau = float(np.ravel(potential.tau)[0]) if np.size(potential.tau) == 1 else "one a row"
         own = {"potential": type(potential).__name__, "tau": tau, **potential._parameters()}

@@ -42,7 +42,7 @@ def dense_gains(forward, y, blocks, chosen, real=False):
 @pytest.mark.parametrize("kind", ["real", "complex", "real x", "overlapping", "lanczos"])
 def test_exact_gains_are_dense_log_determinants_after_each_refit(kind):
     forward = F + 1j * np.cos(9 * F) if kind in ("complex", "real x") else F
-    blocks = np.minimum(np.arange(0, 18, 3)[:, None] + [0, 1, 3], 17)
+    blocks = (np.arange(0, 18, 3)[:, None] + [0, 1, 3]) % 18
     blocks, y = blocks if kind == "overlapping" else BLOCKS, forward @ TRUTHS[0]
     method = mmv.Variational(mmv.Laplace(4), variances="lanczos" if kind == "lanczos" else None)
     problem = mmv.Problem(y, forward, R, 0.01, real=kind == "real x")
@@ -105,6 +105,7 @@ def test_probes_choose_a_line_with_nearly_the_best_exact_gain():
         ({"start": []}, "common signal"),
         ({"candidates": [[0], [18]]}, "candidate 1"),
         ({"candidates": [np.ones(5, bool)]}, "candidate 0"),
+        ({"candidates": np.eye(18, dtype=int)}, "give booleans"),
         ({"method": mmv.IAS()}, "Variational"),
     ],
 )
