@@ -20,17 +20,19 @@ from numpyro.infer import MCMC, NUTS
 import mmvdist as mmv
 from mmvdist import operators as ops
 
-CHAINS, WARMUP = 4, 500
+CHAINS, NUTS_WARMUP = 4, 500
 
 
 def gibbs(problem, prior, draws):
-    posterior = mmv.sample(problem, prior, chains=CHAINS, draws=draws, warmup=WARMUP)["posterior"]
+    posterior = mmv.sample(problem, prior, chains=CHAINS, draws=draws)["posterior"]
     return {name: posterior[name].values for name in ("x", "theta")}
 
 
 def nuts(problem, prior, draws):
     kernel = NUTS(mmv.sampling.model(problem, prior))
-    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=draws, num_chains=CHAINS, progress_bar=False)
+    mcmc = MCMC(
+        kernel, num_warmup=NUTS_WARMUP, num_samples=draws, num_chains=CHAINS, progress_bar=False
+    )
     mcmc.run(jax.random.key(0))
     found = mcmc.get_samples(group_by_chain=True)
     return {name: np.asarray(found[name]) for name in ("x", "theta")}
@@ -52,10 +54,12 @@ def main():
     import arviz
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=3500, help="in each of our chains")
+    parser.add_argument(
+        "--draws", type=int, nargs="+", default=[3500], help="in each of our chains"
+    )
     parser.add_argument("--nuts-draws", type=int, default=4000, help="in each chain of NUTS")
     arguments, rates = parser.parse_args(), []
-    for sampler, draws in ((gibbs, arguments.draws), (nuts, arguments.nuts_draws)):
+    for sampler, draws in [(nuts, arguments.nuts_draws), *((gibbs, n) for n in arguments.draws)]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds, found = pool.submit(timed, sampler, draws).result()
         posterior = arviz.convert_to_dataset(found)
@@ -64,10 +68,10 @@ def main():
         rates.append(size / seconds)
         print(
             f"{sampler.__name__}: {CHAINS} x {draws} draws in {seconds:.1f} s, R-hat {rhat:.3f}, "
-            f"effective size {size:.0f}, {rates[-1]:.3g} a second",
+            f"effective size {size:.0f}, {rates[-1]:.1f} a second, "
+            f"{rates[-1] / rates[0]:.0f} times NUTS",
             flush=True,
         )
-    print(f"ratio: {rates[0] / rates[1]:.0f}")
 
 
 if __name__ == "__main__":

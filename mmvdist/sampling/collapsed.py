@@ -24,7 +24,7 @@ from mmvdist.sampling.hierarchy import Hierarchy
 
 MOST_ENTRIES = 2**24  # in all the matrices S
 RIVALS = 4
-DELAYED = 20  # moves whose changes to S are made together, by one matrix product
+DELAYED = 16  # moves whose changes to S are made together, by one matrix product
 
 
 def fits(group: Group) -> bool:
@@ -97,7 +97,9 @@ def sweep(
             left = jax.lax.dynamic_update_slice_in_dim(left, current[..., :size], 2 * number, 1)
             changed = (change[..., chosen, None] * current[:, None]).sum(2)
             right = jax.lax.dynamic_update_slice_in_dim(right, changed, 2 * number, 1)
-            return (local.at[pair].set(options[:, chosen]), left, right), None
+            for row, value in zip(pair, options[:, chosen], strict=True):
+                local = jax.lax.dynamic_update_index_in_dim(local, value, row, 0)
+            return (local, left, right), None
 
         right = jnp.zeros((len(table), 2 * rows.shape[1], table.shape[2]), table.dtype)
         numbered = (jnp.arange(rows.shape[1]), *inputs)

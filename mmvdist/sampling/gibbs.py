@@ -120,7 +120,7 @@ def _next(model: Model, state: GibbsState) -> GibbsState:
 
 def _sweeps(model: Model) -> int:
     """Where sweeps cost little, several make one draw that is better worth storing."""
-    return 3 if math.prod(model.group.rows) <= 64 else 1
+    return 2 if math.prod(model.group.rows) <= 64 else 1
 
 
 def _given(model: Model, z: State) -> tuple[Direct, Array]:

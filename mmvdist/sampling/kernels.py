@@ -15,6 +15,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import potential_energy
 
 from mmvdist.engine.job import Failure
+from mmvdist.linalg.blas_threads import one_thread
 from mmvdist.linalg.group import Group
 from mmvdist.protocol import Output, State, Stopping, Summary
 from mmvdist.sampling.gibbs import Gibbs, uniforms
@@ -71,8 +72,10 @@ class KernelChain(Sampler):
             count, thin = min(block, plan.warmup - message["round"] * block), 1
         leaves = [message[f"state_{n}"] for n in range(sum("state_" in name for name in message))]
         model = self._model(summary, group, message["variance"])
-        leaves, *found = compiled(_advance, 0, 1)(self._kernel(), block, model, leaves, count, thin)
-        named, extra = jax.tree.map(lambda values: np.asarray(values)[:count], found)
+        advance = compiled(_advance, 0, 1)
+        with one_thread():
+            leaves, *found = advance(self._kernel(), block, model, leaves, count, thin)
+            named, extra = jax.tree.map(lambda values: np.asarray(values)[:count], found)
         if not np.isfinite(named["x"]).all():
             raise Failure(
                 "a chain left the range of floating point: check that the prior's parameters "

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 POINTS = 16
@@ -24,8 +25,10 @@ def choose(log_densities: Array, uniform: Array) -> Array:
     """An index along the first axis, drawn in proportion to the densities. NaN counts as none."""
     log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
     densities = jnp.exp(log_densities - log_densities.max(0))
-    # As a product, because XLA's cumulative sum takes several times as long.
-    cumulative = jnp.tensordot(jnp.tri(len(densities)), densities, 1)
+    # XLA's cumulative sum is slower than a product, and for a single number than one fused loop.
+    earlier = np.tri(len(densities), dtype=densities.dtype)
+    single = densities.ndim == 1
+    cumulative = (earlier * densities).sum(1) if single else jnp.tensordot(earlier, densities, 1)
     return (cumulative[:-1] <= uniform * cumulative[-1]).sum(0)
 
 

@@ -27,7 +27,7 @@ def sample(
     *,
     chains: int = 4,
     draws: int = 1000,
-    warmup: int = 500,
+    warmup: int | None = None,
     thin: int | None = None,
     seed: int = 0,
     sampler: Literal["auto", "gibbs", "nuts"] = "auto",
@@ -42,7 +42,8 @@ def sample(
         prior: `GeneralizedGamma` (the default), `GammaPrecision` or `Horseshoe`.
         chains: How many independent chains. They run side by side, on threads or on `client`.
         draws: In each chain, after the warm-up.
-        warmup: Draws that each chain discards first.
+        warmup: Draws that each chain discards first: by default 200 for Gibbs on up to 1024
+            unknowns in a vector, and otherwise 500.
         thin: Keep one draw in this many. By default all are kept, up to 256 MB for a problem.
         seed: The same seed gives the same draws, however the work is spread.
         sampler: "auto" is "gibbs". "nuts" is NumPyro's, which is far slower on these posteriors.
@@ -56,9 +57,12 @@ def sample(
     """
     check_choice("sampler", sampler, ("auto", "gibbs", "nuts"))
     source, prior = ProblemSource(problem), checked_prior(prior)
-    plan = Plan.of(chains, draws, warmup, thin, seed, source.labels.batch, fitting(problem, chains))
-    target, nuts = Target(prior, redundancy(problem, prior)), sampler == "nuts"
+    nuts = sampler == "nuts"
     whole = nuts or _is_small(source)
+    if warmup is None:
+        warmup = 200 if whole and not nuts else 500
+    plan = Plan.of(chains, draws, warmup, thin, seed, source.labels.batch, fitting(problem, chains))
+    target = Target(prior, redundancy(problem, prior))
     method = KernelChain(plan, target, nuts) if whole else GibbsRounds(plan, target)
     return run_chains(Chains(source, chains, whole), method, Request(), **options)
 
