@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 
 from mmvdist.cli import running, source
 
@@ -35,6 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    # Calibration's matrices are small, and BLAS threads that wait for more take a core from JAX.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     scan = source.open_source(arguments)
     with running.options(arguments) as options:
         from mmvdist.mri.reconstruction import reconstruct

@@ -162,7 +162,8 @@ class Coilwise(Method):
         return found
 
     def conclude(self, summary: Summary, shared: State, statistics: State) -> State:
-        found = self.method.conclude(summary, shared, statistics) | {"model": "coil by coil"}
+        found = self.method.conclude(summary, shared, statistics)
+        found["model"] = "coil by coil"
         power, dims = statistics["power"], summary.signal_dims
         found["image"] = Output(dims, np.sqrt(power) * summary.x_scale)
         if self.cartesian:

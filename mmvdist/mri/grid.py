@@ -29,7 +29,7 @@ def middle(shape: Sequence[int], sizes: Sequence[int]) -> tuple[slice, ...]:
 
 def cropped(values: NDArray, sizes: Sequence[int]) -> NDArray:
     """The middle of the last axes."""
-    return values[(..., *middle(values.shape[-len(sizes) :], sizes))]
+    return values[middle(values.shape, (*values.shape[: -len(sizes)], *sizes))]
 
 
 def along_each(matrices: Sequence[NDArray], values: NDArray) -> NDArray:

@@ -75,7 +75,7 @@ class UndecimatedWavelet(Operator):
 
     def leverage(self) -> np.ndarray:
         """Each row's squared norm: the mean power of its band's frequency response."""
-        rank, shares = len(self.in_shape), []
+        rank, shares = len(self.in_shape), list[float]()
         passed = [np.ones(n) for n in self.in_shape]
         for level in range(self.levels):
             pairs = [power * self._powers(len(power), level) for power in passed]
