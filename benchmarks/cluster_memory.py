@@ -45,13 +45,14 @@ def many_slices(folder):
     print(f"{'':18}{'driver MB':>12}{'worker MB':>12}{'worker MB':>12}{'s':>12}{'CPU s':>12}")
     rows = []
     runs.slices(folder / "2.zarr", 2, COILS)
-    command(folder / "2.zarr", folder / "out.zarr")  # fills the cache of compilations
-    for count in (2, SLICES // 10, SLICES):  # the first shows the cost of starting
+    start = command(folder / "2.zarr", folder / "out.zarr")  # also fills the compilation cache
+    for count in (SLICES // 10, SLICES):
         scan = runs.slices(folder / f"{count}.zarr", count, COILS)
         rows.append(command(folder / f"{count}.zarr", folder / "out.zarr"))
         label = f"{count} slices, {scan['kspace'].nbytes / 1e9:.2f} GB"
         print(f"{label:18}", *(f"{value:11.3f}" for value in rows[-1]), flush=True)
-    print(f"{'ratio':18}", *(f"{b / a:11.2f}" for a, b in zip(*rows[1:], strict=True)))
+    print(f"{'ratio':18}", *(f"{b / a:11.2f}" for a, b in zip(*rows, strict=True)))
+    print(f"two slices, which is nearly all start-up: {start[-2]:.1f} s, {start[-1]:.1f} CPU s")
 
 
 def one_volume(folder):

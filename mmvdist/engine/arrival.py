@@ -1,19 +1,15 @@
 """Where every task enters a Dask worker. All versions of mmvdist must keep `enter` as it is."""
 
-import ctypes
-import os
 import pickle
 import warnings
-from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
 
 from distributed import get_worker
 
+from mmvdist.engine import heap
 from mmvdist.errors import RunError
-
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 @cache
@@ -26,13 +22,7 @@ def versions() -> tuple[str, ...]:
 def _settle_in() -> None:
     # JAX's cache is not written atomically, and an entry that is half there is just compiled.
     warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
-    # With Dask's default, glibc maps and clears fresh pages for every array, which takes a quarter
-    # of a worker's time. These are the thresholds that it would otherwise rise to by itself.
-    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
-        with suppress(OSError, AttributeError, TypeError):
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(M_MMAP_THRESHOLD, 2**25)
-            mallopt(M_TRIM_THRESHOLD, 2**26)
+    heap.keep_pages()
 
 
 def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:

@@ -1,6 +1,7 @@
 """The Dask executor. It decides whether problems go to workers whole, or split by vector."""
 
 import logging
+import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
@@ -26,6 +27,7 @@ log = logging.getLogger("mmvdist")
 
 LOSSES = 8  # a problem is given up once it has lost this many workers since its last checkpoint
 DASK_LOSSES = 4  # Dask gives a task back after this many
+STRAGGLERS = 15.0  # seconds after a cluster's first worker in which more are awaited
 TEAMS = 32  # the split problems that may run at once, or more if there are more workers
 
 
@@ -45,8 +47,9 @@ class OnCluster(Executor):
         while not link.has_workers(1):
             link.sleep()
         # The cluster is starting up, so the workers that are missing may be on their way.
+        deadline = time.monotonic() + STRAGGLERS
         while (fewest := self.needs.fewest(link.workers())) <= self.needs.most:
-            if link.has_workers(fewest):
+            if link.has_workers(fewest) or time.monotonic() > deadline:
                 break
             link.sleep()
         demand.release()

@@ -77,6 +77,11 @@ class Link:
         except (KilledWorker, futures.CancelledError, OSError) as error:
             self._check_scheduler()
             raise Lost("a worker left") from error
+        except Exception as error:
+            # Sending data to a worker that has just gone fails in several ways.
+            if on and not isinstance(error, Lost) and (gone := set(on) - set(self.workers(age=0))):
+                raise Lost(f"the worker {min(gone)} left") from error
+            raise
 
     def workers(self, age: float = POLL) -> dict[str, Any]:
         """What the scheduler knew of each worker at most `age` seconds ago."""

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mmvdist.engine import checkpoints
+from mmvdist.engine import checkpoints, heap
 from mmvdist.engine.fingerprints import digest_of_data
 from mmvdist.engine.job import Job
 from mmvdist.engine.pieces import Piece, deliver
@@ -55,6 +55,7 @@ class Share:
         """A single share has no workers to gain."""
 
     def _read(self) -> list[np.ndarray]:
+        heap.give_back()
         try:
             return self.part.read()
         except (InputError, MemoryError):

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import mmvdist as mmv
-from mmvdist.engine import cluster
+from mmvdist.engine import cluster, team
 from tests.engine import processes, workloads
 from tests.engine.processes import die_in_chunk, die_in_step, ended, until
 
@@ -40,6 +40,16 @@ def test_one_worker_is_killed_and_then_every_worker(name, site, begin, undisturb
     assert workloads.error(running.result(120), expected) < 1e-3
     # Each loss costs a round or two, never the run so far.
     assert vector_steps(site.steps()) <= vector_steps(steps) + 4 * steps[0][-1]
+
+
+def test_a_worker_dies_just_before_a_large_message(site, begin, undisturbed, monkeypatch):
+    doomed, _ = site.worker(), site.worker()
+    begin.client.wait_for_workers(2)
+    monkeypatch.setattr(team, "INLINE_BYTES", 0)
+    monkeypatch.setattr(team.Workers, "checkpointed", lambda _: (doomed.kill(), doomed.join()))
+    found = begin("one_image").result(120)
+    assert {vectors for *_, vectors in site.steps()} == {2, 4}
+    assert workloads.error(found, undisturbed("one_image")[0]) < 1e-3
 
 
 def test_without_a_store_a_split_problem_starts_again(site, begin, undisturbed):
