@@ -70,6 +70,8 @@ def estimated_variances(image, estimators, panels):
         return (taus * result["theta"].values) ** 2 - energy, label
 
     exact, _ = variances("exact", variances="exact")
+    for unused in panels[len(estimators) :]:
+        unused.remove()
     for axes, (kind, rank) in zip(panels, estimators, strict=False):
         estimate, label = variances(f"{kind}, {rank}", variances=kind, rank=rank)
         axes.semilogx(exact, estimate / exact, ".", markersize=2)
