@@ -21,7 +21,12 @@ import mmvdist as mmv
 sys.path.append(str(Path(os.environ["MMVDIST_TEST_DATA"]) / "tools"))
 import mri_cases as cases
 
-BEST = {"head8_lines4": (0.002, 100), "head8_points8": (0.002, 100)}
+BEST = {
+    "head8_lines4": (0.002, 100),
+    "head8_points8": (0.002, 100),
+    "brain4_lines4": (0.001, 100),
+    "brain4_points8": (0.001, 100),
+}
 
 
 def bart_error(kspace, reference, weight, steps):
