@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
 from mmvdist import __version__
 from mmvdist.errors import InputError, RunError
@@ -36,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="mmvdist", description=__doc__)
     parser.add_argument("--version", action="version", version=f"mmvdist {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in filter(lambda name: find_spec(f"mmvdist.cli.{name}"), COMMANDS):
+    for name in COMMANDS:
         module = import_module(f"mmvdist.cli.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
