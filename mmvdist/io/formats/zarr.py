@@ -82,7 +82,8 @@ def open_checked(name: str) -> xr.Dataset:
 def read(name: str, request: Request) -> xr.Dataset | Arrays:
     location = Location.of(name)
     marks = {ROOT, WORK, ".zgroup", ".zarray"}
-    if location.is_local and location.exists() and not marks & set(location.names()):
+    found = location.exists()  # asked of every store, since it names one that is out of reach
+    if found and location.is_local and not marks & set(location.names()):
         raise InputError(f"{name} is a folder, and no zarr store: give the file of one scan")
     try:
         store = open_checked(name)
