@@ -152,12 +152,12 @@ class Stage(ABC):
         """
 
 
-class Method(Stage):
-    """An immutable way to solve a problem, and by default its own only stage."""
+class Method(ABC):
+    """An immutable way to solve a problem. Most are a `Stage` too, and their own last one."""
 
+    @abstractmethod
     def stages(self, summary: Summary) -> Sequence[Stage]:
         """The loops to run. Raises `InputError` if the method does not suit the problem."""
-        return (self,)
 
     def prepare(self, summary: Summary, group: Group) -> Group:
         """On a worker, once: `group` with what all rounds need and no checkpoint should hold."""

@@ -4,6 +4,7 @@ import argparse
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mmvdist.cli import running
 from mmvdist.errors import InputError
@@ -40,8 +41,9 @@ def run(arguments: argparse.Namespace) -> None:
     example = mri.example_scan(arguments.size, acceleration=ACCELERATION)
     convert(example[["kspace"]], scan_path, source="simulation", overwrite=arguments.overwrite)
     log.info("simulated 8 coils and kept 1 in %d samples: %s", ACCELERATION, scan_path)
+    ias: Any = NAMED["ias"]
     methods = {
-        "each coil on its own": replace(NAMED["ias"], sharing="separate"),
+        "each coil on its own": replace(ias, sharing="separate"),
         "all coils with one θ": "ias",
         "the default, with coil sensitivities": "auto",
     }
@@ -49,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     with local_client(2) as client:
         for (words, method), store in zip(methods.items(), stores, strict=True):
             log.info("reconstructing on two workers, %s: %s", words, store)
-            options = {"client": client, "store": store, "overwrite": arguments.overwrite}
+            options: Any = {"client": client, "store": store, "overwrite": arguments.overwrite}
             scan = open_scan(scan_path)
             results.append(
                 mri.reconstruct(scan, method, std=method == "auto", progress=True, **options)

@@ -59,7 +59,7 @@ def _deaf_children() -> Iterator[None]:
 def remote_client(address: str) -> Iterator[Client]:
     """A client of the scheduler at `address`. TLS settings come from Dask's own configuration."""
     secured = address.startswith("tls://")
-    if secured and not Security().tls_client_cert:
+    if secured and not Security().tls_client_cert:  # type: ignore[attr-defined]
         raise RunError(
             f"cannot connect to a scheduler at {address} without a certificate: set "
             "DASK_DISTRIBUTED__COMM__TLS__CA_FILE and DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT"

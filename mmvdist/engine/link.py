@@ -62,7 +62,7 @@ class Link:
 
         self._check_scheduler()
         # Cancelling this would strand Dask's own tasks. It ends when its futures are released.
-        pending = asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
+        pending = asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
         try:
             while not futures.wait([pending], POLL).done:
                 self._check_scheduler()

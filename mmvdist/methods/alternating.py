@@ -24,7 +24,7 @@ Sharing = Literal["joint", "separate", "sequential"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Alternating(Method):
+class Alternating(Stage, Method):
     """A MAP estimate with one θ for all vectors. A subclass gives the hyper-prior.
 
     `components` is the number of real values that share a θ, and `energy` the sum of their squares.

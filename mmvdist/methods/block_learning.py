@@ -41,7 +41,7 @@ LASSO = Stopping(1e-3, 20)
 
 
 @dataclass(frozen=True, eq=False)
-class BlockLearning(Method):
+class BlockLearning(Stage, Method):
     """Block sparse Bayesian learning, after Zhang and Rao (2013). A subclass places the blocks."""
 
     prune: float = field(default=3e-3, kw_only=True)

@@ -22,7 +22,7 @@ from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
 
 @dataclass(frozen=True, eq=False)
-class L21(Method):
+class L21(Stage, Method):
     """The minimum of  Σ_l ‖F_l x_l − y_l‖² / 2 + weight · Σ_k ‖(R_1 x_1, ..., R_L x_L)_k‖₂.
 
     With one vector it is the lasso, or total variation. Where noise variances differ, each vector's

@@ -32,7 +32,7 @@ INNER_REDUCTION, INNER_STEPS = 0.5, 10
 
 
 @dataclass(frozen=True, eq=False)
-class Variational(Method):
+class Variational(Stage, Method):
     """The Gaussian that gives the best lower bound on the evidence: `x` is its mean.
 
     `theta` holds the widths γ. The history adds `bound`, a lower bound on the log evidence under

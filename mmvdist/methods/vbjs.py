@@ -21,7 +21,7 @@ from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
 
 @dataclass(frozen=True, eq=False)
-class VBJS(Method):
+class VBJS(Stage, Method):
     """One signal from several measurements of it, some of which may be false.
 
     Each vector is solved alone. How the solutions' coefficients vary gives a weight w for each row

@@ -125,22 +125,6 @@ class Coilwise(Method):
     def prepare(self, summary: Summary, group: Group) -> Group:
         return self.method.prepare(summary, group)
 
-    def begin(
-        self, summary: Summary, group: Group, local: State, shared: State
-    ) -> tuple[State, State]:
-        return self.method.begin(summary, group, local, shared)
-
-    def start(self, summary: Summary, shared: State, statistics: State) -> State:
-        return self.method.start(summary, shared, statistics)
-
-    def step(
-        self, summary: Summary, group: Group, local: State, message: State
-    ) -> tuple[State, State]:
-        return self.method.step(summary, group, local, message)
-
-    def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
-        return self.method.update(summary, shared, statistics)
-
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         found = self.method.finish(summary, group, local, shared)
         if "x" not in found:

@@ -1,5 +1,6 @@
 """A simulated multi-coil scan of a real brain image, for the demo and for trying things out."""
 
+import gzip
 from collections.abc import Callable
 
 import numpy as np
@@ -51,7 +52,7 @@ def _centred(transform: Callable[..., np.ndarray], values: np.ndarray) -> np.nda
 def _brain(size: int) -> np.ndarray:
     from matplotlib.cbook import get_sample_data
 
-    with get_sample_data("s1045.ima.gz") as file:
+    with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         image = np.frombuffer(file.read(), ">u2").reshape(FULL, FULL)
     kept = slice(FULL // 2 - size // 2, FULL // 2 - size // 2 + size)
     image = abs(_centred(np.fft.ifft2, _centred(np.fft.fft2, image)[kept, kept]))

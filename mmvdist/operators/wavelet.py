@@ -1,6 +1,7 @@
 """The orthogonal wavelet transform, for any size."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -72,7 +73,7 @@ class Wavelet(Operator):
         labels = np.zeros(self.in_shape, int)
         for level in range(self.levels):
             corner = labels[self._corner(level)]
-            places = zip(
+            places: Any = zip(
                 np.indices(corner.shape, sparse=True), self._corner(level + 1), strict=True
             )
             kind = sum((place >= low.stop) << axis for axis, (place, low) in enumerate(places))

@@ -1,6 +1,6 @@
 """What the samplers on the engine have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,19 +9,22 @@ import xarray as xr
 from mmvdist.linalg.group import Group
 from mmvdist.priors.hyperprior import Hyperprior
 from mmvdist.problem.source import VECTOR
-from mmvdist.protocol import Method, Output, State, Summary
+from mmvdist.protocol import Method, Output, Stage, State, Summary
 from mmvdist.sampling import diagnostics
 from mmvdist.sampling.hierarchy import Hierarchy, Sizes
 from mmvdist.sampling.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
-class Sampler(Method):
+class Sampler(Stage, Method):
     """One chain, which delivers its draws as it goes."""
 
     plan: Plan
 
     preliminary = True  # its draws are its history
+
+    def stages(self, summary: Summary) -> Sequence[Stage]:
+        return (self,)
 
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         return {}
