@@ -3,8 +3,8 @@
     MMVDIST_TEST_DATA=DIR python benchmarks/mri_quality.py [--search] [CASE ...]
 
 DIR holds tools/mri_cases.py and the scans that it reads. BART runs with the weight and the number
-of steps that its search found best, for the cases that BEST lists. For the others, and with
---search, it searches again, which takes minutes a case.
+of steps that its search found best for each case. --search repeats that search, which takes
+minutes a case.
 """
 
 import argparse
@@ -26,6 +26,8 @@ BEST = {
     "head8_points8": (0.002, 100),
     "brain4_lines4": (0.001, 100),
     "brain4_points8": (0.001, 100),
+    "brain16_lines4": (0.0005, 300),
+    "brain16_points8": (0.0005, 100),
 }
 
 
@@ -53,7 +55,7 @@ def main():
     print(f"{'':16}" + "".join(f"{title:>10}" for title in titles))
     for case in arguments.cases:
         kspace, reference = cases.load(case)
-        if arguments.search or case not in BEST:
+        if arguments.search:
             bart = cases.best_bart(kspace, reference)[0]
         else:
             bart = bart_error(kspace, reference, *BEST[case])
