@@ -1,0 +1,59 @@
+"""Stores written in format 1 must open, whole, in every release. Never rewrite the fixture."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mmvdist as mmv
+from mmvdist.cli.main import main
+
+KINDS = {"scan": "kspace", "result": "image", "posterior": "image", "design": "lines"}
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    """One store of each kind, and `values.npz` with every array in them as it was written."""
+    folder = tmp_path_factory.mktemp("format-1")
+    with zipfile.ZipFile(Path(__file__).parent / "stores" / "format-1.zip") as archive:
+        archive.extractall(folder)
+    return folder
+
+
+def test_xarray_alone_reads_every_value(stores):
+    for key, expected in np.load(stores / "values.npz").items():
+        kind, *group, name = key.split("/")
+        store = xr.open_zarr(stores / f"{kind}.zarr", group="/".join(group), consolidated=False)
+        np.testing.assert_array_equal(store[name].values.astype(expected.dtype), expected, key)
+
+
+def test_our_readers_give_the_same(stores):
+    values = np.load(stores / "values.npz")
+    scan, tree = (
+        mmv.open_scan(stores / "scan.zarr"),
+        mmv.sampling.open_posterior(stores / "posterior.zarr"),
+    )
+    for name in ("kspace", "mask"):
+        np.testing.assert_array_equal(scan[name], values[f"scan/{name}"])
+    np.testing.assert_array_equal(tree["posterior/image"], values["posterior/posterior/image"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_commands_take_each_kind(stores, kind, tmp_path):
+    store = str(stores / f"{kind}.zarr")
+    assert main(["info", store]) == 0
+    assert main(["plot", store, str(tmp_path / "out.png")]) == (2 if kind == "scan" else 0)
+    assert main(["export", store, str(tmp_path / "out.npy")]) == 0
+    expected = np.load(stores / "values.npz")[f"{kind}/{KINDS[kind]}"]
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
+
+
+def test_a_newer_format_is_refused_by_name(stores, tmp_path, capsys):
+    root = json.loads((stores / "result.zarr" / "zarr.json").read_text())
+    root["attributes"]["mmvdist_format"] = 99
+    (tmp_path / "zarr.json").write_text(json.dumps(root))
+    assert main(["info", str(tmp_path)]) == 2
+    assert "format 99" in capsys.readouterr().err
