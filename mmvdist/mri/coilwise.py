@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
+from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.group import Group
 from mmvdist.methods.gsbl import GSBL
 from mmvdist.methods.ias import IAS
@@ -33,22 +34,26 @@ SCALE = 0.05  # θ stays above about this share of the zero-filled images' mean 
 TOLERANCE = 1e-3
 
 
+class _ForScans:
+    def stopping(self, summary: Summary) -> Stopping:
+        return summary.stopping(TOLERANCE, 500)
+
+    def _accuracy(self, summary: Summary) -> Accuracy:
+        # A fixed number of steps. Were it to depend on the residual, rounding errors could change
+        # it, and so move edges between runs that differ only in their workers or their units.
+        return Accuracy(0.0, 6)
+
+
 @dataclass(frozen=True, eq=False)
-class _IAS(IAS):
+class _IAS(_ForScans, IAS):
     def _default_vartheta(self, components: int, variance: Any) -> Any:
         return SCALE * components * variance / 2
 
-    def stopping(self, summary: Summary) -> Stopping:
-        return summary.stopping(TOLERANCE, 500)
-
 
 @dataclass(frozen=True, eq=False)
-class _GSBL(GSBL):
+class _GSBL(_ForScans, GSBL):
     def _default_vartheta(self, components: int, variance: Any) -> Any:
         return 2 / (SCALE * components * variance)
-
-    def stopping(self, summary: Summary) -> Stopping:
-        return summary.stopping(TOLERANCE, 500)
 
 
 # The methods that have a name. The first two have settings of their own for real scans.
