@@ -42,14 +42,10 @@ class Data:
         if isinstance(self.values, list):
             return Data(self.values[span])
         selected = self.values[(*index.values(), span)]
-        graph = selected.__dask_graph__()
-        if graph is None:
+        if selected.chunks is None:
             return Data(selected)
-        # Persisted chunks can be fetched only by the client that owns them.
-        if holder := next(
-            (task.client for task in graph.values() if hasattr(task, "client")), None
-        ):
-            return Data(selected.compute(scheduler=holder))
+        if _holder(selected):
+            return Data(_loaded(selected))
         import dask
 
         # Without culling, each worker would be sent the graph of the whole array.
@@ -71,8 +67,18 @@ class Data:
 
 
 def read(variable: xr.Variable | xr.DataArray) -> np.ndarray:
-    """The values of a lazy array, read by this thread."""
-    return np.asarray(variable.compute(scheduler="synchronous").values)
+    """The values of a lazy array."""
+    return np.asarray(_loaded(variable).values)
+
+
+def _loaded(variable: Any) -> Any:
+    """Read by this thread, unless it is persisted: then only its own client can fetch it."""
+    return variable.compute(scheduler=_holder(variable) or "synchronous")
+
+
+def _holder(variable: Any) -> Any:
+    tasks = (variable.__dask_graph__() or {}).values()
+    return next((task.client for task in tasks if hasattr(task, "client")), None)
 
 
 def as_data(
@@ -114,7 +120,7 @@ def _labelled(
     batch = {dim: size for dim, size in others.items() if dim not in dims}
     if taken := RESERVED & {*batch, vector_dim}:
         raise InputError(f"results use the name {taken.pop()!r}: rename that dimension of y")
-    coords = {str(name): coord.variable.compute() for name, coord in y.coords.items()}
+    coords = {str(name): _loaded(coord.variable) for name, coord in y.coords.items()}
     grid = {name: coord for name, coord in coords.items() if set(coord.dims) & set(dims)}
     kept = {name: coord for name, coord in coords.items() if name not in {*grid, *RESERVED}}
     values = y.variable.transpose(*batch, vector_dim, *dims)
