@@ -55,7 +55,7 @@ def main():
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--draws", type=int, nargs="+", default=[3500], help="in each of our chains"
+        "--draws", type=int, nargs="+", default=[3500, 8000], help="in each of our chains"
     )
     parser.add_argument("--nuts-draws", type=int, default=4000, help="in each chain of NUTS")
     arguments, rates = parser.parse_args(), []
