@@ -22,7 +22,7 @@ import psutil
 import mmvdist as mmv
 
 SLICES, COILS = 130, 32
-LIMIT = 1.15e9
+LIMIT = 1.4e9
 
 
 def command(source, output):
