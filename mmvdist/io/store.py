@@ -303,7 +303,9 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     if WORK in location.names() and not (location / ROOT).exists():
         raise InputError(f"{path} is unfinished: continue its run with --resume, or write it again")
     # A listing from before the store was finished or replaced would hide variables.
-    options = None if location.is_local else {"use_listings_cache": False}
+    # Stores in this process keep none, and newer zarr refuses options for them.
+    remote = not (location.is_local or location.url.startswith("memory://"))
+    options = {"use_listings_cache": False} if remote else None
     try:
         store = xr.open_zarr(
             location.for_zarr, group=group, chunks=None, consolidated=False, storage_options=options
