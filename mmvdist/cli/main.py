@@ -3,7 +3,6 @@
 import argparse
 import atexit
 import gc
-import gc
 import logging
 import signal
 import sys
