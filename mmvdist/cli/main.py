@@ -49,7 +49,7 @@ def main(words: Sequence[str] | None = None) -> int:
     if words is None:
         # Searching JAX's and xarray's modules for garbage, as they load and again at the end, takes
         # a sixth of the start-up time.
-        gc.set_threshold(20_000)
+        gc.set_threshold(100_000)
         atexit.register(gc.freeze)
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
@@ -57,10 +57,6 @@ def main(words: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     # A scheduler ends a job with SIGTERM: unwind as for Ctrl-C, so that workers are stopped too.
     on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Imports and tracing make millions of objects that live on. Searching them is a tenth of a
-    # short run.
-    thresholds = gc.get_threshold()
-    gc.set_threshold(100_000)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
@@ -73,7 +69,6 @@ def main(words: Sequence[str] | None = None) -> int:
         log.error("interrupted%s", hint)
         return 1
     finally:
-        gc.set_threshold(*thresholds)
         signal.signal(signal.SIGTERM, on_term)
         log.removeHandler(handler)
     return 0
