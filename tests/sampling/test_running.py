@@ -10,6 +10,13 @@ PRIOR = mmv.GeneralizedGamma(r=-1, beta=1, vartheta=1e-4)
 short = pytest.mark.filterwarnings("ignore::mmvdist.errors.ConvergenceWarning")
 
 
+def for_arviz(tree):
+    """ArviZ 1 takes a DataTree as it is."""
+    import arviz
+
+    return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+
+
 def test_the_papers_deblurring_matches_two_million_draws(deblurring):
     import arviz
 
@@ -20,7 +27,7 @@ def test_the_papers_deblurring_matches_two_million_draws(deblurring):
     assert x.dims == ("chain", "draw", "vector", "position")
     assert abs((x.mean(("chain", "draw")) - deblurring["posterior_mean"]) / std).max() < 0.15
     assert abs(x.std(("chain", "draw")) / std - 1).max() < 0.15
-    rhat = arviz.rhat(arviz.from_datatree(tree))
+    rhat = arviz.rhat(for_arviz(tree))
     assert max(rhat["x"].max(), rhat["theta"].max()) <= 1.01
     assert tree["converged"]
 
@@ -30,7 +37,7 @@ def test_arviz_finds_the_same_diagnostics_in_the_store(steps, tmp_path):
 
     tree = mmv.sample(mmv.Problem(*steps), PRIOR, draws=601, warmup=50, store=tmp_path / "p.zarr")
     stored = xr.open_datatree(tmp_path / "p.zarr", engine="zarr", consolidated=False)
-    data = arviz.from_datatree(stored.load())
+    data = for_arviz(stored.load())
     for name in ("x", "theta"):
         np.testing.assert_allclose(tree[f"summary/{name}_rhat"], arviz.rhat(data)[name], atol=1e-4)
         np.testing.assert_allclose(tree[f"summary/{name}_ess"], arviz.ess(data)[name], rtol=0.15)
