@@ -7,7 +7,7 @@ import xarray as xr
 from mmvdist.engine.running import RunOptions, run
 from mmvdist.errors import InputError
 from mmvdist.methods.evidence import Evidence
-from mmvdist.priors.parameters import check_count, check_positive
+from mmvdist.parameters import check_count, check_positive
 from mmvdist.problem.definition import Problem
 from mmvdist.problem.grouping import ProblemSource
 from mmvdist.protocol import Method, Request
@@ -59,5 +59,5 @@ def checked_method(method: object) -> Method:
 
 def checked_request(tolerance: float | None, max_rounds: int | None, std: bool) -> Request:
     check_positive("tolerance", tolerance or None)
-    check_count("max_rounds", max_rounds)
+    check_count("max_rounds", max_rounds, optional=True)
     return Request(tolerance, max_rounds, bool(std))

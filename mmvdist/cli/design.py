@@ -19,15 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--images", default=4, help="the most slices or frames to train on (default: 4)", **number
     )
     parser.add_argument("--overwrite", action="store_true", help="replace OUT.zarr if it exists")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", help="start a local Dask cluster of N processes", **number)
-    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    running.add_cluster_arguments(parser)
     source.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    unresumable = argparse.Namespace(**vars(arguments), resume=False, checkpoint_seconds=0)
-    with running.options(unresumable) as options:
+    with running.cluster(arguments) as client:
         from mmvdist.io import store
         from mmvdist.mri.designing import design
 
@@ -37,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.lines,
             start=arguments.start,
             images=arguments.images,
-            client=options["client"],
+            client=client,
         )
     with store.creating(arguments.output, arguments.overwrite) as location:
         store.seal(location, "design", found)

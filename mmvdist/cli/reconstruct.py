@@ -4,29 +4,15 @@ import argparse
 import logging
 import os
 
-from mmvdist.cli import running, source
+from mmvdist.cli import imaging, running, source
 
 log = logging.getLogger("mmvdist")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SRC", help="a scan, in any format that mmvdist reads")
-    parser.add_argument("output", metavar="OUT", help="the zarr store to write")
-    parser.add_argument(
-        "--method",
-        choices=("auto", "ias", "gsbl", "l21", "variational"),
-        default="auto",
-        help="auto (the default) uses coil sensitivities where it can; the others work coil "
-        "by coil",
-    )
+    imaging.add_arguments(parser, "ias", "gsbl", "l21", "variational")
     parser.add_argument(
         "--std", action="store_true", help="add image_std, an error bar for each pixel"
-    )
-    parser.add_argument(
-        "--joint", metavar="DIM", help="let the images along DIM (echoes, frames) share their edges"
-    )
-    parser.add_argument(
-        "--maps", metavar="FILE", help="coil sensitivities of your own (.npy, .cfl or .mat)"
     )
     parser.add_argument(
         "--max-rounds", type=running.count, metavar="N", help="stop after N rounds in any case"

@@ -4,11 +4,13 @@ import argparse
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from mmvdist.engine.running import RunOptions
 
 
@@ -19,13 +21,17 @@ def count(text: str) -> int:
     return int(text)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags = parser.add_argument_group("running")
+def add_cluster_arguments(flags: "argparse._ActionsContainer") -> None:
     where = flags.add_mutually_exclusive_group()
     where.add_argument(
         "--workers", type=count, metavar="N", help="start a local Dask cluster of N processes"
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags = parser.add_argument_group("running")
+    add_cluster_arguments(flags)
     flags.add_argument(
         "--resume",
         action="store_true",
@@ -54,26 +60,25 @@ def keep_compilations() -> None:
     warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
 
 
-@contextmanager
-def options(arguments: argparse.Namespace) -> Iterator["RunOptions"]:
-    """The run's options, for `arguments.source` and `arguments.output`, with any cluster started.
-
-    Enter it before anything imports JAX.
-    """
+def cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | None"]:
+    """The client that the flags ask for, if any. Call this before anything imports JAX."""
     keep_compilations()
     from mmvdist.io.store import Location, check_apart
 
     check_apart(Location.of(arguments.output), arguments.source)
-    with ExitStack() as stack:
-        client = None
-        if arguments.workers or arguments.scheduler:
-            from mmvdist.engine.clients import local_client, remote_client
+    if not arguments.workers and not arguments.scheduler:
+        return nullcontext()
+    from mmvdist.engine.clients import local_client, remote_client
 
-            client = stack.enter_context(
-                local_client(arguments.workers)
-                if arguments.workers
-                else remote_client(arguments.scheduler)
-            )
+    if arguments.workers:
+        return local_client(arguments.workers)
+    return remote_client(arguments.scheduler)
+
+
+@contextmanager
+def options(arguments: argparse.Namespace) -> Iterator["RunOptions"]:
+    """The options of a run on the engine, with its `cluster` started."""
+    with cluster(arguments) as client:
         yield {
             "client": client,
             "store": arguments.output,

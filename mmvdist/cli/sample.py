@@ -3,21 +3,13 @@
 import argparse
 import logging
 
-from mmvdist.cli import running, source
+from mmvdist.cli import imaging, running, source
 
 log = logging.getLogger("mmvdist")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SRC", help="a scan, in any format that mmvdist reads")
-    parser.add_argument("output", metavar="OUT", help="the zarr store to write")
-    parser.add_argument(
-        "--method",
-        choices=("auto", "ias", "gsbl"),
-        default="auto",
-        help="auto (the default) uses coil sensitivities where it can; ias and gsbl sample the "
-        "coil-by-coil model",
-    )
+    imaging.add_arguments(parser, "ias", "gsbl")
     for flag, kind, text in (
         ("--chains", running.count, "how many independent chains (default: 4)"),
         ("--draws", running.count, "draws in each chain (default: 200)"),
@@ -26,12 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--seed", int, "the same seed gives the same draws (default: 0)"),
     ):
         parser.add_argument(flag, type=kind, metavar="N", help=text)
-    parser.add_argument(
-        "--joint", metavar="DIM", help="let the images along DIM (echoes, frames) share their edges"
-    )
-    parser.add_argument(
-        "--maps", metavar="FILE", help="coil sensitivities of your own (.npy, .cfl or .mat)"
-    )
     running.add_arguments(parser)
     source.add_arguments(parser)
 

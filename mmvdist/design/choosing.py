@@ -19,7 +19,7 @@ from mmvdist.engine.job import Job
 from mmvdist.errors import InputError, RunError
 from mmvdist.methods.variational import Variational
 from mmvdist.operators.base import Operator
-from mmvdist.priors.parameters import check_count
+from mmvdist.parameters import check_count
 from mmvdist.problem.checks import check_common_kernel
 from mmvdist.problem.definition import Problem
 from mmvdist.problem.grouping import ProblemSource
@@ -127,7 +127,7 @@ def _common_forward(problems: Sequence[Problem]) -> Operator:
 
 
 def _checked_start(start: Iterable[int], count: int, candidates: int) -> list[int]:
-    check_count("count", 0 if count is None else count)
+    check_count("count", count)
     if count > candidates:
         raise InputError(f"count is {count} and there are {candidates} candidates: ask for fewer")
     given = list(start) if isinstance(start, Iterable) else [-1]

@@ -17,13 +17,14 @@ from mmvdist.design.candidates import restricted
 from mmvdist.design.gains import Forecast
 from mmvdist.engine.job import Job
 from mmvdist.engine.share import Share, combine, summarise
-from mmvdist.linalg import variances
+from mmvdist.linalg import compiled, variances
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.conditional import Direct, conditional
 from mmvdist.linalg.group import Group
 from mmvdist.methods.outputs import noise_level
 from mmvdist.methods.variational import Lengths, Variational
-from mmvdist.operators.base import precision, squared
+from mmvdist.operators.base import squared
+from mmvdist.precision import precision
 from mmvdist.priors.terms import described
 from mmvdist.problem.source import Part
 from mmvdist.protocol import Stage, State, Stopping, Summary
@@ -96,7 +97,7 @@ def refit(training: Training, fit: Fit | None, mask: np.ndarray) -> Fit:
             fit = Fit([{} for _ in groups], {"noise": training.noise})
             fit = _begun(method, summary, groups, fit)
         else:
-            states = zip(fit.states, map(_adjoint, groups), strict=True)
+            states = zip(fit.states, map(compiled.back, groups), strict=True)
             shared = fit.shared | {"inner": 1}
             fit = Fit([state | {"back": back} for state, back in states], shared)
         fit = _converged(method, summary, groups, fit)
@@ -143,11 +144,6 @@ def _on_each(
     statistics, _ = combine((jax.device_get(found), []) for _, found in replies)
     plain = {name: value if np.ndim(value) else float(value) for name, value in statistics.items()}
     return [state for state, _ in replies], plain
-
-
-@jax.jit
-def _adjoint(group: Group) -> Array:
-    return group.adjoint(group.y)
 
 
 def _measured(whole: Group, deviations: Array, noise: Any) -> Array:

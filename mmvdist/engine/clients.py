@@ -9,7 +9,7 @@ from multiprocessing import resource_tracker
 from distributed import Client, LocalCluster, Security
 
 from mmvdist.engine import machine
-from mmvdist.engine.executor import BASELINE, gigabytes
+from mmvdist.engine.machine import BASELINE, gigabytes
 from mmvdist.errors import InputError, RunError
 
 CONNECT_SECONDS = 10

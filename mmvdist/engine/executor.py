@@ -11,9 +11,6 @@ from mmvdist.engine.rounds import Outcome, Team, Watch, data_digest
 from mmvdist.errors import InputError
 from mmvdist.problem.source import Source
 
-# What Python, JAX and compiled code take in each process, in bytes.
-BASELINE = 450e6
-
 Task = Callable[[Job, Team, Watch | None], Outcome]
 Ending = Outcome | InputError | Failure
 
@@ -46,7 +43,3 @@ def attempt(task: Task, job: Job, team: Team, watch: Watch | None = None) -> End
 
 def only_digest(job: Job, team: Team, watch: Watch | None) -> Outcome:
     return Report(data_digest(team)), []
-
-
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:.3g} GB"

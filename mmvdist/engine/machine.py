@@ -1,4 +1,7 @@
-"""The cores and memory that this process may use, within any container or batch job."""
+"""The cores and memory that this process may use, within any container or batch job.
+
+Dask's own functions miss a limit that is set on a parent control group, as SLURM sets its own.
+"""
 
 import math
 import os
@@ -8,6 +11,7 @@ from pathlib import Path
 
 import psutil
 
+BASELINE = 450e6  # bytes that Python, JAX and compiled code take in each process
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -29,6 +33,10 @@ def memory() -> int:
             with suppress(OSError, ValueError):
                 limits.append(int((folder / name).read_text()))
     return min(limits)
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.3g} GB"
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from threading import Lock
 from typing import Any
 
-from mmvdist.engine.executor import BASELINE, gigabytes
 from mmvdist.engine.link import Link
+from mmvdist.engine.machine import BASELINE, gigabytes
 from mmvdist.errors import InputError
 from mmvdist.problem.source import Source
 

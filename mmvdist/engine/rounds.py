@@ -11,7 +11,7 @@ from mmvdist.engine.checkpoints import Position
 from mmvdist.engine.job import Changed, Failure, Job, Report
 from mmvdist.engine.pieces import Piece, deliver
 from mmvdist.engine.share import Reply, summarise
-from mmvdist.operators.base import precision
+from mmvdist.precision import precision
 from mmvdist.protocol import Stage, State
 
 log = logging.getLogger("mmvdist")

@@ -16,7 +16,8 @@ from mmvdist.engine.pieces import Piece, deliver
 from mmvdist.errors import InputError
 from mmvdist.io.store import Location
 from mmvdist.linalg.group import Group
-from mmvdist.operators.base import precision, squared
+from mmvdist.operators.base import squared
+from mmvdist.precision import precision
 from mmvdist.problem.source import Part
 from mmvdist.protocol import State, Summary
 

@@ -5,8 +5,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from threading import Event
 
 from mmvdist.engine import machine
-from mmvdist.engine.executor import BASELINE, Ending, Executor, Task, attempt, gigabytes
+from mmvdist.engine.executor import Ending, Executor, Task, attempt
 from mmvdist.engine.job import Job
+from mmvdist.engine.machine import BASELINE, gigabytes
 from mmvdist.engine.rounds import Watch
 from mmvdist.engine.share import Share
 from mmvdist.errors import InputError

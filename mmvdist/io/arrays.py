@@ -13,9 +13,9 @@ from mmvdist.errors import InputError
 from mmvdist.io import axes, trajectory
 from mmvdist.io.axes import Names
 from mmvdist.io.domain import centred_kspace, glance, power, require_complex
+from mmvdist.io.hints import Hints
 from mmvdist.io.layout import PARTS, SHOTS, conform, describe, ordered, sampled_dims
-from mmvdist.io.lazy import Arranged, Complex, Source, first_part, is_complex, lazy
-from mmvdist.io.request import Request
+from mmvdist.io.lazy import Arranged, Complex, Readable, first_part, is_complex, lazy
 
 log = logging.getLogger("mmvdist")
 
@@ -29,7 +29,7 @@ class Arrays:
 
     name: str
     format: str
-    sources: Mapping[str, Source]  # a file's only array, if it has no name, is under ""
+    sources: Mapping[str, Readable]  # a file's only array, if it has no name, is under ""
     rows_first: bool = False  # whether arrays start with the image's rows, as in MATLAB
     dims: Names | None = None
     units: str | None = None  # of a trajectory
@@ -48,18 +48,18 @@ def is_numeric(dtype: np.dtype) -> bool:
     return dtype.kind in "biuf" or is_complex(dtype)
 
 
-def to_scan(arrays: Arrays, request: Request, elsewhere: Arrays | None = None) -> xr.Dataset:
+def to_scan(arrays: Arrays, hints: Hints, elsewhere: Arrays | None = None) -> xr.Dataset:
     """The scan in `arrays`. Its trajectory is among them, or is the one array of `elsewhere`."""
-    key = _chosen(arrays, request)
+    key = _chosen(arrays, hints)
     what, source = arrays.label(key), arrays.sources[key]
     if not all(source.shape):
         raise InputError(
             f"{what} has shape {source.shape}, and so no samples: check how it was saved"
         )
     points = None
-    if request.trajectory is not None:
-        points = positions_in(elsewhere or arrays, None if elsewhere else request.trajectory)
-    source, names = _named(source, arrays, request, points, what)
+    if hints.trajectory is not None:
+        points = positions_in(elsewhere or arrays, None if elsewhere else hints.trajectory)
+    source, names = _named(source, arrays, hints, points, what)
     sizes = {name: size for name, size in zip(names, source.shape, strict=True) if name}
     if points is not None:
         sizes.setdefault("shot", 1)
@@ -70,19 +70,19 @@ def to_scan(arrays: Arrays, request: Request, elsewhere: Arrays | None = None) -
     dims = ordered(list(sizes))
     order = tuple(names.index(dim) if dim in names else None for dim in dims)
     scan = xr.Dataset({"kspace": lazy(dims, Arranged(source, order))})
-    if request.dims is None and points is None:
+    if hints.dims is None and points is None:
         scan = scan.assign_attrs(arrays.attrs)
         scan = scan if arrays.mask is None else scan.assign(mask=arrays.mask)
     if points is not None:
         scan["trajectory"] = trajectory.labelled(points, sizes, what)
     scan = conform(scan.assign_attrs(source_format=arrays.format), what)
-    if request.dims is None:
+    if hints.dims is None:
         log.info("reading %s as %s (--dims changes that)", what, describe(sizes))
     if points is not None:
-        return trajectory.in_cycles(scan, request, (elsewhere or arrays).units, what)
+        return trajectory.in_cycles(scan, hints, (elsewhere or arrays).units, what)
     if "readout" in scan.attrs and not _has_whole_lines(scan, scan.attrs["readout"]):
         del scan.attrs["readout"]
-    return centred_kspace(scan, request.domain, what)
+    return centred_kspace(scan, hints.domain, what)
 
 
 def positions_in(arrays: Arrays, key: str | None) -> trajectory.Positions:
@@ -99,17 +99,17 @@ def positions_in(arrays: Arrays, key: str | None) -> trajectory.Positions:
     return trajectory.positions(arrays.sources[key], arrays.rows_first, arrays.label(key))
 
 
-def _chosen(arrays: Arrays, request: Request) -> str:
+def _chosen(arrays: Arrays, hints: Hints) -> str:
     sources = arrays.sources
-    if request.variable is not None and "" not in sources:
-        if request.variable not in sources:
+    if hints.variable is not None and "" not in sources:
+        if hints.variable not in sources:
             raise InputError(
-                f"{arrays.name} has no numeric array {request.variable!r}: choose --variable "
+                f"{arrays.name} has no numeric array {hints.variable!r}: choose --variable "
                 f"from {arrays.listing(list(sources)) or 'another file'}"
             )
-        keys = [request.variable]
+        keys = [hints.variable]
     else:
-        keys = [key for key in sources if key != request.trajectory]
+        keys = [key for key in sources if key != hints.trajectory]
         for test in (
             lambda key: sum(size > 3 for size in sources[key].shape) >= 2,
             lambda key: not any(_is_trajectory(arrays, key, other) for other in sources),
@@ -124,7 +124,7 @@ def _chosen(arrays: Arrays, request: Request) -> str:
             f"{arrays.name} holds {len(keys)} arrays that could be k-space "
             f"({arrays.listing(keys)}): choose one with --variable"
         )
-    if request.trajectory is None and request.dims is None:
+    if hints.trajectory is None and hints.dims is None:
         for key in filter(lambda key: _is_trajectory(arrays, key, keys[0]), sources):
             raise InputError(
                 f"{arrays.label(keys[0])} seems to be non-Cartesian, sampled at {key}: "
@@ -147,28 +147,28 @@ def _is_trajectory(arrays: Arrays, key: str, data: str) -> bool:
     return bool(power(first_part(Complex(source))).mean() > 0.05)
 
 
-def _ends_in_parts(source: Source) -> bool:
+def _ends_in_parts(source: Readable) -> bool:
     return not is_complex(source.dtype) and len(source.shape) > 2 and source.shape[-1] == 2
 
 
 def _named(
-    source: Source, arrays: Arrays, request: Request, points: trajectory.Positions | None, what: str
-) -> tuple[Source, Names]:
+    source: Readable, arrays: Arrays, hints: Hints, points: trajectory.Positions | None, what: str
+) -> tuple[Readable, Names]:
     """`source` as complex numbers, and the names of its axes."""
-    if request.dims and axes.with_parts(request.dims):
-        names = axes.given_names(request.dims, source.shape, what)
+    if hints.dims and axes.with_parts(hints.dims):
+        names = axes.given_names(hints.dims, source.shape, what)
         at = names.index(PARTS)
         if source.shape[at] != 2 or is_complex(source.dtype):
             raise InputError(f"{what} has no real and imaginary parts where --dims says")
         return Complex(source, at), names[:at] + names[at + 1 :]
-    if _ends_in_parts(source) and len(request.dims or ()) != len(source.shape):
+    if _ends_in_parts(source) and len(hints.dims or ()) != len(source.shape):
         source = Complex(source, len(source.shape) - 1)
     else:
         if not is_complex(source.dtype):
-            require_complex(what, request.domain)
+            require_complex(what, hints.domain)
         source = Complex(source)
-    if request.dims is not None:
-        return source, axes.given_names(request.dims, source.shape, what)
+    if hints.dims is not None:
+        return source, axes.given_names(hints.dims, source.shape, what)
     if arrays.dims is not None:
         return source, arrays.dims
     if points is not None:

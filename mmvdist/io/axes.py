@@ -8,7 +8,7 @@ import numpy as np
 from mmvdist.errors import InputError
 from mmvdist.io.domain import power, radius
 from mmvdist.io.layout import PARTS, sampled_dims, usual_name
-from mmvdist.io.lazy import Source, whole
+from mmvdist.io.lazy import Readable, whole
 
 USUAL_COILS = 128  # a longer axis is taken for the coils only if the user says so
 
@@ -37,7 +37,7 @@ def given_names(dims: Sequence[str], shape: Sequence[int], what: str) -> Names:
     )
 
 
-def guessed_names(source: Source, rows_first: bool, what: str) -> Names:
+def guessed_names(source: Readable, rows_first: bool, what: str) -> Names:
     """The only plausible names for the axes of `source`, the usual order being the first choice.
 
     That order is (ky, kx, coil) if `rows_first`, as in MATLAB, and else (slice, coil, ky, kx).
@@ -69,7 +69,7 @@ def _could_be_coils(sizes: Sequence[int], at: int) -> bool:
     return sizes[at] <= min(USUAL_COILS, 2 * min(sizes))
 
 
-def _coil_axis(source: Source, axes: list[int], rows_first: bool, what: str) -> int | None:
+def _coil_axis(source: Readable, axes: list[int], rows_first: bool, what: str) -> int | None:
     sizes = [source.shape[axis] for axis in axes]
     usual = 2 if rows_first else 0
     plausible = [at for at in range(3) if _could_be_coils(sizes, at)]

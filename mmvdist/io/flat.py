@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.io.file import BLOCK, Bytes, read_at
-from mmvdist.io.lazy import Arranged, Box, Source, extent
+from mmvdist.io.lazy import Arranged, Box, Readable, extent
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,6 @@ def _fill(part: NDArray, stream: IO[bytes], start: int, steps: list[int]) -> Non
     _fill(second, stream, start + half * steps[axis], steps)
 
 
-def reverse(source: Source) -> Source:
+def reverse(source: Readable) -> Readable:
     """`source` with its axes reversed, which turns C order into Fortran order."""
     return Arranged(source, tuple(reversed(range(len(source.shape)))))

@@ -5,35 +5,35 @@ import xarray as xr
 from mmvdist.errors import InputError
 from mmvdist.io import axes
 from mmvdist.io.arrays import Arrays, is_numeric
+from mmvdist.io.hints import Hints
 from mmvdist.io.layout import GRID, PARTS, sampled_dims, usual_name
 from mmvdist.io.lazy import Complex, Held, is_complex, lazy
-from mmvdist.io.request import Request
 
 
-def interpret(data: xr.Dataset, request: Request, name: str, format: str) -> xr.Dataset | Arrays:
+def interpret(data: xr.Dataset, hints: Hints, name: str, format: str) -> xr.Dataset | Arrays:
     """`data` under our names, or as bare arrays if its labels do not say what its axes are."""
     kind = data.attrs.get("mmvdist_kind", "scan")
     if kind != "scan":
         raise InputError(f"{name} is a {kind}, not a scan: give the k-space that it was made from")
     sources = {str(key): Held(v.variable) for key, v in data.items() if is_numeric(v.dtype)}
     keys = [key for key, source in sources.items() if is_complex(source.dtype)] or list(sources)
-    key = request.variable or (keys[0] if len(keys) == 1 else "kspace")
+    key = hints.variable or (keys[0] if len(keys) == 1 else "kspace")
     arrays = Arrays(name, format, sources)
     if key not in sources:
         return arrays
     old = data[key].dims
     new: axes.Names = [usual_name(dim) for dim in old]
-    if request.dims is not None:
-        if len(request.dims) != len(old):
+    if hints.dims is not None:
+        if len(hints.dims) != len(old):
             return arrays
-        new = axes.given_names(request.dims, data[key].shape, arrays.label(key))
+        new = axes.given_names(hints.dims, data[key].shape, arrays.label(key))
     if not sampled_dims(new):
         if "coil" in new:
             raise InputError(
                 f"{arrays.label(key)} has dimensions {old}: call two of them ky and kx, "
                 "or name them all with --dims"
             )
-        return Arrays(name, format, {key: sources[key]}) if request.trajectory is None else arrays
+        return Arrays(name, format, {key: sources[key]}) if hints.trajectory is None else arrays
     if len(set(new)) < len(new):
         raise InputError(f"{name} has two names for one axis in {old}: name them with --dims")
     scan = _renamed(data, key, dict(zip(old, new, strict=True)))

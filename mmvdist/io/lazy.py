@@ -14,7 +14,7 @@ from xarray.core import indexing
 Box = tuple[Any, ...]  # of slices; NumPy's type hints reject them unpacked beside an ellipsis
 
 
-class Source(Protocol):
+class Readable(Protocol):
     """What a reader offers. A NumPy array is one."""
 
     @property
@@ -35,7 +35,7 @@ def extent(box: Box) -> tuple[int, ...]:
     return tuple(side.stop - side.start for side in box)
 
 
-def first_part(source: Source) -> NDArray:
+def first_part(source: Readable) -> NDArray:
     """All of `source`, or as much as 2²⁴ numbers hold. Axes of up to three stay whole."""
     shape = list(source.shape)
     while math.prod(shape) > 1 << 24 and max(shape) > 3:
@@ -43,12 +43,12 @@ def first_part(source: Source) -> NDArray:
     return source[whole(shape)]
 
 
-def lazy(dims: Sequence[Hashable], source: Source) -> xr.Variable:
+def lazy(dims: Sequence[Hashable], source: Readable) -> xr.Variable:
     return xr.Variable(dims, indexing.LazilyIndexedArray(_Backend(source)))
 
 
 class _Backend(BackendArray):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Readable) -> None:
         self.source, self.shape, self.dtype = source, source.shape, source.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -86,7 +86,7 @@ class Held:
 class Arranged:
     """`source` with its axes in `order`. None adds an axis of length 1; one left out must be so."""
 
-    source: Source
+    source: Readable
     order: tuple[int | None, ...]
 
     @property
@@ -110,7 +110,7 @@ class Arranged:
 class Complex:
     """`source` as native complex numbers, from fields, or from real and imaginary along `axis`."""
 
-    source: Source
+    source: Readable
     axis: int | None = None
 
     @property
@@ -150,7 +150,7 @@ def is_complex(dtype: np.dtype) -> bool:
 class Mapped:
     """`source` after a `function` that needs the whole of its last `rank` axes."""
 
-    source: Source
+    source: Readable
     function: Callable[[NDArray], NDArray]
     rank: int
 

@@ -13,9 +13,9 @@ from mmvdist.errors import InputError
 from mmvdist.io import formats, labelled, trajectory
 from mmvdist.io.arrays import Arrays, is_numeric, positions_in, to_scan
 from mmvdist.io.domain import centred_kspace
+from mmvdist.io.hints import Hints
 from mmvdist.io.layout import SHOTS, conform, sampled_dims
 from mmvdist.io.lazy import Held
-from mmvdist.io.request import Request
 
 __all__ = ["as_scan", "open_scan"]
 
@@ -61,9 +61,9 @@ def open_scan(
         column order; `recon_shape` is the size to which a Cartesian image is cropped about its
         centre, or that a non-Cartesian image has.
     """
-    request = Request.of(variable, dims, domain, trajectory, trajectory_units, matrix)
+    hints = Hints.of(variable, dims, domain, trajectory, trajectory_units, matrix)
     name = os.fspath(path)
-    scan = _finished(formats.read(name, request), request, name)
+    scan = _finished(formats.read(name, hints), hints, name)
     scan.attrs.setdefault("source_format", "zarr")
     return scan.assign_attrs(
         source=PurePath(name.partition("?")[0] if "://" in name else name).name
@@ -81,11 +81,11 @@ def as_scan(
     A bare array is (ky, kx), (coil, ky, kx) or (slice, coil, ky, kx). Labelled data needs ky and
     kx, in any order; dimensions other than those, kz and coil are batch dimensions.
     """
-    request, name = Request.of(dims=dims, domain=domain), "the scan"
+    hints, name = Hints.of(dims=dims, domain=domain), "the scan"
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="kspace").assign_attrs(data.attrs)
     if isinstance(data, xr.Dataset):
-        scan = _finished(labelled.interpret(data, request, name, "xarray"), request, name)
+        scan = _finished(labelled.interpret(data, hints, name, "xarray"), hints, name)
         scan.attrs.setdefault("source_format", "xarray")
         return scan
     try:
@@ -97,22 +97,22 @@ def as_scan(
     held = Held(
         xr.Variable([f"dim_{axis}" for axis in range(np.ndim(values))], values, fastpath=True)
     )
-    scan = to_scan(Arrays(name, "array", {"": held}), request)
+    scan = to_scan(Arrays(name, "array", {"": held}), hints)
     return scan.load() if isinstance(values, np.ndarray) else scan
 
 
-def _finished(found: xr.Dataset | Arrays, request: Request, name: str) -> xr.Dataset:
+def _finished(found: xr.Dataset | Arrays, hints: Hints, name: str) -> xr.Dataset:
     elsewhere = None
     own = found.sources if isinstance(found, Arrays) else found
-    if request.trajectory is not None and request.trajectory not in own:
-        elsewhere = formats.read_trajectory(request.trajectory, name)
+    if hints.trajectory is not None and hints.trajectory not in own:
+        elsewhere = formats.read_trajectory(hints.trajectory, name)
     if isinstance(found, Arrays):
-        scan = to_scan(found, request, elsewhere)
+        scan = to_scan(found, hints, elsewhere)
     else:
-        scan = _from_labelled(found, request, elsewhere, name)
-    if "trajectory" in scan and request.domain == "image":
+        scan = _from_labelled(found, hints, elsewhere, name)
+    if "trajectory" in scan and hints.domain == "image":
         raise InputError(f"{name} is non-Cartesian, so it holds no images: drop --domain image")
-    if "trajectory" not in scan and (request.trajectory or request.units or request.matrix):
+    if "trajectory" not in scan and (hints.trajectory or hints.units or hints.matrix):
         raise InputError(
             f"{name} is read as Cartesian: --trajectory, --trajectory-units and --matrix "
             "are for data with the axes shot and sample"
@@ -121,15 +121,15 @@ def _finished(found: xr.Dataset | Arrays, request: Request, name: str) -> xr.Dat
 
 
 def _from_labelled(
-    found: xr.Dataset, request: Request, elsewhere: Arrays | None, name: str
+    found: xr.Dataset, hints: Hints, elsewhere: Arrays | None, name: str
 ) -> xr.Dataset:
     # Readers that know their format, and our own stores, leave nothing to judge by eye.
     trusted = "source_format" in found.attrs
     if sampled_dims(found["kspace"].dims) != SHOTS:
         scan = conform(found.drop_vars("trajectory", errors="ignore"), name)
-        if request.domain != "image" and (trusted or found["kspace"].chunks is not None):
+        if hints.domain != "image" and (trusted or found["kspace"].chunks is not None):
             return scan
-        return centred_kspace(scan, request.domain or "kspace", name)
+        return centred_kspace(scan, hints.domain or "kspace", name)
     stated = found.attrs.get("trajectory_units", "cycles")
     if elsewhere is not None:
         sizes = {str(dim): size for dim, size in found["kspace"].sizes.items()}
@@ -140,6 +140,6 @@ def _from_labelled(
         raise InputError(f"{name} is non-Cartesian and holds no trajectory: add --trajectory FILE")
     scan = conform(found, name)
     settled = trusted and stated == "cycles" and "recon_shape" in scan.attrs
-    if settled and replace(request, variable=None, domain=None) == Request():
+    if settled and replace(hints, variable=None, domain=None) == Hints():
         return scan
-    return trajectory.in_cycles(scan, request, stated, name)
+    return trajectory.in_cycles(scan, hints, stated, name)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.axes import Names
+from mmvdist.io.hints import UNITS, Hints
 from mmvdist.io.layout import GRID, SHOTS, check_limits
 from mmvdist.io.lazy import (
     Arranged,
@@ -19,12 +20,11 @@ from mmvdist.io.lazy import (
     Complex,
     Held,
     Mapped,
-    Source,
+    Readable,
     first_part,
     is_complex,
     lazy,
 )
-from mmvdist.io.request import UNITS, Request
 
 log = logging.getLogger("mmvdist")
 
@@ -37,7 +37,7 @@ SPELLED = {"cycles": "cycles per pixel", "radians": "radians per pixel", "pixels
 class Positions:
     """Coordinates as they were saved, with (kz,) ky, kx moved to a last axis."""
 
-    source: Source
+    source: Readable
     picks: tuple[int, ...] | None  # which saved component is which axis; None for kx + i ky
 
     @property
@@ -58,7 +58,7 @@ class Positions:
         return values[..., self.picks[box[-1]]].astype(self.dtype)
 
 
-def positions(source: Source, rows_first: bool, what: str) -> Positions:
+def positions(source: Readable, rows_first: bool, what: str) -> Positions:
     """Coordinates from kx + i ky, or from an axis of 2 or 3 in the order of the image's axes."""
     long = tuple(axis for axis, size in enumerate(source.shape) if size > 1)
     ends = [long[0], long[-1]][:: 1 if rows_first else -1] if len(long) > 1 else []
@@ -137,14 +137,14 @@ def labelled(points: Positions, sizes: dict[str, int], what: str) -> xr.Variable
 
 
 @np.errstate(all="ignore")
-def in_cycles(scan: xr.Dataset, request: Request, stated: str | None, what: str) -> xr.Dataset:
+def in_cycles(scan: xr.Dataset, hints: Hints, stated: str | None, what: str) -> xr.Dataset:
     """`scan` with its `trajectory` in cycles per pixel, and `recon_shape` set to its image's size.
 
     `stated` are the units that the format prescribes, if it does.
     """
     variable = scan["trajectory"].variable
     rank = variable.shape[-1]
-    matrix = request.matrix or scan.attrs.get("recon_shape")
+    matrix = hints.matrix or scan.attrs.get("recon_shape")
     if rank not in (2, 3):
         raise InputError(f"the trajectory of {what} has {rank} coordinates: it needs 2 or 3")
     if matrix is not None and len(matrix) not in (1, rank):
@@ -155,15 +155,13 @@ def in_cycles(scan: xr.Dataset, request: Request, stated: str | None, what: str)
     reach = abs(points).reshape(-1, rank).max(0)
     steps = np.linalg.norm(np.diff(points, axis=-2), axis=-1)
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    units = request.units or (
-        stated if stated in UNITS else _evident_units(reach.max(), step, what)
-    )
+    units = hints.units or (stated if stated in UNITS else _evident_units(reach.max(), step, what))
     scale = np.full(rank, 2 * np.pi if units == "radians" else 1.0)
     if units == "pixels":
         span = 2 * np.ceil(np.where(reach > 0.8 * reach.max(), reach.max(), reach) - 1e-3)
         matrix = span if matrix is None else np.broadcast_to(matrix, rank)
         # A header's matrix may leave out the oversampling that its trajectory counts.
-        scale[:] = matrix if request.matrix else np.where(span > SLACK * matrix, span, matrix)
+        scale[:] = matrix if hints.matrix else np.where(span > SLACK * matrix, span, matrix)
     if stated == STACKED:
         scale[0] = 1
     if (reach > SLACK * scale / 2).any():

@@ -62,7 +62,7 @@ class Prior(NamedTuple):
     noise: float  # the factor on the group's noise variances
 
 
-class System(NamedTuple):
+class DenseSystem(NamedTuple):
     """Vectors that share one Σ_y."""
 
     adjoint: np.ndarray  # Φᴴ, and a last row of zeros for padding
@@ -72,7 +72,7 @@ class System(NamedTuple):
     outside: float  # the energy of the data that no column of Φ reaches
 
 
-def densify(group: Group) -> list[System]:
+def densify(group: Group) -> list[DenseSystem]:
     """`group` with no more rows than it measures, nor than it has unknowns."""
     adjoints, flaw = map(np.asarray, _adjoints(group))
     if not flaw < 1e-4:
@@ -99,7 +99,9 @@ def densify(group: Group) -> list[System]:
     padded[:, :-1] = adjoints
     noise, counts = np.asarray(group.noise).tolist(), np.asarray(group.counts).tolist()
     return [
-        System(padded[place % len(padded)], y[place], noise[place], counts[place], outside[place])
+        DenseSystem(
+            padded[place % len(padded)], y[place], noise[place], counts[place], outside[place]
+        )
         for place in range(systems)
     ]
 
@@ -130,7 +132,7 @@ def _adjoints(group: Group) -> tuple[Array, Array]:
 class Posterior:
     """The Gaussian of one system's coefficients. Only blocks with a variance take part."""
 
-    def __init__(self, system: System, prior: Prior):
+    def __init__(self, system: DenseSystem, prior: Prior):
         self.system, self.prior, self.active = system, prior, prior.gamma > 0
         self.places, gamma = prior.blocks.places[self.active], prior.gamma[self.active, None, None]
         self.covariances = gamma * prior.correlation

@@ -28,32 +28,52 @@ def dot(one: Array, other: Array) -> Array:
     return jnp.sum(one * other)
 
 
+class System(NamedTuple):
+    """A positive definite matrix, and roughly its inverse."""
+
+    matrix: LinearMap
+    precondition: LinearMap
+
+
+class Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    size: Array  # the residual's squared norm under the preconditioner
+
+    @classmethod
+    def first(cls, system: System, right: Array, start: Array) -> "Iterate":
+        residual = right - system.matrix(start)
+        direction = system.precondition(residual)
+        return cls(start, residual, direction, dot(residual, direction))
+
+    def advance(self, system: System) -> tuple["Iterate", Array]:
+        """The next iterate, and what the step takes off the squared error in the energy norm."""
+        image = system.matrix(self.direction)
+        length = ratio(self.size, dot(self.direction, image))
+        x, residual = self.x + length * self.direction, self.residual - length * image
+        preconditioned = system.precondition(residual)
+        size = dot(residual, preconditioned)
+        direction = preconditioned + size / self.size * self.direction
+        return Iterate(x, residual, direction, size), length * self.size
+
+
 def conjugate_gradients(
-    matrix: LinearMap, right: Array, start: Array, precondition: LinearMap, accuracy: Accuracy
+    system: System, right: Array, start: Array, accuracy: Accuracy
 ) -> tuple[Array, Array]:
-    """The solution of a positive definite system, and its relative residual."""
-    residual = right - matrix(start)
-    direction = precondition(residual)
-    size = dot(residual, direction)
+    """The solution, and its relative residual."""
+    first = Iterate.first(system, right, start)
     # bᴴA⁻¹b = xᴴ(b + r) + rᴴA⁻¹r, which spares preconditioning the right-hand side b itself.
-    scale = jnp.maximum(dot(start, right + residual), 0) + size
+    scale = jnp.maximum(dot(start, right + first.residual), 0) + first.size
     # Past the rounding error, the recurrences divide noise by noise and end in NaN.
-    tolerance = jnp.maximum(accuracy.tolerance, jnp.finfo(size.dtype).eps)
-    goal = jnp.maximum(tolerance**2 * scale, accuracy.reduction**2 * size)
+    tolerance = jnp.maximum(accuracy.tolerance, jnp.finfo(scale.dtype).eps)
+    goal = jnp.maximum(tolerance**2 * scale, accuracy.reduction**2 * first.size)
 
-    def unfinished(state: Any) -> Array:
-        *_, size, steps = state
-        return (size > goal) & (steps < accuracy.max_steps)
+    def unfinished(state: tuple[Iterate, Any]) -> Array:
+        return (state[0].size > goal) & (state[1] < accuracy.max_steps)
 
-    def step(state: Any) -> Any:
-        x, residual, direction, size, steps = state
-        image = matrix(direction)
-        length = ratio(size, dot(direction, image))
-        residual = residual - length * image
-        preconditioned = precondition(residual)
-        new_size = dot(residual, preconditioned)
-        turned = preconditioned + new_size / size * direction
-        return x + length * direction, residual, turned, new_size, steps + 1
+    def step(state: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
+        return state[0].advance(system)[0], state[1] + 1
 
-    x, *_, size, _ = jax.lax.while_loop(unfinished, step, (start, residual, direction, size, 0))
-    return x, jnp.sqrt(ratio(abs(size), scale))
+    last, _ = jax.lax.while_loop(unfinished, step, (first, 0))
+    return last.x, jnp.sqrt(ratio(abs(last.size), scale))

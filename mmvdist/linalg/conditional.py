@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from mmvdist.linalg.cg import Accuracy, conjugate_gradients
+from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.linalg.group import Group, ratio
 from mmvdist.operators.base import LinearMap, Operator, Shape, squared
 from mmvdist.operators.fourier import circulant, symmetric
@@ -92,22 +92,28 @@ class Iterative(Conditional):
     """Matrix-free, by preconditioned conjugate gradients."""
 
     def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-        real = self.group.real
-
         def one(
             forward: Operator, transform: Operator, w: Array, noise: Array, right: Array, x: Array
         ) -> Any:
             # Multiplied through by σ², the system stays near 1 however small the noise is.
-            data, prior = forward.gram(real), transform.weighted_gram(noise * w)
-            precondition = preconditioner(forward, transform, noise * w, real)
-
-            def matrix(x: Array) -> Array:
-                return data(x) + self.group.project(prior(x))
-
-            return conjugate_gradients(matrix, noise * right, x, precondition, accuracy)
+            scaled = system(forward, transform, noise * w, self.group.real)
+            return conjugate_gradients(scaled, noise * right, x, accuracy)
 
         x, residuals = self.map(one, right, start)
         return x, residuals.max()
+
+
+def normal_matrix(forward: Operator, transform: Operator, weights: Array, real: bool) -> LinearMap:
+    """FᴴF + Rᴴ diag(weights) R. With `real`, its real part, for real input."""
+    data, prior = forward.gram(real), transform.weighted_gram(weights)
+    return lambda x: data(x) + (prior(x).real if real else prior(x))
+
+
+def system(forward: Operator, transform: Operator, weights: Array, real: bool) -> System:
+    return System(
+        normal_matrix(forward, transform, weights, real),
+        preconditioner(forward, transform, weights, real),
+    )
 
 
 def preconditioner(forward: Operator, transform: Operator, weights: Array, real: bool) -> LinearMap:

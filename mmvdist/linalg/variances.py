@@ -9,7 +9,7 @@ from jax import Array
 
 from mmvdist.linalg import krylov
 from mmvdist.linalg.cg import Accuracy
-from mmvdist.linalg.conditional import Conditional, Direct, conditional, dense_gram
+from mmvdist.linalg.conditional import Conditional, Direct, conditional, dense_gram, normal_matrix
 from mmvdist.linalg.group import Group
 from mmvdist.operators.base import LinearMap, Operator, squared
 
@@ -86,8 +86,8 @@ def log_determinant(gaussian: Conditional, steps: int = 30) -> Array:
 def _precision(
     group: Group, forward: Operator, transform: Operator, weights: Array, noise: Array
 ) -> LinearMap:
-    data, prior = forward.gram(group.real), transform.weighted_gram(weights)
-    return lambda x: data(x) / noise + group.project(prior(x))
+    scaled = normal_matrix(forward, transform, noise * weights, group.real)
+    return lambda x: scaled(x) / noise
 
 
 def probed(

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from mmvdist.errors import InputError
+from mmvdist.linalg import compiled
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.conditional import conditional
 from mmvdist.linalg.group import Group, change
 from mmvdist.methods import outputs
 from mmvdist.methods.noise import NoiseLevel
 from mmvdist.operators.base import squared
-from mmvdist.priors.parameters import check_choice, check_positive, per_row
+from mmvdist.parameters import check_choice, check_positive, per_row
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
@@ -119,8 +120,8 @@ class Alternating(Stage, Method):
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
-        first, energy = _begin(group)
-        return first | {"x": local.get("x", first["x"])}, {"energy": energy}
+        x, back, energy = compiled.guess(group)
+        return {"x": local.get("x", x), "back": back}, {"energy": energy}
 
     def start(self, summary: Summary, shared: State, statistics: State) -> State:
         theta, vartheta = self._first(summary, statistics["energy"])
@@ -139,7 +140,9 @@ class Alternating(Stage, Method):
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
         theta, prior = self._improve(summary, shared["vartheta"], statistics["energy"])
-        return shared | {"theta": theta}, _record(statistics, prior)
+        return shared | {"theta": theta}, outputs.record(
+            statistics, statistics["misfit"] / 2 + prior
+        )
 
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         theta = shared["theta"] if self.sharing == "joint" else np.asarray(local["theta"])
@@ -198,13 +201,13 @@ class Unshared(Stage):
             # The worker that holds the vector before this one hands its θ on.
             before = np.asarray(group.index) == self.turn - 1
             return local, {"handed": local["theta"][before].sum(0)}
-        first, _ = _begin(group)
-        energies = squared(np.asarray(_coefficients(group, first["x"])))
+        x, back, _ = compiled.guess(group)
+        energies = squared(np.asarray(compiled.coefficients(group, x)))
         theta, vartheta = zip(*(self.method._first(summary, e) for e in energies), strict=True)
         rows = summary.rows if np.ndim(vartheta[0]) else [1] * len(summary.rows)
         scales = np.array(vartheta, summary.dtype).reshape(-1, *rows)
         carried = {name: local[name] for name in ("x", "theta") if name in local}
-        return first | {"theta": np.stack(theta), "vartheta": scales} | carried, {}
+        return {"x": x, "back": back, "theta": np.stack(theta), "vartheta": scales} | carried, {}
 
     def start(self, summary: Summary, shared: State, statistics: State) -> State:
         return {"noise": shared.get("noise", 1.0)} | statistics
@@ -220,7 +223,9 @@ class Unshared(Stage):
         own = {name: np.asarray(values)[places] for name, values in local.items()}
         if "handed" in message:
             own["theta"] = message["handed"][None]
-        own, statistics = self._move(summary, _single(group, places[0]), own, message["noise"])
+        own, statistics = self._move(
+            summary, compiled.single(group, places[0]), own, message["noise"]
+        )
         local = {name: np.array(values) for name, values in local.items()}
         for name, values in own.items():
             local[name][places] = values
@@ -233,31 +238,14 @@ class Unshared(Stage):
         weights, accuracy = method._weights(local["theta"]), method._accuracy(summary)
         state = {"x": local["x"], "back": local["back"]}
         x, statistics = _step(group, state, weights, noise / method.data_weight, accuracy)
-        energy = squared(np.asarray(_coefficients(group, x)))
+        energy = squared(np.asarray(compiled.coefficients(group, x)))
         theta, prior = method._improve(summary, local["vartheta"], energy)
         del statistics["energy"]
         return local | {"x": x, "theta": theta}, statistics | {"prior": prior}
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
-        return {"noise": shared["noise"]}, _record(statistics, statistics["prior"])
-
-
-def _record(statistics: State, prior: float) -> State:
-    return {
-        "objective": statistics["misfit"] / 2 + prior,
-        "change": statistics["max_change"],
-        "residual": statistics["max_residual"],
-    }
-
-
-_coefficients = jax.jit(Group.coefficients)
-_single = jax.jit(Group.single)
-
-
-@jax.jit
-def _begin(group: Group) -> tuple[State, Array]:
-    x = group.backproject()
-    return {"x": x, "back": group.adjoint(group.y)}, group.energy(x)
+        objective = statistics["misfit"] / 2 + statistics["prior"]
+        return {"noise": shared["noise"]}, outputs.record(statistics, objective)
 
 
 @jax.jit

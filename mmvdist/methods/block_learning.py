@@ -19,9 +19,10 @@ from mmvdist.linalg.blas_threads import one_thread
 from mmvdist.linalg.blockwise import Blocks, Posterior, Prior
 from mmvdist.linalg.group import Group
 from mmvdist.methods import outputs
-from mmvdist.operators.base import DENSE_LIMIT, precision
+from mmvdist.operators.base import DENSE_LIMIT
+from mmvdist.parameters import check_choice
+from mmvdist.precision import precision
 from mmvdist.priors import block_gaussian as rules
-from mmvdist.priors.parameters import check_choice
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 

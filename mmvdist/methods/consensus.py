@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mmvdist.errors import InputError
-from mmvdist.linalg import splitting
+from mmvdist.linalg import compiled, splitting
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.conditional import conditional
 from mmvdist.linalg.group import Group
-from mmvdist.methods import convex
+from mmvdist.methods import convex, outputs
 from mmvdist.operators import Identity, Stack
 from mmvdist.operators.base import signs
 from mmvdist.protocol import Stage, State, Stopping, Summary
@@ -39,7 +39,7 @@ class Consensus(Stage):
         _, statistics = self.single.begin(summary, group, local, shared)
         z, x = (np.asarray(local[name]).reshape(group.count, -1) for name in ("z", "x"))
         probe = np.broadcast_to(signs(group.shape), np.shape(local["x"])).astype(x.dtype)
-        marks = np.asarray(_coefficients(group, probe)).real.reshape(group.count, -1)
+        marks = np.asarray(compiled.coefficients(group, probe)).real.reshape(group.count, -1)
         statistics |= {"max_mark": marks.max(0), "max_negated": -marks.min(0)}
         statistics["max_row_energy"] = np.asarray(local["row_energy"]).max()
         kept = {name: local[name] for name in ("x", "back", "floor")}
@@ -81,14 +81,8 @@ class Consensus(Stage):
         )
         z = np.asarray(found["factor"]) * z
         penalty = shared["strength"] * np.sum(weights * abs(z) ** self.p) / self.p
-        return found | {"common": np.concatenate([z, x])}, {
-            "objective": statistics["misfit"] / 2 + penalty,
-            "change": max(statistics["max_change"], float(stalled)),
-            "residual": statistics["max_residual"],
-        }
-
-
-_coefficients = jax.jit(Group.coefficients)
+        record = outputs.record(statistics, statistics["misfit"] / 2 + penalty, stalled)
+        return found | {"common": np.concatenate([z, x])}, record
 
 
 @jax.jit

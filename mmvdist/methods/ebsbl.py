@@ -7,7 +7,7 @@ import numpy as np
 from mmvdist.errors import InputError
 from mmvdist.linalg.blockwise import Blocks
 from mmvdist.methods.block_learning import BlockLearning, Rule
-from mmvdist.priors.parameters import check_count
+from mmvdist.parameters import check_count
 from mmvdist.protocol import State
 
 
@@ -28,7 +28,7 @@ class EBSBL(BlockLearning):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("block_size", 0 if self.block_size is None else self.block_size)
+        check_count("block_size", self.block_size)
 
     def _place(self, length: int) -> Blocks:
         size = int(self.block_size)

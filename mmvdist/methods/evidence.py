@@ -11,7 +11,7 @@ from mmvdist.linalg.group import Group
 from mmvdist.methods import outputs
 from mmvdist.methods.expectation import Expectation, variance_left
 from mmvdist.methods.noise import NoiseLevel
-from mmvdist.priors.parameters import check_count, check_positive
+from mmvdist.parameters import check_count, check_positive
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
 
@@ -39,10 +39,9 @@ class Evidence(Expectation, Method):
     gain: float = 1.0
 
     def __post_init__(self) -> None:
-        check_count("probes", self.probes)
+        check_count("probes", self.probes, optional=True)
         check_positive("gain", self.gain)
-        if not isinstance(self.smoothing, int | np.integer) or self.smoothing < 0:
-            raise InputError(f"smoothing must be a whole number from 0; it is {self.smoothing!r}")
+        check_count("smoothing", self.smoothing, least=0)
 
     def stages(self, summary: Summary) -> Sequence[Stage]:
         ambiguous = summary.measurements <= math.prod(summary.rows) * summary.components

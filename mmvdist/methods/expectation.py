@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mmvdist.linalg import variances
+from mmvdist.linalg import compiled, variances
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.conditional import Conditional, Direct, conditional
 from mmvdist.linalg.group import Group, change
@@ -28,7 +28,7 @@ class Expectation(Stage):
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
-        x, energy = _backproject(group)
+        x, _, energy = compiled.guess(group)
         probes = self.probes or (0 if summary.exact else math.ceil(8 / summary.components))
         draws = np.zeros((len(x), probes, *x.shape[1:]), x.dtype)
         return {"x": x, "draws": draws}, {"energy": energy}
@@ -65,12 +65,6 @@ def variance_left(summary: Summary, weights: np.ndarray, statistics: State) -> n
 def noise_factor(summary: Summary, noise: float, statistics: State) -> float:
     """MacKay's update of the noise: the misfit, over the measurements that the fit left unused."""
     return statistics["misfit"] / max(summary.measurements - statistics["fit"] / noise, 1.0)
-
-
-@jax.jit
-def _backproject(group: Group) -> tuple[Array, Array]:
-    x = group.backproject()
-    return x, group.energy(x)
 
 
 @jax.jit

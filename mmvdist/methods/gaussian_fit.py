@@ -15,13 +15,6 @@ from mmvdist.protocol import State
 
 
 @jax.jit
-def begin(group: Group) -> tuple[Array, Array, Array]:
-    """A first x, Fᴴ y, and the energy of that x."""
-    x = group.backproject()
-    return x, group.adjoint(group.y), group.energy(x)
-
-
-@jax.jit
 def mean(
     group: Group, local: State, weights: Array, noise: Any, linear: Any, accuracy: Accuracy
 ) -> tuple[Array, State]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from mmvdist.errors import InputError
 from mmvdist.methods.alternating import Alternating
+from mmvdist.parameters import check_positive
 from mmvdist.priors.generalized_gamma import FLOOR
-from mmvdist.priors.parameters import check_positive
 from mmvdist.protocol import State
 
 

@@ -17,7 +17,7 @@ from mmvdist.linalg.splitting import Search
 from mmvdist.methods import convex, outputs
 from mmvdist.methods.noise import NoiseLevel
 from mmvdist.operators.base import squared
-from mmvdist.priors.parameters import check_positive
+from mmvdist.parameters import check_positive
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
 
@@ -81,11 +81,8 @@ class L21(Stage, Method):
         )
         misfit, size = statistics["misfit"] / summary.measurements, np.sqrt(statistics["unshrunk"])
         found, stalled = convex.shrink(shared, 1.0, 1, size, misfit, statistics["round"])
-        return found, {
-            "objective": objective * outputs.noise_level(summary, shared["noise"]),
-            "change": max(statistics["max_change"], float(stalled)),
-            "residual": statistics["max_residual"],
-        }
+        level = outputs.noise_level(summary, shared["noise"])
+        return found, outputs.record(statistics, objective * level, stalled)
 
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         found = outputs.signals(summary, group, local["x"], None, shared["noise"])

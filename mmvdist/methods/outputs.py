@@ -18,8 +18,7 @@ def signals(summary: Summary, group: Group, x: Any, weights: Any, noise: float) 
     dims = (VECTOR, *summary.signal_dims)
     outputs = {"x": Output(dims, group.signal(x) * summary.x_scale)}
     if not group.stacked and group.rotation is None:
-        levels = np.asarray(group.noise, float) * noise * summary.y_scale**2
-        outputs["noise_variance"] = Output((VECTOR,), levels)
+        outputs["noise_variance"] = Output((VECTOR,), noise_levels(summary, group, noise))
     if summary.request.std:
         variance, _ = variance_of_x(group, weights, noise)
         outputs["std"] = Output(dims, np.sqrt(group.signal_variance(variance)) * summary.x_scale)
@@ -34,3 +33,14 @@ def variances(summary: Summary, values: Any) -> np.ndarray:
 def noise_level(summary: Summary, noise: float) -> float:
     """The mean noise variance, given the factor on the groups' noise variances."""
     return (summary.noise or 1.0) * noise * summary.y_scale**2
+
+
+def noise_levels(summary: Summary, group: Group, noise: float) -> np.ndarray:
+    """The same for each vector of `group`."""
+    return np.asarray(group.noise, float) * noise * summary.y_scale**2
+
+
+def record(statistics: State, objective: float, unsettled: Any = 0.0) -> State:
+    """A round's line of the history. `unsettled` is a change that x does not show."""
+    change = max(statistics["max_change"], float(unsettled))
+    return {"objective": objective, "change": change, "residual": statistics["max_residual"]}

@@ -13,12 +13,12 @@ from typing import Any, Literal
 import numpy as np
 
 from mmvdist.errors import InputError
-from mmvdist.linalg import variances
+from mmvdist.linalg import compiled, variances
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.group import Group
 from mmvdist.methods import gaussian_fit, outputs
 from mmvdist.methods.noise import NoiseLevel
-from mmvdist.priors.parameters import check_choice, check_count, check_positive, per_row
+from mmvdist.parameters import check_choice, check_count, check_positive, per_row
 from mmvdist.priors.potentials import Bernoulli, Laplace, Potential
 from mmvdist.priors.terms import Terms, described, lay_out
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
@@ -64,7 +64,7 @@ class Variational(Stage, Method):
             )
         check_choice("bounding", self.bounding, ("A", "B"))
         check_choice("variances", self.variances, ("exact", "probes", "lanczos", None))
-        check_count("rank", self.rank)
+        check_count("rank", self.rank, optional=True)
         check_positive("initial", self.initial, per_row=True)
 
     @property
@@ -111,7 +111,7 @@ class Variational(Stage, Method):
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
-        x, back, energy = gaussian_fit.begin(group)
+        x, back, energy = compiled.guess(group)
         kind, rank = self._estimator(summary)
         draws = np.zeros((len(x), rank * (kind == "probes"), *x.shape[1:]), x.dtype)
         state = {"x": local.get("x", x), "back": back, "draws": draws}

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from mmvdist.errors import InputError
+from mmvdist.linalg import compiled
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.splitting import Search
 from mmvdist.methods import convex, outputs
 from mmvdist.methods.consensus import Consensus
 from mmvdist.methods.noise import NoiseLevel
+from mmvdist.parameters import check_choice, check_positive
 from mmvdist.priors import variance_weights
-from mmvdist.priors.parameters import check_choice, check_positive
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Method, Output, Stage, State, Stopping, Summary
 
@@ -146,7 +146,7 @@ class VBJS(Stage, Method):
         for name in Search._fields:
             local[name][places] = message[name]
         own, statistics = convex.solve_apart(
-            _single(group, places[0]),
+            compiled.single(group, places[0]),
             {name: values[places] for name, values in local.items()},
             message["row_weights"],
             int(self.p),
@@ -159,11 +159,13 @@ class VBJS(Stage, Method):
         return local, statistics | {name: local[name][places[0]] for name in Search._fields}
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
-        return shared | {name: statistics[name] for name in Search._fields}, _record(statistics)
+        return shared | {name: statistics[name] for name in Search._fields}, outputs.record(
+            statistics, statistics["objective"]
+        )
 
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
         used = shared["used"][np.asarray(group.index)]
-        levels = np.asarray(group.noise, float) * shared["noise"] * summary.y_scale**2
+        levels = outputs.noise_levels(summary, group, shared["noise"])
         return {
             "x": np.asarray(local["x"])[used].sum(0),
             "noise_variance": Output((VECTOR,), levels),
@@ -203,7 +205,7 @@ class Separate(Stage):
         strength = np.sqrt(local["curvature"])
         if self.weight is not None:
             given = np.broadcast_to(self.weight, summary.vectors)[np.asarray(group.index)]
-            levels = np.asarray(group.noise, float) * noise * summary.y_scale**2
+            levels = outputs.noise_levels(summary, group, noise)
             strength = (given * summary.x_scale / levels).astype(summary.dtype)
         local |= {"dual": np.zeros_like(local["z"]), "rho": np.ones_like(local["z"].real)}
         return local | Search.at(strength, self.weight is None)._asdict(), {}
@@ -218,12 +220,4 @@ class Separate(Stage):
         return convex.solve_apart(group, local, 1.0, 1, noise, number, convex.accuracy(summary))
 
     def update(self, summary: Summary, shared: State, statistics: State) -> tuple[State, State]:
-        return shared, _record(statistics)
-
-
-def _record(statistics: State) -> State:
-    names = {"objective": "objective", "change": "max_change", "residual": "max_residual"}
-    return {name: statistics[key] for name, key in names.items()}
-
-
-_single = jax.jit(Group.single)
+        return shared, outputs.record(statistics, statistics["objective"])

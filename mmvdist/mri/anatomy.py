@@ -21,11 +21,11 @@ from mmvdist.methods import outputs
 from mmvdist.methods.evidence import Evidence
 from mmvdist.methods.expectation import expectations, noise_factor
 from mmvdist.mri import steered
-from mmvdist.mri.encoding import EachCoil, InParts, joined
+from mmvdist.mri.encoding import EachCoil, joined
+from mmvdist.mri.gaussian import ImageGaussian, disturbances, random_signs
 from mmvdist.mri.imaging import root_sum_of_squares
-from mmvdist.mri.posterior import Posterior, disturbances, random_signs
-from mmvdist.mri.steered import Steered, blur
-from mmvdist.operators.base import Operator, squared
+from mmvdist.mri.steered import blur
+from mmvdist.operators.base import squared
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Output, State, Stopping, Summary
 
@@ -42,12 +42,6 @@ DRAWS = 8  # behind `image_std`
 # The gain shrinks the variances of detail that no sample saw. That sharpens the image, but makes
 # it too sure of itself, so the draws come from a prior with this many times the variance.
 WIDENING = 2.0
-
-
-def model(coils: Operator) -> tuple[Operator, Operator, bool]:
-    """The `source.Model` that `Anatomy` solves. x is (part, set, *grid)."""
-    forward = InParts(coils)
-    return forward, Steered(forward.in_shape, coils.in_shape[1:]), True
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +164,7 @@ def _step(
     group: Group, local: State, message: State, momentum: Any, accuracy: Accuracy
 ) -> tuple[State, State]:
     group = _turned(group, message["normal"])
-    gaussian = Posterior(group, message["weights"], message["noise"], local)
+    gaussian = ImageGaussian(group, message["weights"], message["noise"], local)
     ahead = {"x": local["x"] + momentum * (local["x"] - local["last_x"]), "draws": local["draws"]}
     moved, statistics = expectations(gaussian, local, accuracy, ahead)
     moved |= {"last_x": local["x"]}
@@ -225,7 +219,7 @@ def _deviation(group: Group, spectrum: Array, message: State, coils: Array, *sig
     """The squared change in the image that one draw from the posterior makes."""
     fixed = disturbances(group, *signs) | {"spectrum": spectrum}
     turned = _turned(group, message["normal"])
-    gaussian = Posterior(turned, message["weights"], message["noise"], fixed)
+    gaussian = ImageGaussian(turned, message["weights"], message["noise"], fixed)
     right = gaussian.perturbation(jax.random.key(0))
     draw, _ = gaussian.solve(right, jnp.zeros_like(right), Accuracy(3e-3, 100))
     drawn = root_sum_of_squares(coils + _completions(group, draw))

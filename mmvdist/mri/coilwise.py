@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
+from mmvdist.linalg import compiled
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.group import Group
 from mmvdist.methods.gsbl import GSBL
@@ -141,7 +142,9 @@ class Coilwise(Method):
         found["x"] = Output((VECTOR, *summary.signal_dims), x * summary.x_scale)
         found["power"] = squared(x).sum(0)
         if self.cartesian:
-            found["zero_filled"] = squared(cropped(np.asarray(_adjoint(group)), self.final)).sum(0)
+            found["zero_filled"] = squared(
+                cropped(np.asarray(compiled.back(group)), self.final)
+            ).sum(0)
         if "theta" in found:
             found["theta_sum"] = np.sum(found["theta"].values, 0, float)
         if "std" in found:
@@ -184,11 +187,6 @@ def _by_pixel(variances: NDArray, shape: Shape) -> NDArray:
     for piece in Difference(shape).split(variances):
         total[tuple(map(slice, piece.shape))] += piece
     return total
-
-
-@jax.jit
-def _adjoint(group: Group) -> Array:
-    return group.adjoint(group.y)
 
 
 @jax.jit

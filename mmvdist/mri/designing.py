@@ -19,7 +19,7 @@ from mmvdist.mri.coverage import Mask
 from mmvdist.mri.grid import to_images
 from mmvdist.mri.patterns import check_lines
 from mmvdist.mri.slices import Slices
-from mmvdist.priors.parameters import check_count
+from mmvdist.parameters import check_count
 from mmvdist.problem.source import Labels
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def design(
     axis = "ky" if scan.attrs.get("readout") == "kx" else "kx"
     size = scan.sizes[axis]
     for name, value in (("lines", lines), ("start", start), ("images", images)):
-        check_count(name, 0 if value is None else value)
+        check_count(name, value)
     check_lines(size, lines, start)
     if min(scan.sizes["ky"], scan.sizes["kx"]) < MIN_CENTRE:
         raise InputError(f"a design needs images of at least {MIN_CENTRE} × {MIN_CENTRE} pixels")

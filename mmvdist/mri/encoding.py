@@ -12,18 +12,20 @@ from scipy import fft
 
 from mmvdist.mri.grid import last, to_images
 from mmvdist.operators.base import LinearMap, Operator
-from mmvdist.operators.fourier import circulant
+from mmvdist.operators.fourier import Subsampled, circulant
 
 
-class Lines(Operator):
-    """`Fourier`, up to a unitary map of its data: no shifts, and no FFT along a whole readout."""
+class Lines(Subsampled):
+    """`Fourier`, up to a unitary map of its data: no shifts, and no FFT along a whole readout.
 
-    mask: Any  # in `fftn` order
-    axes: tuple[int, ...] = eqx.field(static=True)  # those along which it varies
+    Its mask is in `fftn` order.
+    """
+
+    axes: tuple[int, ...] = eqx.field(static=True)  # those along which the mask varies
 
     def __init__(self, pattern: NDArray):
-        self.in_shape = self.out_shape = pattern.shape
-        self.mask, self.is_complex = fft.ifftshift(pattern), True
+        self._sample(fft.ifftshift(pattern))
+        self.is_complex = True
         self.axes = tuple(a for a in last(pattern.ndim) if np.diff(pattern, axis=a).any())
 
     def arrange(self, kspace: NDArray) -> NDArray:
@@ -45,15 +47,6 @@ class Lines(Operator):
 
     def spectrum(self) -> Array:
         return jnp.asarray(self.mask, float)
-
-    def diagonal(self, weights: Array) -> Array:
-        return jnp.mean(weights * self.mask)
-
-    def measured(self) -> np.ndarray:
-        return self.mask
-
-    def gain(self) -> float:
-        return 1.0
 
 
 class EachCoil(Operator):

@@ -21,9 +21,9 @@ from mmvdist.linalg.draws import settle
 from mmvdist.linalg.group import Group
 from mmvdist.mri import field
 from mmvdist.mri.encoding import EachCoil, joined
+from mmvdist.mri.gaussian import system
 from mmvdist.mri.grid import cropped
 from mmvdist.mri.imaging import missing
-from mmvdist.mri.posterior import preconditioner
 from mmvdist.operators.base import Shape, squared
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Output, State, Summary
@@ -54,7 +54,7 @@ class _OfImages(Rounds):
 
 @dataclass(frozen=True, eq=False)
 class FieldChain(_OfImages):
-    """The prior of `mri.field`, on the groups of `anatomy.model`: one image in each."""
+    """The prior of `mri.field`, on the groups of `CalibratedSource`: one image in each."""
 
     joint: bool
 
@@ -192,10 +192,8 @@ def _draw_image(
     forward, frame, noise = group.forward, group.transform, factor * group.noise[0]
     weights = noise * jnp.broadcast_to(weights, prior.shape)
     random = forward.adjoint(jax.lax.complex(*data)).real + frame.adjoint(jnp.sqrt(weights) * prior)
-    gram, penalty = forward.gram(real=True), frame.weighted_gram(weights)
     right = back[0] + jnp.sqrt(noise) * random
-    precondition = preconditioner(forward, frame, weights, spectrum[0])
-    image, steps = settle(lambda x: gram(x) + penalty(x), right, x[0], precondition, noise)
+    image, steps = settle(system(forward, frame, weights, spectrum[0]), right, x[0], noise)
     misfit = squared(group.y[0] - forward.forward(image)).sum() / group.noise[0]
     return image[None], frame.forward(image) ** 2, misfit, steps
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from mmvdist.linalg.group import Group
 from mmvdist.mri.grid import cropped
 from mmvdist.operators.base import Operator, Shape, squared
 
@@ -48,15 +47,6 @@ def missing(sampling: Operator, images: Array) -> Array:
     return images - jax.vmap(sampling.gram())(images)
 
 
-@jax.jit
-def coil_images(group: Group, x: Array, scale: Any) -> Array:
-    """(vector, coil, *grid) in working units, for a group from `CalibratedSource`.
-
-    `scale` is `Summary.x_scale`.
-    """
-    imager = group.extras
-    return imager.coil_images(group.map(lambda f, _, one: imager.completion(f, one), x), scale)
-
-
-def root_sum_of_squares(coils: Any, axis: int = 1) -> Any:
-    return squared(coils).sum(axis) ** 0.5
+def root_sum_of_squares(coils: Any) -> Any:
+    """Of (vector, coil, *grid)."""
+    return squared(coils).sum(1) ** 0.5

@@ -7,6 +7,7 @@ import numpy as np
 
 from mmvdist.errors import InputError
 from mmvdist.mri.coverage import Mask
+from mmvdist.parameters import check_count
 
 
 def low_pass(size: int, lines: int) -> Mask:
@@ -49,8 +50,7 @@ def _centre(size: int, lines: int, start: int) -> tuple[Mask, np.ndarray]:
 
 def check_lines(size: int, lines: int, start: int) -> None:
     for name, value in (("size", size), ("lines", lines), ("start", start)):
-        if not isinstance(value, int | np.integer) or value < 0:
-            raise InputError(f"{name} must be a whole number that is not negative; it is {value!r}")
+        check_count(name, value, least=0)
     if lines > size:
         raise InputError(f"{lines} lines are asked for and only {size} exist: ask for fewer")
     if start > lines:

@@ -9,7 +9,7 @@ import xarray as xr
 from mmvdist.engine.running import RunOptions, run
 from mmvdist.errors import InputError
 from mmvdist.io.scan import as_scan
-from mmvdist.mri import anatomy
+from mmvdist.mri.anatomy import Anatomy
 from mmvdist.mri.calibration import MIN_CENTRE
 from mmvdist.mri.coilwise import NAMED, CoilSource, Coilwise
 from mmvdist.mri.maps import with_maps
@@ -62,8 +62,8 @@ def reconstruct(
         )
     if method == "auto":
         slices = Slices(scan if maps is None else with_maps(scan, maps), joint)
-        source = CalibratedSource(slices, anatomy.model)
-        result = run(source, anatomy.Anatomy(joint=joint is not None), request, **options)
+        source = CalibratedSource(slices)
+        result = run(source, Anatomy(joint=joint is not None), request, **options)
         _tell_model(result, maps is not None)
         return result
     if joint is not None or maps is not None:

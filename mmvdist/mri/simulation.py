@@ -1,13 +1,13 @@
 """A simulated multi-coil scan of a real brain image, for the demo and for trying things out."""
 
 import gzip
-from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from mmvdist.errors import InputError
-from mmvdist.priors.parameters import check_count
+from mmvdist.mri.grid import cropped, last, to_images, to_kspace
+from mmvdist.parameters import check_count
 
 FULL = 256  # the size of the image that Matplotlib ships
 NOISE = 0.004  # of one real component, for an image whose brightest pixel is 1
@@ -33,7 +33,7 @@ def example_scan(
     if not 16 <= size <= FULL or not acceleration >= 1:
         raise InputError(f"size must be from 16 to {FULL}, and acceleration at least 1")
     rng, truth = np.random.default_rng(seed), _brain(size)
-    kspace = _centred(np.fft.fft2, _sensitivities(size, coils) * truth)
+    kspace = to_kspace(_sensitivities(size, coils) * truth, last(2))
     kspace += NOISE * rng.normal(size=(*kspace.shape, 2)) @ [1, 1j]
     kspace *= _pattern(size, acceleration, rng)
     return xr.Dataset(
@@ -44,18 +44,13 @@ def example_scan(
     )
 
 
-def _centred(transform: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
-    axes = (-2, -1)
-    return np.fft.fftshift(transform(np.fft.ifftshift(values, axes), norm="ortho"), axes)
-
-
 def _brain(size: int) -> np.ndarray:
     from matplotlib.cbook import get_sample_data
 
     with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         image = np.frombuffer(file.read(), ">u2").reshape(FULL, FULL)
-    kept = slice(FULL // 2 - size // 2, FULL // 2 - size // 2 + size)
-    image = abs(_centred(np.fft.ifft2, _centred(np.fft.fft2, image)[kept, kept]))
+    kspace = cropped(to_kspace(image.astype(float), last(2)), (size, size))
+    image = abs(to_images(kspace, last(2)))
     return image / image.max()
 
 

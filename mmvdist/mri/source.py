@@ -1,7 +1,7 @@
 """A scan as the engine's source, with all coils of an image in one forward operator."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,19 +12,15 @@ from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.calibration import MAX_COILS, Calibration, best_for_calibration, calibrate
-from mmvdist.mri.encoding import EachCoil
+from mmvdist.mri.encoding import EachCoil, InParts
 from mmvdist.mri.grid import to_images
 from mmvdist.mri.imaging import Imager
 from mmvdist.mri.slices import Plane, Selection, Slices
-from mmvdist.operators.base import Operator
+from mmvdist.mri.steered import Steered
 from mmvdist.operators.sensitivities import Sensitivities
 from mmvdist.problem.source import VECTOR, Labels, Part, Source
 
 CARRIED = ("source", "source_format", "readout", "voxel_size_mm", "slice_thickness_mm")
-
-# From the coils' operator on (set, *grid) to the problem's forward operator, its transform, and
-# whether x is real. It is pickled to workers.
-Model = Callable[[Operator], tuple[Operator, Operator, bool]]
 
 
 class ScanSource(Source):
@@ -71,26 +67,18 @@ def _is_covariance(matrix: NDArray) -> bool:
 class CalibratedSource(ScanSource):
     """Each image is one vector, seen by whitened coils through their sensitivities.
 
-    A group's `extras` is an `Imager`. Its noise is marked as known, but is only a first guess.
-    `sets` fixes the number of sets of maps, which is otherwise 1 or 2 as each image needs.
+    x is (part, set, *grid), and real. A group's `extras` is an `Imager`. Its noise is marked as
+    known, but is only a first guess.
     """
 
-    def __init__(self, slices: Slices, model: Model, sets: int | None = None):
+    def __init__(self, slices: Slices):
         super().__init__(slices, slices.joint)
-        self.model, self.sets, self.vectors = model, sets, slices.vectors
+        self.vectors = slices.vectors
 
     def part(self, index: Mapping[str, int], vectors: range) -> "Images":
         slices = self.slices
-        frame = Imager(None, None, slices.volume_dims, slices.final, False)
-        return Images(
-            slices.select(index),
-            vectors,
-            self.vectors,
-            self.covariance,
-            frame,
-            self.model,
-            self.sets,
-        )
+        imager = Imager(None, None, slices.volume_dims, slices.final, False)
+        return Images(slices.select(index), vectors, self.vectors, self.covariance, imager)
 
     def footprint(self) -> tuple[int, int]:
         slices = self.slices
@@ -109,8 +97,6 @@ class Images(Part):
     total: int
     covariance: NDArray | None
     imager: Imager
-    model: Model
-    sets: int | None
 
     def read(self) -> list[np.ndarray]:
         return [self.selection.kspace(vector) for vector in self.vectors]
@@ -133,7 +119,7 @@ class Images(Part):
         transposed = best.has_lines_along_rows()
         if transposed:
             best, own = best.transposed(), {v: one.transposed() for v, one in own.items()}
-        calibration = calibrate(best, self.covariance, self.sets)
+        calibration = calibrate(best, self.covariance)
         imager = replace(self.imager, unmixing=calibration.unmixing, transposed=transposed)
         return [self._group(vector, one, calibration, imager) for vector, one in own.items()]
 
@@ -143,10 +129,11 @@ class Images(Part):
         maps, sampling = calibration.maps_for(one), one.sampling()
         count = len(calibration.mixing)
         coils = EachCoil(count, sampling) if maps is None else Sensitivities(maps, sampling)
-        forward, transform, real = self.model(coils)
+        forward = InParts(coils)
+        transform = Steered(forward.in_shape, one.shape)
         if one.trajectory is None:
             imager = replace(imager, zero_filled=to_images(one.kspace, one.axes)[None])
         y = calibration.mixed(one.samples())[None]
         return Group.of(
-            y, forward, transform, calibration.noise, first=vector, real=real, extras=imager
+            y, forward, transform, calibration.noise, first=vector, real=True, extras=imager
         )

@@ -9,16 +9,15 @@ import xarray as xr
 from mmvdist.engine.running import RunOptions
 from mmvdist.errors import InputError
 from mmvdist.io.scan import as_scan
-from mmvdist.mri import anatomy
 from mmvdist.mri.coilwise import CoilSource
 from mmvdist.mri.image_chains import CoilChain, FieldChain
 from mmvdist.mri.maps import with_maps
 from mmvdist.mri.slices import Slices
 from mmvdist.mri.source import CalibratedSource
 from mmvdist.operators.difference import Difference
+from mmvdist.parameters import check_choice
 from mmvdist.priors.gamma_precision import GammaPrecision
 from mmvdist.priors.generalized_gamma import GeneralizedGamma
-from mmvdist.priors.parameters import check_choice
 from mmvdist.protocol import Request
 from mmvdist.sampling.chains import Chains
 from mmvdist.sampling.plan import Plan
@@ -75,7 +74,7 @@ def sample(
     slices = Slices(scan if maps is None else with_maps(scan, maps), joint, planes=method == "auto")
     plan = Plan.of(chains, draws, warmup, thin, seed, slices.batch, KEPT)
     if method == "auto":
-        source = Chains(CalibratedSource(slices, anatomy.model), chains)
+        source = Chains(CalibratedSource(slices), chains)
         return run_chains(source, FieldChain(plan, joint is not None), Request(), **options)
     log.info(
         "the coil-by-coil model fits anatomy poorly, so its intervals are too narrow even when its "

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import LinearMap, Operator, Shape, as_numbers, squared
+from mmvdist.operators.base import LinearMap, Operator, Shape, squared
 from mmvdist.operators.conversion import as_operator
+from mmvdist.parameters import as_numbers
 
 
 class Adjoint(Operator):

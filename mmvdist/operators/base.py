@@ -2,8 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike, DTypeLike
 
 from mmvdist.errors import InputError
+from mmvdist.precision import precision, working_dtype
 
 Shape = tuple[int, ...]
 LinearMap = Callable[[Array], Array]
@@ -166,19 +165,6 @@ def _apply_each(operator: Operator, arrays: Array) -> Array:
     return jax.vmap(operator.forward)(arrays)
 
 
-def working_dtype(dtype: DTypeLike) -> np.dtype:
-    """Single precision for floats that are no wider, and double for all else."""
-    given = np.dtype(dtype)
-    if given.kind == "c":
-        return np.dtype(np.complex64 if given.itemsize <= 8 else np.complex128)
-    return np.dtype(np.float32 if given.kind == "f" and given.itemsize <= 4 else np.float64)
-
-
-def precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
-    """Make JAX compute in the precision of `dtype`, in this thread and this block alone."""
-    return jax.enable_x64(working_dtype(dtype) in (np.float64, np.complex128))
-
-
 def squared(values: Any) -> Any:
     """|values|², with no square root on the way."""
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
@@ -187,23 +173,3 @@ def squared(values: Any) -> Any:
 def signs(shape: Shape) -> np.ndarray:
     """A fixed array of random ±1."""
     return np.random.default_rng(0).integers(0, 2, shape) * 2.0 - 1.0
-
-
-def as_shape(shape: int | Iterable[int]) -> Shape:
-    sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
-    if not sizes or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
-        raise InputError(f"a shape is one or more positive whole numbers, not {shape!r}")
-    return tuple(map(int, sizes))
-
-
-def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
-    """A private copy of `values` as floats, all finite."""
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{name} is ragged: give an array of numbers") from error
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} holds {array.dtype} values: give an array of numbers")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity: remove or replace those entries")
-    return array.astype(working_dtype(array.dtype))

@@ -10,7 +10,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Operator, Shape, as_numbers, as_shape, squared
+from mmvdist.operators.base import Operator, Shape, squared
+from mmvdist.parameters import as_numbers, as_shape
 
 
 class Convolution(Operator):

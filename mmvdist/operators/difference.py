@@ -13,7 +13,8 @@ from jax import Array
 
 from mmvdist.errors import InputError
 from mmvdist.operators.algebra import add, unflatten
-from mmvdist.operators.base import LinearMap, Operator, Shape, as_shape
+from mmvdist.operators.base import LinearMap, Operator, Shape
+from mmvdist.parameters import as_shape
 
 
 class Difference(Operator):

@@ -10,7 +10,8 @@ from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Operator, Shape, as_shape
+from mmvdist.operators.base import Operator, Shape
+from mmvdist.parameters import as_shape
 
 
 class Foreign(Operator):

@@ -13,7 +13,7 @@ from mmvdist.errors import InputError
 from mmvdist.operators.base import LinearMap, Operator
 
 
-class _Subsampled(Operator):
+class Subsampled(Operator):
     """An orthonormal transform whose data lie on the full grid, zero where `mask` is false."""
 
     mask: Any
@@ -38,7 +38,7 @@ class _Subsampled(Operator):
         return 1.0
 
 
-class Fourier(_Subsampled):
+class Fourier(Subsampled):
     """x ↦ mask · fftshift(fftn(ifftshift(x))): the centred orthonormal DFT, subsampled.
 
     Its data lie on the full grid, zero where `mask` is false. The centre is at index n // 2.
@@ -66,7 +66,7 @@ class Fourier(_Subsampled):
         return jnp.fft.ifftshift(self.mask).astype(float)
 
 
-class DCT(_Subsampled):
+class DCT(Subsampled):
     """x ↦ mask · dctn(x): the orthonormal cosine transform of type II, subsampled.
 
     As for `Fourier`, its data lie on the full grid, zero where `mask` is false.

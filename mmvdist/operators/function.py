@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import LinearMap, Operator, as_shape
+from mmvdist.operators.base import LinearMap, Operator
+from mmvdist.parameters import as_shape
 
 
 class Function(Operator):

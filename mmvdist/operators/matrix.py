@@ -9,7 +9,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Operator, as_numbers, as_shape, squared
+from mmvdist.operators.base import Operator, squared
+from mmvdist.parameters import as_numbers, as_shape
 
 
 class Identity(Operator):

@@ -12,7 +12,8 @@ from jax.experimental.buffer_callback import buffer_callback
 from numpy.typing import ArrayLike
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import LinearMap, Operator, Shape, as_numbers, as_shape
+from mmvdist.operators.base import LinearMap, Operator, Shape
+from mmvdist.parameters import as_numbers, as_shape
 
 
 class NUFFT(Operator):

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from mmvdist.errors import InputError
 from mmvdist.operators.algebra import add
-from mmvdist.operators.base import LinearMap, Operator, as_numbers, squared
+from mmvdist.operators.base import LinearMap, Operator, squared
+from mmvdist.parameters import as_numbers
 
 
 class Sensitivities(Operator):

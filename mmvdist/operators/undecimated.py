@@ -11,8 +11,9 @@ from jax import Array
 
 from mmvdist.errors import InputError
 from mmvdist.operators.algebra import add
-from mmvdist.operators.base import Operator, as_shape
+from mmvdist.operators.base import Operator
 from mmvdist.operators.wavelet import Wavelet
+from mmvdist.parameters import as_shape
 
 
 class UndecimatedWavelet(Operator):

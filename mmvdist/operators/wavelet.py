@@ -11,7 +11,8 @@ from jax import Array
 
 from mmvdist.errors import InputError
 from mmvdist.operators.algebra import add
-from mmvdist.operators.base import Operator, as_shape
+from mmvdist.operators.base import Operator
+from mmvdist.parameters import as_shape
 
 
 class Wavelet(Operator):

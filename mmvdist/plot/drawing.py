@@ -1,7 +1,6 @@
 """`draw`: the picture that suits a result."""
 
 import os
-from importlib import import_module
 from typing import Any
 
 import xarray as xr
@@ -9,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mmvdist.errors import InputError
 from mmvdist.io.store import Location, open_store
-from mmvdist.plot import solution
+from mmvdist.plot import design, posterior, solution
 
 
 def draw(result: Any, **index: int) -> Figure:
@@ -31,8 +30,8 @@ def draw(result: Any, **index: int) -> Figure:
             raise InputError(f"there is no {dim} {place}: the result's sizes are {sizes}")
     if kind == "result":
         return solution.draw(result, index)
-    module = "design" if kind == "design" else "posterior"
-    return import_module(f"mmvdist.plot.{module}").draw(result.isel(index, missing_dims="ignore"))
+    chosen = result.isel(index, missing_dims="ignore")
+    return design.draw(chosen) if kind == "design" else posterior.draw(chosen)
 
 
 def _open(path: Any) -> Any:

@@ -1,6 +1,6 @@
 """The panels that our figures are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,14 @@ def brightest(values: Any) -> float:
     return float(np.percentile(finite, 99.7) or finite.max() or 1) if finite.size else 1.0
 
 
+def pixel_aspect(attrs: Mapping[Any, Any], dims: Sequence[Hashable]) -> float:
+    """A pixel's height over its width, in an image with these two `dims`."""
+    sizes = attrs.get("voxel_size_mm", ())[::-1]
+    voxel = dict(zip(("column", "row", "depth"), sizes, strict=False))
+    tall, wide = (voxel.get(str(dim), 1.0) for dim in dims)
+    return float(tall / wide)
+
+
 def magnitude(axes: Axes, values: Any, title: str, white: float, aspect: float = 1.0) -> None:
     _show(axes, values, title, aspect, cmap="gray", norm=Normalize(0, white))
 
@@ -42,15 +50,20 @@ def variance(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
     _key(axes)
 
 
+def rhat(axes: Axes, values: Any, aspect: float = 1.0) -> None:
+    _show(axes, values, "R-hat", aspect, cmap="Reds", norm=Normalize(1, 1.1))
+    _key(axes, extend="max")
+
+
 def _show(axes: Axes, values: Any, title: str, aspect: float, **style: Any) -> None:
     axes.imshow(values, aspect=aspect, **style)
     axes.set_title(title, parse_math=False)
     axes.set_axis_off()
 
 
-def _key(axes: Axes) -> None:
+def _key(axes: Axes, **style: Any) -> None:
     below = axes.inset_axes((0.05, -0.06, 0.9, 0.04))
-    axes.figure.colorbar(axes.images[0], cax=below, orientation="horizontal")
+    axes.figure.colorbar(axes.images[0], cax=below, orientation="horizontal", **style)
 
 
 def caption(figure: Figure, parts: Sequence[object]) -> None:

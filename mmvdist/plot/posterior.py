@@ -29,7 +29,7 @@ def draw(tree: xr.DataTree) -> Figure:
     if len(grid) == 2:
         first = dict.fromkeys(map(str, vector), 0)
         statistics, draws, place = statistics.isel(first), draws.isel(first), place | first
-        _maps(top.subplots(1, 4), statistics, _aspect(tree, grid))
+        _maps(top.subplots(1, 4), statistics, panels.pixel_aspect(tree.attrs, grid))
     else:
         _bands(top.subplots(), statistics)
     _traces(bottom, tree, draws, statistics)
@@ -46,21 +46,11 @@ def _statistics(tree: xr.DataTree, name: str) -> xr.Dataset:
     return xr.Dataset({"mean": mean, **rest}).compute()
 
 
-def _aspect(tree: xr.DataTree, grid: list) -> float:
-    sizes = tree.attrs.get("voxel_size_mm", ())[::-1]
-    voxel = dict(zip(("column", "row", "depth"), sizes, strict=False))
-    return float(voxel.get(grid[0], 1.0) / voxel.get(grid[1], 1.0))
-
-
 def _maps(axes: np.ndarray, statistics: xr.Dataset, aspect: float) -> None:
     mean = statistics["mean"].values
     panels.magnitude(axes[0], abs(mean), "posterior mean", panels.brightest(abs(mean)), aspect)
     panels.error_bar(axes[1], statistics["std"].values, "standard deviation", aspect)
-    shown = axes[2].imshow(statistics["rhat"], aspect=aspect, vmin=1, vmax=1.1, cmap="Reds")
-    axes[2].set(title="R-hat")
-    axes[2].set_axis_off()
-    key = axes[2].inset_axes((0.05, -0.06, 0.9, 0.04))
-    axes[2].figure.colorbar(shown, cax=key, orientation="horizontal", extend="max")
+    panels.rhat(axes[2], statistics["rhat"].values, aspect)
     middle = len(mean) // 2
     axes[0].axhline(middle, color="C0", linewidth=0.6)
     _bands(axes[3], statistics.isel({statistics["mean"].dims[0]: middle}))

@@ -32,11 +32,7 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
 
 def _images(result: xr.Dataset) -> Figure:
     image = result["image"]
-    voxel = dict(
-        zip(("column", "row", "depth"), result.attrs.get("voxel_size_mm", ())[::-1], strict=False)
-    )
-    tall, wide = (voxel.get(str(dim), 1.0) for dim in image.dims)
-    aspect, white = tall / wide, panels.brightest(image.values)
+    aspect, white = panels.pixel_aspect(result.attrs, image.dims), panels.brightest(image.values)
     names = [
         name for name in ("zero_filled", "image", "image_std", "theta_image") if name in result
     ]

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mmvdist.parameters import check_positive
 from mmvdist.priors.generalized_gamma import GammaPower
 from mmvdist.priors.hyperprior import Hyperprior, Law
-from mmvdist.priors.parameters import check_positive
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from mmvdist.errors import InputError
+from mmvdist.parameters import check_positive
 from mmvdist.priors.hyperprior import Hyperprior, Law
-from mmvdist.priors.parameters import check_positive
 
 # Left to the data, a heavy-tailed prior lets θ fall to this fraction of the mean energy.
 FLOOR = 1e-3

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mmvdist.parameters import check_positive
 from mmvdist.priors.hyperprior import Hyperprior, Law
-from mmvdist.priors.parameters import check_positive
 
 
 @dataclass(frozen=True, eq=False)

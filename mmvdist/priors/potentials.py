@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import as_numbers
-from mmvdist.priors.parameters import check_positive
+from mmvdist.parameters import as_numbers, check_positive
 
 
 class Potential(ABC):

@@ -12,7 +12,7 @@ from mmvdist.operators.across import Mixed, SideBySide
 from mmvdist.operators.algebra import Product, Reshaped, Scaled, Stack
 from mmvdist.operators.base import Operator, Shape
 from mmvdist.operators.difference import Difference
-from mmvdist.priors.parameters import per_row
+from mmvdist.parameters import per_row
 from mmvdist.priors.potentials import Bernoulli, Potential
 
 

@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Shape, as_numbers, working_dtype
+from mmvdist.operators.base import Shape
+from mmvdist.parameters import as_numbers
+from mmvdist.precision import working_dtype
 from mmvdist.problem.source import VECTOR, Labels
 
 # Names in a result, which a batch dimension cannot take.

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from mmvdist.errors import InputError
 from mmvdist.operators import Convolution, Identity, Operator, as_operator
 from mmvdist.operators.algebra import common_shape, reshaped
-from mmvdist.operators.base import DENSE_LIMIT, Shape, as_numbers
+from mmvdist.operators.base import DENSE_LIMIT, Shape
 from mmvdist.operators.foreign import Foreign
 from mmvdist.operators.matrix import Matrix
+from mmvdist.parameters import as_numbers
 from mmvdist.problem.checks import check_adjoint, check_common_kernel, inverse_root
 from mmvdist.problem.data import as_data
 from mmvdist.problem.source import VECTOR, signal_dims

@@ -1,4 +1,4 @@
-from .conditional import at_map as at_map
+from .fixed_theta import at_map as at_map
 from .gibbs import Gibbs as Gibbs
 from .models import model as model
 from .results import interval as interval

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mmvdist.parameters import per_row
 from mmvdist.priors.hyperprior import Hyperprior, Law
-from mmvdist.priors.parameters import per_row
 from mmvdist.protocol import State
 from mmvdist.sampling import lattice
 

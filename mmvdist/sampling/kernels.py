@@ -16,10 +16,11 @@ from numpyro.infer.util import potential_energy
 
 from mmvdist.engine.job import Failure
 from mmvdist.linalg.blas_threads import one_thread
+from mmvdist.linalg.compiled import guess
 from mmvdist.linalg.group import Group
 from mmvdist.protocol import Output, State, Stopping, Summary
 from mmvdist.sampling.gibbs import Gibbs, uniforms
-from mmvdist.sampling.models import Model, rough_energy, split
+from mmvdist.sampling.models import Model, split
 from mmvdist.sampling.sampler import Sampler, Target, rough_variance
 
 # NumPyro has one stack of effect handlers for all threads.
@@ -54,7 +55,7 @@ class KernelChain(Sampler):
     def begin(
         self, summary: Summary, group: Group, local: State, shared: State
     ) -> tuple[State, State]:
-        variance = rough_variance(summary, np.asarray(rough_energy(group)))
+        variance = rough_variance(summary, np.asarray(guess(group).energy))
         model = self._model(summary, group, variance)
         leaves = compiled(_first, 0)(self._kernel(), model, self.plan.key(summary.entry))
         return {}, {"variance": variance} | _numbered(leaves)

@@ -12,7 +12,8 @@ from jax import Array
 from mmvdist.linalg.conditional import conditional
 from mmvdist.linalg.draws import draw
 from mmvdist.linalg.group import Group
-from mmvdist.operators.base import precision, squared
+from mmvdist.operators.base import squared
+from mmvdist.precision import precision
 from mmvdist.priors.hyperprior import Hyperprior
 from mmvdist.protocol import Output, State, Summary
 from mmvdist.sampling.hierarchy import Hierarchy

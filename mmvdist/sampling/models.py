@@ -12,9 +12,11 @@ from jax import Array
 from numpyro import distributions as dist
 
 from mmvdist.errors import InputError
+from mmvdist.linalg.compiled import guess
 from mmvdist.linalg.conditional import dense_gram
 from mmvdist.linalg.group import Group
-from mmvdist.operators.base import precision, squared
+from mmvdist.operators.base import squared
+from mmvdist.precision import precision
 from mmvdist.priors.hyperprior import Hyperprior
 from mmvdist.problem.definition import Problem
 from mmvdist.problem.grouping import ProblemSource
@@ -108,14 +110,9 @@ def model(problem: Problem, prior: Hyperprior | None = None) -> Model:
             measurements=group.counts.sum(),
             mean_square=mean_square,
             noise=float(group.noise.mean()) if group.noise_known else None,
-            variance=max(np.mean(np.asarray(rough_energy(group))), 1e-12 * mean_square)
+            variance=max(np.mean(np.asarray(guess(group).energy)), 1e-12 * mean_square)
             / (problem.vectors * parts),
         )
         if group.small:
             group = replace(group, gram=np.asarray(dense_gram(group)))
     return Model(group, Hierarchy.of(prior, sizes), type(prior))
-
-
-@jax.jit
-def rough_energy(group: Group) -> Array:
-    return group.energy(group.backproject())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mmvdist.errors import InputError
-from mmvdist.priors.parameters import check_count
+from mmvdist.parameters import check_count
 from mmvdist.protocol import Output
 from mmvdist.sampling.chains import CHAIN
 
@@ -36,11 +36,11 @@ class Plan:
         most_kept: int,
     ) -> "Plan":
         """From the caller's arguments. Without `thin`, a chain keeps `most_kept` at most."""
-        for name, value in (("chains", chains or 0), ("draws", draws or 0), ("thin", thin)):
-            check_count(name, value)
-        for name, value in (("warmup", warmup), ("seed", seed)):
-            if not isinstance(value, int | np.integer) or value < 0:
-                raise InputError(f"{name} must be a whole number, 0 or more; it is {value!r}")
+        check_count("chains", chains)
+        check_count("draws", draws)
+        check_count("thin", thin, optional=True)
+        check_count("warmup", warmup, least=0)
+        check_count("seed", seed, least=0)
         thin = thin or math.ceil(draws / max(most_kept, LEAST_KEPT))
         if draws // thin < 4:
             raise InputError(

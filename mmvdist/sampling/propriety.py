@@ -7,9 +7,9 @@ import numpy as np
 
 from mmvdist.errors import ConvergenceWarning, InputError
 from mmvdist.operators.base import DENSE_LIMIT, Operator
+from mmvdist.parameters import per_row
 from mmvdist.priors.generalized_gamma import GeneralizedGamma
 from mmvdist.priors.hyperprior import Hyperprior
-from mmvdist.priors.parameters import per_row
 from mmvdist.problem.definition import Problem
 
 

@@ -7,8 +7,8 @@ import xarray as xr
 
 from mmvdist.engine.running import RunOptions
 from mmvdist.operators.base import DENSE_LIMIT
+from mmvdist.parameters import check_choice, check_count
 from mmvdist.priors.hyperprior import Hyperprior
-from mmvdist.priors.parameters import check_choice, check_count
 from mmvdist.problem.definition import Problem
 from mmvdist.problem.grouping import ProblemSource
 from mmvdist.protocol import Request
@@ -69,7 +69,7 @@ def sample(
 
 def fitting(problem: Problem, chains: int) -> int:
     """How many draws of x and θ a chain keeps by default."""
-    check_count("chains", chains or 0)
+    check_count("chains", chains)
     unknowns = problem.vectors * math.prod(problem.shape) * (1 if problem._real else 2)
     numbers = unknowns + math.prod(problem._transforms[0].out_shape)
     dtype = problem._data.dtype

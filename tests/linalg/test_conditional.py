@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from mmvdist import operators as ops
-from mmvdist.linalg.cg import Accuracy, conjugate_gradients
+from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.linalg.conditional import conditional, dense_gram
 from mmvdist.linalg.group import Group
 
@@ -40,7 +40,6 @@ def test_mean_solves_the_normal_equations(direct, real, masks):
 @pytest.mark.parametrize("size", [1.0, 0.0])
 def test_single_precision_survives_running_past_convergence(size):
     diagonal, right = np.linspace(1, 9, 20, dtype="f4"), np.full(20, size, "f4")
-    x, _ = conjugate_gradients(
-        lambda x: diagonal * x, right, 0 * right, lambda x: x, Accuracy(0, 999)
-    )
+    system = System(lambda x: diagonal * x, lambda x: x)
+    x, _ = conjugate_gradients(system, right, 0 * right, Accuracy(0, 999))
     np.testing.assert_allclose(x, right / diagonal, rtol=1e-5)

@@ -1,6 +1,6 @@
 """The formats of other programs, one a file.
 
-A module that reads has `recognises(file, start)` and `read(file, request)`; one that writes has
+A module that reads has `recognises(file, start)` and `read(file, hints)`; one that writes has
 `SUFFIXES` and `write(image, path)`. Each imports its library only when a file needs it.
 """
 
@@ -13,7 +13,7 @@ import xarray as xr
 from mmvdist.errors import InputError
 from mmvdist.io.arrays import Arrays
 from mmvdist.io.file import File, parsing
-from mmvdist.io.request import Request
+from mmvdist.io.hints import Hints
 
 READERS = ("numpy", "matlab", "ismrmrd", "fastmri", "siemens", "bart")  # the surest sign first
 WRITERS = ("nifti", "numpy", "bart", "matlab", "fastmri")
@@ -42,16 +42,16 @@ def locate(name: str) -> File:
     return File.of(f"{name}.hdr" if stem else name)
 
 
-def read(name: str, request: Request) -> xr.Dataset | Arrays:
+def read(name: str, hints: Hints) -> xr.Dataset | Arrays:
     """What the file or store `name` holds: a scan if it labels its axes, else its arrays."""
     with parsing(name):
         if is_store(name):
-            return module("zarr").read(name, request)
+            return module("zarr").read(name, hints)
         file = locate(name)
         start = file.start()
         for reader in map(module, READERS):
             if reader.recognises(file, start):
-                return reader.read(file, request)
+                return reader.read(file, hints)
     for offset, signature, kind, way_out in _FOREIGN:
         if start[offset:].startswith(signature):
             raise InputError(f"{name} is {kind}, which mmvdist does not read: {way_out}")
@@ -64,7 +64,7 @@ def read(name: str, request: Request) -> xr.Dataset | Arrays:
 def read_trajectory(name: str, scan: str) -> Arrays:
     if not any(Path(name + end).expanduser().exists() for end in ("", ".hdr")):
         raise InputError(f"--trajectory {name} is neither an array in {scan} nor a file: check it")
-    found = read(name, Request())
+    found = read(name, Hints())
     if not isinstance(found, Arrays):
         raise InputError(f"{name} is a scan: give --trajectory a BART, MATLAB or NumPy array")
     return found

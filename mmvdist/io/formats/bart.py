@@ -13,8 +13,8 @@ from mmvdist.io.arrays import Arrays
 from mmvdist.io.axes import Names
 from mmvdist.io.file import File, damaged
 from mmvdist.io.flat import Flat, reverse
+from mmvdist.io.hints import Hints
 from mmvdist.io.lazy import Arranged
-from mmvdist.io.request import Request
 
 SUFFIXES = (".cfl", ".hdr")
 
@@ -42,7 +42,7 @@ def _text(content: bytes) -> str:
     return "\n".join(content.decode(encoding, "replace").rstrip("\0\x1a").splitlines())
 
 
-def read(file: File, request: Request) -> Arrays:
+def read(file: File, hints: Hints) -> Arrays:
     header, samples = _partner(file, ".hdr"), _partner(file, ".cfl")
     shape = _shape(header)
     if (promised := 8 * math.prod(shape)) != samples.size:
@@ -53,12 +53,12 @@ def read(file: File, request: Request) -> Arrays:
     flat = reverse(Flat(samples, 0, tuple(shape[axis] for axis in long[::-1]), np.dtype("<c8")))
     rank = max(RANK, long[-1] + 1 if long else 0)
     source = Arranged(flat, tuple(long.index(a) if a in long else None for a in range(rank)))
-    if source.shape[4] > 1 and not request.dims:
+    if source.shape[4] > 1 and not hints.dims:
         raise InputError(
             f"{file} has {source.shape[4]} sets of sensitivity maps in dimension 4, so it is no "
             "k-space: give the scan, or name the axes with --dims"
         )
-    dims = None if request.dims else _names(source.shape, request.trajectory is not None)
+    dims = None if hints.dims else _names(source.shape, hints.trajectory is not None)
     attrs = {"readout": "ky"} if dims and dims[0] == "ky" else {}
     return Arrays(str(file), "BART", {"": source}, True, dims, "pixels", attrs=attrs)
 

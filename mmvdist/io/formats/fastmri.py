@@ -13,9 +13,9 @@ from mmvdist.io.axes import Names
 from mmvdist.io.file import File
 from mmvdist.io.formats import ismrmrd_header
 from mmvdist.io.hdf5_heap import read_text
+from mmvdist.io.hints import Hints
 from mmvdist.io.layout import check_limits
-from mmvdist.io.lazy import Complex, Source, is_complex, whole
-from mmvdist.io.request import Request
+from mmvdist.io.lazy import Complex, Readable, is_complex, whole
 
 SUFFIXES = (".h5",)
 
@@ -24,15 +24,15 @@ def recognises(file: File, start: bytes) -> bool:
     return hdf5.is_hdf5(start)
 
 
-def read(file: File, request: Request) -> Arrays:
+def read(file: File, hints: Hints) -> Arrays:
     stored = hdf5.datasets(file)
     arrays = Arrays(str(file), "HDF5", {k: v for k, v in stored.items() if is_numeric(v.dtype)})
-    if "kspace" not in arrays.sources or request.variable not in (None, "kspace"):
+    if "kspace" not in arrays.sources or hints.variable not in (None, "kspace"):
         return arrays
-    kspace: Source = stored["kspace"]
+    kspace: Readable = stored["kspace"]
     if not is_complex(kspace.dtype) and kspace.shape[-1:] == (2,):
         kspace = Complex(kspace, len(kspace.shape) - 1)
-    if len(kspace.shape) not in (3, 4) or request.dims or request.trajectory:
+    if len(kspace.shape) not in (3, 4) or hints.dims or hints.trajectory:
         return arrays
     height, width = kspace.shape[-2:]
     if "ismrmrd_header" not in stored and min(height, width) < kspace.shape[-3] / 2:
@@ -59,7 +59,7 @@ def _geometry(header: hdf5.Stored, height: int, width: int) -> dict:
     return attrs
 
 
-def _mask(stored: hdf5.Stored, kspace: Source) -> xr.Variable:
+def _mask(stored: hdf5.Stored, kspace: Readable) -> xr.Variable:
     """The file's mask, less the zero columns that pad the grid, which it may mark as measured."""
     shape, grid = tuple(size for size in stored.shape if size > 1), kspace.shape[-2:]
     if shape not in (grid, grid[1:]):

@@ -11,6 +11,7 @@ from mmvdist.io import hdf5
 from mmvdist.io.file import File, damaged
 from mmvdist.io.formats import ismrmrd_header
 from mmvdist.io.hdf5_heap import Heap, read_text
+from mmvdist.io.hints import Hints
 from mmvdist.io.raw.assembly import assemble
 from mmvdist.io.raw.readouts import (
     CALIBRATION,
@@ -21,7 +22,6 @@ from mmvdist.io.raw.readouts import (
     Measurement,
     unsupported,
 )
-from mmvdist.io.request import Request
 
 
 def _bits(*flags: int) -> np.uint64:
@@ -47,8 +47,8 @@ def recognises(file: File, start: bytes) -> bool:
     return hdf5.is_hdf5(start) and (bool(_groups(file)) or "dataset/xml" in hdf5.datasets(file))
 
 
-def read(file: File, request: Request) -> xr.Dataset:
-    return assemble(index, file, request)
+def read(file: File, hints: Hints) -> xr.Dataset:
+    return assemble(index, file, hints)
 
 
 def index(file: File, variable: str | None) -> Measurement:

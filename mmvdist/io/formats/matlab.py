@@ -21,8 +21,8 @@ from mmvdist.io import hdf5
 from mmvdist.io.arrays import Arrays, is_numeric
 from mmvdist.io.file import BLOCK, Bytes, File, Unpacked, damaged, read_at
 from mmvdist.io.flat import Flat, reverse
-from mmvdist.io.lazy import Box, Source, extent
-from mmvdist.io.request import Request
+from mmvdist.io.hints import Hints
+from mmvdist.io.lazy import Box, Readable, extent
 
 SUFFIXES = (".mat",)
 
@@ -40,7 +40,7 @@ def recognises(file: File, start: bytes) -> bool:
     return start[124:128] in (b"\0\1IM", b"\1\0MI") or start.startswith(b"MATLAB")
 
 
-def read(file: File, request: Request) -> Arrays:
+def read(file: File, hints: Hints) -> Arrays:
     start = file.start()
     if hdf5.is_hdf5(start):
         stored = hdf5.datasets(file).items()
@@ -74,7 +74,7 @@ def _elements(stream: IO[bytes], order: str, start: int, end: int) -> Iterator[_
         start = element.end
 
 
-def _variables(file: File, order: str) -> Iterator[tuple[str, Source]]:
+def _variables(file: File, order: str) -> Iterator[tuple[str, Readable]]:
     with file.open() as stream:
         for element in _elements(stream, order, 128, file.size):
             if element.type == MATRIX:
@@ -105,7 +105,7 @@ def _inflate(file: File, start: int, size: int) -> Iterator[bytes]:
 
 def _arrays(
     content: Bytes, stream: IO[bytes], order: str, matrix: _Element, name: str | None = None
-) -> Iterator[tuple[str, Source]]:
+) -> Iterator[tuple[str, Readable]]:
     """The numeric arrays in `matrix`, named as MATLAB would reach them: `s.field`, `c{2}`."""
 
     def small(dtype: str) -> NDArray:

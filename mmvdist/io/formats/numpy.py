@@ -1,7 +1,6 @@
 """NumPy's .npy and .npz files. Nothing in them is ever unpickled."""
 
 import io
-import logging
 import math
 import struct
 import tokenize
@@ -18,10 +17,8 @@ from mmvdist.errors import InputError
 from mmvdist.io.arrays import Arrays, is_numeric
 from mmvdist.io.file import BLOCK, Bytes, File, Unpacked, damaged, parsing, read_at
 from mmvdist.io.flat import Flat, reverse
-from mmvdist.io.lazy import Source
-from mmvdist.io.request import Request
-
-log = logging.getLogger("mmvdist")
+from mmvdist.io.hints import Hints
+from mmvdist.io.lazy import Readable
 
 SUFFIXES = (".npy",)
 HEADER = 1 << 14  # more than NumPy itself accepts
@@ -31,7 +28,7 @@ def recognises(file: File, start: bytes) -> bool:
     return start.startswith((npy.MAGIC_PREFIX, b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def read(file: File, request: Request) -> Arrays:
+def read(file: File, hints: Hints) -> Arrays:
     with parsing(file, zipfile.BadZipFile, tokenize.TokenError):
         if (start := file.start(HEADER)).startswith(npy.MAGIC_PREFIX):
             found = {"": _array(start, file, 0, file.size)}
@@ -39,7 +36,7 @@ def read(file: File, request: Request) -> Arrays:
             found = dict(_members(file))
     sources = {key: source for key, source in found.items() if is_numeric(source.dtype)}
     pickled = [key for key, source in found.items() if source.dtype.hasobject]
-    if pickled and (request.variable in pickled or not sources):
+    if pickled and (hints.variable in pickled or not sources):
         raise InputError(
             f"{file} holds pickled Python objects, which could run code and are never loaded: "
             "save k-space as a plain numeric array"
@@ -47,7 +44,7 @@ def read(file: File, request: Request) -> Arrays:
     return Arrays(str(file), "NumPy", sources)
 
 
-def _array(start: bytes, content: Bytes, offset: int, size: int) -> Source:
+def _array(start: bytes, content: Bytes, offset: int, size: int) -> Readable:
     """The array whose header is in `start`, and which takes `size` bytes from `offset`."""
     stream = io.BytesIO(start)
     major, _ = npy.read_magic(stream)
@@ -61,7 +58,7 @@ def _array(start: bytes, content: Bytes, offset: int, size: int) -> Source:
     return reverse(flat) if fortran else flat
 
 
-def _members(file: File) -> Iterator[tuple[str, Source]]:
+def _members(file: File) -> Iterator[tuple[str, Readable]]:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         if any(name.endswith("data.pkl") for name in archive.namelist()):
             raise InputError(f"{file} is a pickle from PyTorch: save k-space with numpy.save")

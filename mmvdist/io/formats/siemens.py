@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from mmvdist.errors import InputError
 from mmvdist.io.file import File, damaged, read_at
 from mmvdist.io.formats import siemens_protocol
+from mmvdist.io.hints import Hints
 from mmvdist.io.raw.assembly import assemble
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Measurement, unsupported
-from mmvdist.io.request import Request
 
 log = logging.getLogger("mmvdist")
 
@@ -42,14 +42,14 @@ def _is_directory(start: bytes) -> bool:
     return first < 10000 and 1 <= count <= 64 and 8 + 64 * 152 <= offset < 1 << 20
 
 
-def read(file: File, request: Request) -> xr.Dataset:
+def read(file: File, hints: Hints) -> xr.Dataset:
     with file.open() as stream:
         count = len(_directory(file, stream)[0])
-    if count > 1 and request.variable is None:
+    if count > 1 and hints.variable is None:
         log.info(
             "reading the last of %d measurements in %s (--variable N for another)", count, file
         )
-    return assemble(index, file, request)
+    return assemble(index, file, hints)
 
 
 def index(file: File, variable: str | None) -> Measurement:

@@ -13,8 +13,8 @@ from mmvdist.errors import InputError
 from mmvdist.io import labelled
 from mmvdist.io.arrays import Arrays, is_numeric
 from mmvdist.io.file import MALFORMED, parsing
+from mmvdist.io.hints import Hints
 from mmvdist.io.lazy import Box, lazy
-from mmvdist.io.request import Request
 from mmvdist.io.store import ROOT, WORK, Location, open_store
 
 
@@ -79,7 +79,7 @@ def open_checked(name: str) -> xr.Dataset:
     return store
 
 
-def read(name: str, request: Request) -> xr.Dataset | Arrays:
+def read(name: str, hints: Hints) -> xr.Dataset | Arrays:
     location = Location.of(name)
     marks = {ROOT, WORK, ".zgroup", ".zarray"}
     found = location.exists()  # asked of every store, since it names one that is out of reach
@@ -97,7 +97,7 @@ def read(name: str, request: Request) -> xr.Dataset | Arrays:
     store.attrs.pop("source_format", None)
     if store.attrs.get("mmvdist_kind") == "scan":
         store.attrs["source_format"] = "zarr"  # which marks it as checked when it was converted
-    return labelled.interpret(store, request, name, "zarr")
+    return labelled.interpret(store, hints, name, "zarr")
 
 
 def _unlabelled(name: str, location: Location) -> Arrays | None:

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.file import File, read_at
+from mmvdist.io.hints import Hints
 from mmvdist.io.layout import GRID, SHOTS, check_limits
 from mmvdist.io.lazy import Arranged, Box, extent, lazy
 from mmvdist.io.raw import readouts
 from mmvdist.io.raw.noise import noise_covariance
 from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, spans, tally
 from mmvdist.io.raw.readouts import COUNTERS, Measurement, read_samples
-from mmvdist.io.request import Request
 from mmvdist.io.trajectory import STACKED
 
 log = logging.getLogger("mmvdist")
@@ -86,12 +86,12 @@ class Paths:
 
 
 def assemble(
-    index: Callable[[File, str | None], Measurement], file: File, request: Request
+    index: Callable[[File, str | None], Measurement], file: File, hints: Hints
 ) -> xr.Dataset:
     """The scan in a raw file, whose readouts `index` lists."""
-    if request.dims is not None:
+    if hints.dims is not None:
         raise InputError(f"{file} names its own axes: drop --dims")
-    raw = Raw(index, file, request.variable, request.trajectory is not None)
+    raw = Raw(index, file, hints.variable, hints.trajectory is not None)
     plan = plan_of(raw)
     measurement, lines = plan.measurement, plan.lines["kspace"]
     shots = raw.as_shots or not measurement.encoding.cartesian

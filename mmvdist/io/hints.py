@@ -11,7 +11,7 @@ UNITS = ("cycles", "radians", "pixels")
 
 
 @dataclass(frozen=True)
-class Request:
+class Hints:
     """The options of `open_scan`, checked. None leaves the choice to the reader."""
 
     variable: str | None = None
@@ -30,7 +30,7 @@ class Request:
         trajectory: str | os.PathLike[str] | None = None,
         units: str | None = None,
         matrix: int | str | Sequence[int] | None = None,
-    ) -> "Request":
+    ) -> "Hints":
         if domain not in (None, *DOMAINS):
             raise InputError(f"--domain is {domain!r}: choose {' or '.join(DOMAINS)}")
         if units not in (None, *UNITS):

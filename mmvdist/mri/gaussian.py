@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mmvdist.linalg.cg import Accuracy, conjugate_gradients
-from mmvdist.linalg.conditional import Iterative
+from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
+from mmvdist.linalg.conditional import Iterative, normal_matrix
 from mmvdist.linalg.group import Group
 from mmvdist.mri.encoding import in_parts
 from mmvdist.mri.grid import last
 from mmvdist.mri.steered import TAPS
-from mmvdist.operators.base import LinearMap
 from mmvdist.operators.fourier import circulant
 from mmvdist.protocol import State
 
@@ -29,12 +28,12 @@ def random_signs(group: Group, draw: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def disturbances(group: Group, data_signs: Array, prior_signs: Array) -> State:
-    """What `Posterior.perturbation` needs, from `random_signs`."""
+    """What `ImageGaussian.perturbation` needs, from `random_signs`."""
     noise = data_signs[:, 0].astype(float) + 1j * data_signs[:, 1].astype(float)
     return {"back_noise": group.adjoint(noise), "prior_noise": prior_signs}
 
 
-class Posterior(Iterative):
+class ImageGaussian(Iterative):
     """For `InParts` and `Steered`. `fixed` holds "spectrum", and the `disturbances` of one draw."""
 
     def __init__(self, group: Group, weights: Array, noise: Any, fixed: State):
@@ -52,21 +51,18 @@ class Posterior(Iterative):
     def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
         def one(forward: Any, frame: Any, weights: Array, noise: Array, *items: Array) -> Any:
             right, x, spectrum = items
-            data, prior = forward.gram(real=True), frame.weighted_gram(noise * weights)
-            precondition = preconditioner(forward, frame, noise * weights, spectrum)
-            return conjugate_gradients(
-                lambda x: data(x) + prior(x), noise * right, x, precondition, accuracy
-            )
+            scaled = system(forward, frame, noise * weights, spectrum)
+            return conjugate_gradients(scaled, noise * right, x, accuracy)
 
         x, residuals = self.map(one, right, start, self.fixed["spectrum"])
         return x, residuals.max()
 
 
-def preconditioner(forward: Any, frame: Any, weights: Array, spectrum: Array) -> LinearMap:
-    """Jacobi's, around the circulant that the system averages to once it is so scaled."""
+def system(forward: Any, frame: Any, weights: Array, spectrum: Array) -> System:
+    """Preconditioned by Jacobi, around the circulant that it averages to once it is so scaled."""
     inverse = 1 / (forward.diagonal(jnp.ones((), weights.dtype)) + frame.diagonal(weights))
     bands = (weights * inverse).reshape(3, 3, -1).mean(-1)
     down, along = (abs(np.fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in spectrum.shape[-2:])
     spectrum = spectrum * inverse.mean() + jnp.asarray(down.T) @ bands @ jnp.asarray(along)
     side, middle = jnp.sqrt(inverse), in_parts(circulant(1 / spectrum, False, last(spectrum.ndim)))
-    return lambda x: side * middle(side * x)
+    return System(normal_matrix(forward, frame, weights, True), lambda x: side * middle(side * x))

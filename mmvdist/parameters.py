@@ -1,0 +1,68 @@
+"""Checks on the numbers and choices that users give as arguments."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmvdist.errors import InputError
+from mmvdist.precision import working_dtype
+
+
+def as_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
+    if not sizes or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
+        raise InputError(f"a shape is one or more positive whole numbers, not {shape!r}")
+    return tuple(map(int, sizes))
+
+
+def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
+    """A private copy of `values` as floats, all finite."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is ragged: give an array of numbers") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} holds {array.dtype} values: give an array of numbers")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity: remove or replace those entries")
+    return array.astype(working_dtype(array.dtype))
+
+
+def check_positive(name: str, value: Any, *, per_row: bool = False) -> None:
+    """Refuse all but None, a positive number, or with `per_row` an array of them."""
+    if value is None:
+        return
+    values = as_numbers(value, name)
+    if np.iscomplexobj(values) or (values <= 0).any() or (values.ndim and not per_row):
+        found = f"an array of shape {values.shape}" if values.ndim else value
+        raise InputError(
+            f"{name} must be a positive number{', or one a row' * per_row}; it is {found}"
+        )
+
+
+def check_count(name: str, value: Any, *, least: int = 1, optional: bool = False) -> None:
+    """Refuse all but a whole number from `least`, which is 0 or 1, or if `optional` None."""
+    if not (optional if value is None else isinstance(value, int | np.integer) and value >= least):
+        kind = "a positive whole number" if least else "a whole number, 0 or more"
+        raise InputError(f"{name} must be {kind}; it is {value!r}")
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def per_row(name: str, value: Any, rows: tuple[int, ...]) -> Any:
+    """A number as it is, or an array with one value a row in the shape `rows`."""
+    values = np.asarray(value, float)
+    if values.size == 1:
+        return values.item()
+    if values.shape not in (rows, (math.prod(rows),)):
+        raise InputError(
+            f"{name} has shape {values.shape} and the transform's rows have shape {rows}: "
+            "give one number, or one a row"
+        )
+    return values.reshape(rows)
