@@ -165,7 +165,10 @@ class Method(ABC):
 
     @abstractmethod
     def finish(self, summary: Summary, group: Group, local: State, shared: State) -> State:
-        """On a worker: the outputs of its vectors, and any statistics for `conclude`."""
+        """On a worker: the outputs of its vectors, and any statistics for `conclude`.
+
+        A "warning" among them is a text that reaches the user as a `ConvergenceWarning`.
+        """
 
     @abstractmethod
     def conclude(self, summary: Summary, shared: State, statistics: State) -> State:

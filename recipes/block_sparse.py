@@ -132,6 +132,7 @@ def main():
     parser.add_argument("--rules", nargs="+", choices=RULES, default=RULES)
     parser.add_argument("--draws", type=int, default=20)
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     if arguments.at and len(arguments.sections) > 1:
         parser.error("--at needs one of --sections")
     figure = Figure((4.5 * len(arguments.sections), 3.8), layout="constrained")

@@ -44,6 +44,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="3 small slices, workers as threads")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     kspace, truth = simulate(*((3, 48) if arguments.quick else (8, 128)))
     with tempfile.TemporaryDirectory() as folder, local_cluster(not arguments.quick) as client:
         source, output = f"{folder}/scan.zarr", f"{folder}/result.zarr"

@@ -25,6 +25,7 @@ def main():
         "--data", type=Path, default=Path(os.getenv("MMVDIST_TEST_DATA", ""), "data")
     )
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     files = [arguments.data / f"eeg_{name}.mat" for name in ("epochs", "sensing_matrix")]
     if missing := [str(file) for file in files if not file.is_file()]:
         parser.error(f"{missing[0]} is missing: name its folder with --data")

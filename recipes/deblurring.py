@@ -60,6 +60,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="2 draws, not 50")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     truth, problem = simulate(2 if arguments.quick else 50)
     figure = Figure((13, 6.5), layout="constrained")
     axes = figure.subplots(2, 3, sharex=True, sharey="row")

@@ -20,6 +20,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="32 pixels across, not 128")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figures")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     if arguments.scan:
         scan = mmv.open_scan(arguments.scan)
     else:

@@ -41,6 +41,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="one image of 36 × 36")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     grid = np.linspace(-1, 1, 36 if arguments.quick else 64, endpoint=False)
     u, v = np.meshgrid(grid, grid)
     cases = examples(u, v)[: 1 if arguments.quick else 2]

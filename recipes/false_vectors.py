@@ -138,6 +138,7 @@ def main():
     parts = [*HEIGHTS, "smooth"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="which signals")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     quick, kinds = arguments.quick, [kind for kind in HEIGHTS if kind in arguments.only]
     draws = 1 if quick else arguments.draws
     if kinds:

@@ -61,6 +61,7 @@ def main():
     )
     parser.add_argument("--sums", type=int, default=100, choices=range(25, 250, 25))
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     path = arguments.data / "fetal_ecg_8ch.dat"
     try:
         truth, step = read(path)

@@ -38,6 +38,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="one trial, on a coarse grid")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     trials, step, counts = (1, 45, [4]) if arguments.quick else (20, 10, [4, 16])
     grid = np.arange(10, SIZE + 1, step)
     figure = Figure((13, 4.2), layout="constrained")

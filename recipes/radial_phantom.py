@@ -49,6 +49,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="48 pixels across, not 256")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     size, rng = 48 if arguments.quick else 256, np.random.default_rng(0)
     truth = phantom(size)
     forwards = [ops.Fourier(radial_mask(size, coil / COILS)) for coil in range(COILS)]

@@ -84,6 +84,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="16 pixels across")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     large, small = (Slice(16), Slice(16)) if arguments.quick else (Slice(64), Slice(32))
     estimators = [("lanczos", 100), ("lanczos", 600), ("probes", 8)]
     figure = Figure((15, 7.5), layout="constrained")

@@ -35,6 +35,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="2 trials, not 10")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         record(f"{folder}/recording.zarr", 2 if arguments.quick else 10)
 

@@ -51,6 +51,7 @@ class Report:
     parameters: dict[str, Any] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
     unmet: float | None = None  # the tolerance that it did not reach
+    warning: str | None = None
 
 
 class Failure(Exception):

@@ -1,6 +1,6 @@
 """The problems' reports as the result's small variables, and as words for the user."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,17 +55,25 @@ def _storable(value: Any) -> Any:
     return int(value) if isinstance(value, bool) else value
 
 
-def unconverged(reports: Mapping[int, Report], labels: Labels) -> str | None:
-    late = {entry: report for entry, report in sorted(reports.items()) if report.unmet is not None}
-    if not late:
-        return None
-    entry, report = next(iter(late.items()))
-    where = f"{len(late)} of {labels.entries} problems, the first at {labels.name(entry)}, "
-    return (
-        f"{where if labels.entries > 1 else 'the run '}did not converge: after "
-        f"{len(report.history)} rounds the change is {report.history[-1].get('change', np.nan):.2g}"
-        f" and the tolerance {report.unmet:.2g}; raise max_rounds (--max-rounds) or the tolerance"
-    )
+def doubts(reports: Mapping[int, Report], labels: Labels) -> Iterator[str]:
+    """One warning for the problems that did not converge, and one for those that have their own."""
+
+    def which(entries: list[int]) -> str:
+        return (
+            f"{len(entries)} of {labels.entries} problems, the first at {labels.name(entries[0])}"
+        )
+
+    if late := sorted(entry for entry, report in reports.items() if report.unmet is not None):
+        first = reports[late[0]]
+        yield (
+            f"{which(late) + ',' if labels.entries > 1 else 'the run'} did not converge: after "
+            f"{len(first.history)} rounds the change is "
+            f"{first.history[-1].get('change', np.nan):.2g} and the tolerance {first.unmet:.2g}; "
+            "raise max_rounds (--max-rounds) or the tolerance"
+        )
+    if warned := sorted(entry for entry, report in reports.items() if report.warning):
+        where = f"in {which(warned)}, " if labels.entries > 1 else ""
+        yield f"{where}{reports[warned[0]].warning}"
 
 
 def faults(failed: Mapping[int, Exception], labels: Labels) -> str:

@@ -81,6 +81,7 @@ class _Run:
                 self._loop(self.stages[at.stage])
                 at.stage, at.round = at.stage + 1, 0
             statistics = self._ask("finish", at.shared)
+            at.report.warning = statistics.get("warning")
             at.report.parameters = self._keep(method.conclude(self.summary, at.shared, statistics))
         checkpoints.save_report(self.job, at.report)
         return at.report, self.pieces

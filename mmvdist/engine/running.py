@@ -90,7 +90,7 @@ def run(
             return open_store(output.final.url)
         endings = _run_into(output, executor, job, done, kind, progress)
         result = open_store(output.draft.url)
-    if message := reports.unconverged(endings.reports, labels):
+    for message in reports.doubts(endings.reports, labels):
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if endings.failed:
         kept = f"{output.draft}, and --resume tries the failed ones again" if output else "`result`"

@@ -33,7 +33,7 @@ def combine(replies: Iterable[Reply]) -> Reply:
     for statistics, more in replies:
         pieces += more
         for name, value in statistics.items():
-            if name not in total or name == "layout":
+            if name not in total or name in ("layout", "warning"):
                 total[name] = value
             elif name.startswith("max_"):
                 largest = np.maximum(total[name], value)

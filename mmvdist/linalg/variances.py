@@ -13,6 +13,8 @@ from mmvdist.linalg.conditional import Conditional, Direct, conditional, dense_g
 from mmvdist.linalg.group import Group
 from mmvdist.operators.base import LinearMap, Operator, squared
 
+DRAW = Accuracy(1e-3)  # of the draws behind `variance_of_x`
+
 
 class Variances(NamedTuple):
     """For u = x − mean, summed over real components, with the vectors on the first axis."""
@@ -120,7 +122,7 @@ def variance_of_x(group: Group, weights: Array, noise: Any, draws: Any = 64) -> 
 
     def add_draw(number: Array, state: Any) -> Any:
         right = gaussian.perturbation(jax.random.fold_in(jax.random.key(1), number))
-        u, residual = gaussian.solve(right, zeros, Accuracy(1e-3))
+        u, residual = gaussian.solve(right, zeros, DRAW)
         return state[0] + squared(u), jnp.maximum(state[1], residual)
 
     total, residual = jax.lax.fori_loop(0, draws, add_draw, (zeros.real, jnp.zeros(())))

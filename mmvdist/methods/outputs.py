@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mmvdist.linalg.group import Group
-from mmvdist.linalg.variances import variance_of_x
+from mmvdist.linalg.variances import DRAW, variance_of_x
 from mmvdist.problem.source import VECTOR
 from mmvdist.protocol import Output, State, Summary
 
@@ -16,11 +16,16 @@ def signals(summary: Summary, group: Group, x: Any, weights: Any, noise: float) 
     `noise` is the factor on the group's noise variances.
     """
     dims = (VECTOR, *summary.signal_dims)
-    outputs = {"x": Output(dims, group.signal(x) * summary.x_scale)}
+    outputs: State = {"x": Output(dims, group.signal(x) * summary.x_scale)}
     if not group.stacked and group.rotation is None:
         outputs["noise_variance"] = Output((VECTOR,), noise_levels(summary, group, noise))
     if summary.request.std:
-        variance, _ = variance_of_x(group, weights, noise)
+        variance, residual = variance_of_x(group, weights, noise)
+        if residual > 3 * DRAW.tolerance:
+            outputs["warning"] = (
+                f"`std` is too small: its draws did not settle in {DRAW.max_steps} steps of "
+                "conjugate gradients; check noise_variance, or keep θ further from 0"
+            )
         outputs["std"] = Output(dims, np.sqrt(group.signal_variance(variance)) * summary.x_scale)
     return outputs
 

@@ -102,7 +102,6 @@ class Anatomy(Evidence):
         found = _images(group, local["x"], scale, shared["noise"])
         if imager.zero_filled is not None:
             found["zero_filled"] = root_sum_of_squares(np.asarray(imager.zero_filled) / scale)
-        theta = (summary.leverage.astype(summary.dtype) / shared["weights"])[1:].sum((0, 1, 2))
         if summary.request.std:
             found["image_std"] = self._std(group, local, shared, found["x"])
         vector, pick = ((VECTOR,), slice(None)) if self.joint else ((), 0)
@@ -111,8 +110,10 @@ class Anatomy(Evidence):
             dims = (*vector, *["coil"] * (name == "x"), *imager.dims)
             result[name] = Output(dims, imager.framed(values)[pick] * scale)
         if not np.asarray(group.index)[0]:
-            theta = outputs.variances(summary, imager.framed(theta))
-            result["theta_image"] = Output(imager.dims, theta)
+            bands = (summary.leverage.astype(summary.dtype) / shared["weights"]).sum((1, 2))
+            theta = outputs.variances(summary, imager.framed(bands))
+            result["theta"] = Output(("theta_band", *imager.dims), theta)
+            result["theta_image"] = Output(imager.dims, theta[1:].sum(0))
         return result | {"max_coils": group.forward.out_shape[0]}
 
     def _std(self, group: Group, local: State, shared: State, coils: Array) -> Array:

@@ -51,8 +51,8 @@ def reconstruct(
 
     Returns:
         `image` (batch..., [depth,] row, column), the root sum of squares over coils in the data's
-        units; `x`, the complex image of each coil; `theta_image`, a map of the variances;
-        `zero_filled`; and the history by round. The attribute
+        units; `x`, the complex image of each coil; `theta`, the prior's variances, and
+        `theta_image`, a map of them; `zero_filled`; and the history by round. The attribute
         `model` is "sensitivities" or "coil by coil".
     """
     scan, request = as_scan(scan), checked_request(tolerance, max_rounds, std)
