@@ -27,7 +27,7 @@ from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.conditional import conditional
 from mmvdist.linalg.group import Group
 
-REPEATS, STEPS = 3, 20
+REPEATS, STEPS = 7, 20
 
 
 def timed(function, *arguments):

@@ -76,7 +76,8 @@ class Share:
         data = self._read()
         self.groups = self.part.groups(data)
         totals, _ = combine((_survey(group), []) for group in self.groups)
-        return totals | {"digest": digest_of_data(data, self.vectors)}, []
+        # Only a run with a store can be resumed, and so needs to know its data again.
+        return totals | {"digest": digest_of_data(data, self.vectors) if self.job.store else 0}, []
 
     def normalise(self, summary: Summary) -> Reply:
         self.summary, self.stages = summary, self.job.method.stages(summary)

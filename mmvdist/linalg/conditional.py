@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.linalg.group import Group, ratio
 from mmvdist.operators.base import LinearMap, Operator, Shape, squared
-from mmvdist.operators.fourier import circulant, symmetric
+from mmvdist.operators.circulant import circulant, symmetric
 
 
 def conditional(group: Group, weights: Array, noise: Any = 1.0) -> "Conditional":

@@ -169,7 +169,7 @@ class Group(eqx.Module):
 
     def misfit(self, x: Array) -> Array:
         """‖y − F x‖² / noise, for each vector."""
-        squares = self.map(lambda f, _, one, y: squared(y - f.forward(one)).sum(), x, self.y)
+        squares = self.map(lambda f, _, one, y: f.misfit(one, y), x, self.y)
         return squares / self.noise
 
     def signal(self, x: Any) -> np.ndarray:

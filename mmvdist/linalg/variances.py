@@ -31,7 +31,7 @@ def sum_of_squares(group: Group, deviations: Array) -> Variances:
         return Variances(
             squared(u).sum(0),
             squared(jax.vmap(transform.forward)(u)).sum(0),
-            squared(jax.vmap(forward.forward)(u)).sum() / noise,
+            jax.vmap(forward.misfit, (0, None))(u, jnp.zeros(forward.out_shape)).sum() / noise,
         )
 
     return group.map(one, deviations, group.noise)

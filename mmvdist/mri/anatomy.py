@@ -190,16 +190,22 @@ def _weights(
 
     With `alike`, the sets are coils of unknown phase, which all share one variance.
     """
-    shape, tensor = energy.shape, _tensor(gradients)
-    if alike:
-        energy, variance = (values.mean((1, 2), keepdims=True) for values in (energy, variance))
-    energy = jax.lax.fori_loop(0, passes, lambda _, e: steered.blur_along(e, tensor), energy)
-    # One probe gives a noisy variance, but the true one is smooth.
-    theta = energy + blur(blur(blur(variance), 2), 2)
-    theta = (1 - LEAK) * theta + LEAK * theta[:, ::-1]
-    shares = jnp.asarray(steered.SHARES, theta.dtype).reshape(-1, *[1] * (theta.ndim - 1))
-    weights = gain * shares / (theta + floor * shares)
-    return jnp.broadcast_to(weights, shape), steered.normal_of(tensor)
+    tensor = _tensor(gradients)
+    pool = steered.blur_along(tensor)
+
+    def of_band(moments: tuple[Array, Array, Array]) -> Array:
+        pooled, spread, share = moments
+        if alike:
+            pooled, spread = pooled.mean((0, 1), keepdims=True), spread.mean((0, 1), keepdims=True)
+        pooled = jax.lax.fori_loop(0, passes, lambda _, values: pool(values), pooled)
+        # One probe gives a noisy variance, but the true one is smooth.
+        theta = pooled + blur(blur(blur(spread), 2), 2)
+        theta = (1 - LEAK) * theta + LEAK * theta[::-1]
+        return jnp.broadcast_to(gain * share / (theta + floor * share), energy.shape[1:])
+
+    # A band at a time stays in the cache.
+    shares = jnp.asarray(steered.SHARES, energy.dtype)
+    return jax.lax.map(of_band, (energy, variance, shares)), steered.normal_of(tensor)
 
 
 def _completions(group: Group, x: Array) -> Array:

@@ -12,7 +12,8 @@ from scipy import fft
 
 from mmvdist.mri.grid import last, to_images
 from mmvdist.operators.base import LinearMap, Operator
-from mmvdist.operators.fourier import Subsampled, circulant
+from mmvdist.operators.circulant import circulant
+from mmvdist.operators.fourier import Subsampled
 
 
 class Lines(Subsampled):
@@ -98,6 +99,9 @@ class InParts(Operator):
     def adjoint(self, y: Array) -> Array:
         image = self.coils.adjoint(y)
         return jnp.stack([image, -1j * image])
+
+    def misfit(self, x: Array, y: Array) -> Array:
+        return self.coils.misfit(joined(x), y)
 
     def gram(self, real: bool = False) -> LinearMap:
         return in_parts(self.coils.gram()) if real else super().gram()

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
-from mmvdist.linalg.conditional import Iterative, normal_matrix
+from mmvdist.linalg.conditional import Iterative
 from mmvdist.linalg.group import Group
 from mmvdist.mri.encoding import in_parts
 from mmvdist.mri.grid import last
 from mmvdist.mri.steered import TAPS
-from mmvdist.operators.fourier import circulant
+from mmvdist.operators.circulant import circulant
 from mmvdist.protocol import State
 
 
@@ -51,18 +51,22 @@ class ImageGaussian(Iterative):
     def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
         def one(forward: Any, frame: Any, weights: Array, noise: Array, *items: Array) -> Any:
             right, x, spectrum = items
-            scaled = system(forward, frame, noise * weights, spectrum)
+            scaled = system(forward, frame, weights, noise, spectrum)
             return conjugate_gradients(scaled, noise * right, x, accuracy)
 
         x, residuals = self.map(one, right, start, self.fixed["spectrum"])
         return x, residuals.max()
 
 
-def system(forward: Any, frame: Any, weights: Array, spectrum: Array) -> System:
-    """Preconditioned by Jacobi, around the circulant that it averages to once it is so scaled."""
-    inverse = 1 / (forward.diagonal(jnp.ones((), weights.dtype)) + frame.diagonal(weights))
-    bands = (weights * inverse).reshape(3, 3, -1).mean(-1)
+def system(forward: Any, frame: Any, weights: Array, noise: Array, spectrum: Array) -> System:
+    """noise · A, preconditioned by Jacobi around the circulant that it averages to once so scaled.
+
+    The weights are nine times the size of x, so it is not they that are multiplied by the noise.
+    """
+    data, prior = forward.gram(real=True), frame.weighted_gram(weights)
+    inverse = 1 / (forward.diagonal(jnp.ones((), weights.dtype)) + noise * frame.diagonal(weights))
+    bands = (weights.reshape(9, -1) @ inverse.ravel()).reshape(3, 3) * (noise / inverse.size)
     down, along = (abs(np.fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in spectrum.shape[-2:])
     spectrum = spectrum * inverse.mean() + jnp.asarray(down.T) @ bands @ jnp.asarray(along)
     side, middle = jnp.sqrt(inverse), in_parts(circulant(1 / spectrum, False, last(spectrum.ndim)))
-    return System(normal_matrix(forward, frame, weights, True), lambda x: side * middle(side * x))
+    return System(lambda x: data(x) + noise * prior(x), lambda x: side * middle(side * x))

@@ -190,11 +190,11 @@ def _draw_image(
     prior: Array,
 ) -> tuple[Array, Array, Array, Array]:
     forward, frame, noise = group.forward, group.transform, factor * group.noise[0]
-    weights = noise * jnp.broadcast_to(weights, prior.shape)
-    random = forward.adjoint(jax.lax.complex(*data)).real + frame.adjoint(jnp.sqrt(weights) * prior)
-    right = back[0] + jnp.sqrt(noise) * random
-    image, steps = settle(system(forward, frame, weights, spectrum[0]), right, x[0], noise)
-    misfit = squared(group.y[0] - forward.forward(image)).sum() / group.noise[0]
+    weights = jnp.broadcast_to(weights, prior.shape)
+    right = back[0] + jnp.sqrt(noise) * forward.adjoint(jax.lax.complex(*data)).real
+    right += noise * frame.adjoint(jnp.sqrt(weights) * prior)
+    image, steps = settle(system(forward, frame, weights, noise, spectrum[0]), right, x[0], noise)
+    misfit = forward.misfit(image, group.y[0]) / group.noise[0]
     return image[None], frame.forward(image) ** 2, misfit, steps
 
 

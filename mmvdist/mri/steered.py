@@ -129,18 +129,25 @@ def blur(images: Array, step: int = 1) -> Array:
     return _mix(TAPS[0], _three(rows, step)).reshape(images.shape)
 
 
-def blur_along(images: Array, tensor: Array) -> Array:
+def blur_along(tensor: Array) -> LinearMap:
     """A mean over each pixel's neighbours that lie along the edge, by its structure `tensor`."""
-    width = images.shape[-1]
+    width = tensor.shape[-1]
     xx, xy, yy = flat(tensor / (tensor[0] + tensor[2] + jnp.finfo(tensor.dtype).tiny))
-    padded, total, count = halo(images), flat(images), 1.0
+    neighbours = []
     for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
         across = (right**2 * xx + 2 * down * right * xy + down**2 * yy) / (down**2 + right**2)
-        weight, offset = (1 - across) ** 4, down * width + right
-        margin = width + 1 - offset
-        before, _, after = _three(padded[..., margin : padded.shape[-1] - margin], offset)
-        total, count = total + weight * (before + after), count + 2 * weight
-    return (total / count).reshape(images.shape)
+        neighbours.append((down * width + right, (1 - across) ** 4))
+    share = 1 / (1 + 2 * sum(weight for _, weight in neighbours))
+
+    def apply(images: Array) -> Array:
+        padded, total = halo(images), flat(images)
+        for offset, weight in neighbours:
+            margin = width + 1 - offset
+            before, _, after = _three(padded[..., margin : padded.shape[-1] - margin], offset)
+            total += weight * (before + after)
+        return (total * share).reshape(images.shape)
+
+    return apply
 
 
 def gradient_products(x: Array) -> Array:
@@ -152,5 +159,10 @@ def gradient_products(x: Array) -> Array:
 
 def normal_of(tensor: Array) -> Array:
     """The cosine and sine of the direction in which the image changes most."""
-    angle = jnp.arctan2(2 * tensor[1], tensor[0] - tensor[2]) / 2
-    return jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+    # An eigenvector of the tensor, by whichever of two formulas does not cancel.
+    xx, xy, yy = tensor / (tensor[0] + tensor[2] + jnp.finfo(tensor.dtype).tiny)
+    large = abs(xx - yy) + jnp.sqrt((xx - yy) ** 2 + 4 * xy**2) + 1e-10
+    length = jnp.sqrt(large**2 + 4 * xy**2)
+    first, second = large / length, 2 * xy / length
+    sign = jnp.where(xy < 0, -1, 1)
+    return jnp.where(xx >= yy, jnp.stack([first, second]), sign * jnp.stack([second, first]))

@@ -48,6 +48,10 @@ class Operator(eqx.Module):
         transpose = jax.linear_transpose(lambda x: self.forward(x).astype(dtype), like)
         return transpose(y.astype(dtype).conj())[0].conj()
 
+    def misfit(self, x: Array, y: Array) -> Array:
+        """‖y − A x‖²."""
+        return squared(y - self.forward(x)).sum()
+
     # The two Grams return functions, so that their set-up stays outside a solver's loop.
 
     def gram(self, real: bool = False) -> LinearMap:

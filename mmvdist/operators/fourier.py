@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mmvdist.errors import InputError
 from mmvdist.operators.base import LinearMap, Operator
+from mmvdist.operators.circulant import circulant
 
 
 class Subsampled(Operator):
@@ -87,24 +88,3 @@ def _by_parts(transform: Any, x: Array) -> Array:
     if jnp.iscomplexobj(x):
         return jax.lax.complex(_by_parts(transform, x.real), _by_parts(transform, x.imag))
     return transform(x, norm="ortho")
-
-
-def circulant(spectrum: Array, real: bool, axes: tuple[int, ...] | None = None) -> LinearMap:
-    """The circulant matrix with these real eigenvalues, in `fftn` order, as a function.
-
-    With `real`, its real part, for real input and by real FFTs. `axes` names the only axes along
-    which the eigenvalues vary.
-    """
-    axes = tuple(range(spectrum.ndim)) if axes is None else axes
-    if not axes:
-        return lambda x: spectrum * x
-    if not real:
-        return lambda x: jnp.fft.ifftn(spectrum * jnp.fft.fftn(x, axes=axes), axes=axes)
-    sizes = [spectrum.shape[axis] for axis in axes]
-    half = jax.lax.slice_in_dim(symmetric(spectrum), 0, sizes[-1] // 2 + 1, axis=axes[-1])
-    return lambda x: jnp.fft.irfftn(half * jnp.fft.rfftn(x, axes=axes), sizes, axes)
-
-
-def symmetric(spectrum: Array) -> Array:
-    """The mean of the eigenvalues at k and -k: those of the circulant matrix's real part."""
-    return (spectrum + jnp.roll(jnp.flip(spectrum), 1, tuple(range(spectrum.ndim)))) / 2
