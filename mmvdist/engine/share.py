@@ -56,7 +56,8 @@ class Share:
         """A single share has no workers to gain."""
 
     def _read(self) -> list[np.ndarray]:
-        heap.give_back()
+        if self.job.entry:
+            heap.give_back()
         try:
             return self.part.read()
         except (InputError, MemoryError):

@@ -95,41 +95,41 @@ class Iterative(Conditional):
         def one(
             forward: Operator, transform: Operator, w: Array, noise: Array, right: Array, x: Array
         ) -> Any:
-            # Multiplied through by σ², the system stays near 1 however small the noise is.
-            scaled = system(forward, transform, noise * w, self.group.real)
+            scaled = system(forward, transform, w, noise, self.group.real)
             return conjugate_gradients(scaled, noise * right, x, accuracy)
 
         x, residuals = self.map(one, right, start)
         return x, residuals.max()
 
 
-def normal_matrix(forward: Operator, transform: Operator, weights: Array, real: bool) -> LinearMap:
-    """FᴴF + Rᴴ diag(weights) R. With `real`, its real part, for real input."""
+def system(
+    forward: Operator, transform: Operator, weights: Array, noise: Array, real: bool
+) -> System:
+    """noise · A for one vector, which stays near 1 however small the noise is.
+
+    The noise multiplies results and not `weights`, so that vectors share all work on those.
+    """
     data, prior = forward.gram(real), transform.weighted_gram(weights)
-    return lambda x: data(x) + (prior(x).real if real else prior(x))
-
-
-def system(forward: Operator, transform: Operator, weights: Array, real: bool) -> System:
     return System(
-        normal_matrix(forward, transform, weights, real),
-        preconditioner(forward, transform, weights, real),
+        lambda x: data(x) + noise * (prior(x).real if real else prior(x)),
+        _preconditioner(forward, transform, weights, noise, real),
     )
 
 
-def preconditioner(forward: Operator, transform: Operator, weights: Array, real: bool) -> LinearMap:
-    """Roughly (FᴴF + Rᴴ diag(weights) R)⁻¹: Jacobi, around a circulant if both parts have one."""
-    inverse = ratio(1, forward.diagonal(jnp.ones((), weights.dtype)) + transform.diagonal(weights))
-    data, prior = forward.spectrum(), transform.spectrum()
+def _preconditioner(
+    forward: Operator, transform: Operator, weights: Array, noise: Array, real: bool
+) -> LinearMap:
+    """Jacobi's, around a circulant if both parts have one."""
+    diagonal = forward.diagonal(jnp.ones((), weights.dtype)) + noise * transform.diagonal(weights)
+    inverse, data, prior = ratio(1, diagonal), forward.spectrum(), transform.spectrum()
     if data is None or prior is None or not prior.ndim:
         return lambda x: inverse * x
     data = jnp.broadcast_to(data, forward.in_shape)
-    spectrum = (symmetric(data) if real else data) + weights.mean() * prior
+    spectrum = (symmetric(data) if real else data) + noise * weights.mean() * prior
+    middle = circulant(ratio(1, spectrum), real)
     # Where the weights vary, the diagonal is right for rough signals and the circulant for smooth
     # ones. Scaling by half of Jacobi's power takes a third of the steps of all of it on real scans.
-    middle, side = (
-        circulant(ratio(1, spectrum), real),
-        jnp.sqrt(jnp.sqrt(inverse * spectrum.mean())),
-    )
+    side = jnp.sqrt(jnp.sqrt(inverse * spectrum.mean()))
     return lambda x: side * middle(side * x)
 
 

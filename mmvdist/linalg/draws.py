@@ -27,7 +27,7 @@ def draw(gaussian: Conditional, right: Array, start: Array) -> tuple[Array, Arra
 
     def one(forward: Operator, transform: Operator, w: Array, noise: Array, *items: Array) -> Any:
         right, x = items
-        scaled = system(forward, transform, noise * w, gaussian.group.real)
+        scaled = system(forward, transform, w, noise, gaussian.group.real)
         return settle(scaled, noise * right, x, noise)
 
     x, steps = gaussian.map(one, right, start)

@@ -9,7 +9,13 @@ from jax import Array
 
 from mmvdist.linalg import krylov
 from mmvdist.linalg.cg import Accuracy
-from mmvdist.linalg.conditional import Conditional, Direct, conditional, dense_gram, normal_matrix
+from mmvdist.linalg.conditional import (
+    Conditional,
+    Direct,
+    conditional,
+    dense_gram,
+    system,
+)
 from mmvdist.linalg.group import Group
 from mmvdist.operators.base import LinearMap, Operator, squared
 
@@ -88,7 +94,7 @@ def log_determinant(gaussian: Conditional, steps: int = 30) -> Array:
 def _precision(
     group: Group, forward: Operator, transform: Operator, weights: Array, noise: Array
 ) -> LinearMap:
-    scaled = normal_matrix(forward, transform, noise * weights, group.real)
+    scaled = system(forward, transform, weights, noise, group.real).matrix
     return lambda x: scaled(x) / noise
 
 

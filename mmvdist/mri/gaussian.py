@@ -59,10 +59,7 @@ class ImageGaussian(Iterative):
 
 
 def system(forward: Any, frame: Any, weights: Array, noise: Array, spectrum: Array) -> System:
-    """noise · A, preconditioned by Jacobi around the circulant that it averages to once so scaled.
-
-    The weights are nine times the size of x, so it is not they that are multiplied by the noise.
-    """
+    """noise · A, preconditioned by Jacobi around the circulant that it then averages to."""
     data, prior = forward.gram(real=True), frame.weighted_gram(weights)
     inverse = 1 / (forward.diagonal(jnp.ones((), weights.dtype)) + noise * frame.diagonal(weights))
     bands = (weights.reshape(9, -1) @ inverse.ravel()).reshape(3, 3) * (noise / inverse.size)
