@@ -50,11 +50,13 @@ def cg_steps(group, weights, x, steps):
 
 @jax.jit
 def fft_pairs(x, count):
-    return jax.lax.fori_loop(0, count, lambda _, x: jnp.fft.irfft2(jnp.fft.rfft2(x)), x)
+    """A real image goes through a complex FFT of half its size."""
+    z = jax.lax.complex(x[::2], x[1::2])
+    return jax.lax.fori_loop(0, count, lambda _, z: jnp.fft.ifft2(jnp.fft.fft2(z)), z)
 
 
 def step_against_ffts(kspace, masks, x):
-    """Seconds of one CG step, and of its two pairs of FFTs: the Gram's and the preconditioner's."""
+    """Seconds of one CG step, and of its pair of FFTs."""
     transform = ops.Difference(x.shape[1:])
     group = jax.device_put(Group.of(kspace[:1], ops.Fourier(masks[0]), transform, 1.0, real=True))
     # Weights this uneven keep CG from converging within the steps that are timed.
@@ -64,7 +66,7 @@ def step_against_ffts(kspace, masks, x):
         few, many = (min(timed(function, n)[0] for _ in range(20)) for n in (0, STEPS))
         return (many - few) / STEPS
 
-    return each(partial(cg_steps, group, weights, x[:1])), 2 * each(partial(fft_pairs, x[0]))
+    return each(partial(cg_steps, group, weights, x[:1])), each(partial(fft_pairs, x[0]))
 
 
 def main():

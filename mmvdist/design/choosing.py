@@ -20,7 +20,7 @@ from mmvdist.errors import InputError, RunError
 from mmvdist.methods.variational import Variational
 from mmvdist.operators.base import Operator
 from mmvdist.parameters import check_count
-from mmvdist.problem.checks import check_common_kernel
+from mmvdist.problem.checks import check_common_kernel, kernel
 from mmvdist.problem.definition import Problem
 from mmvdist.problem.grouping import ProblemSource
 from mmvdist.problem.source import Labels, Part
@@ -69,8 +69,8 @@ def choose_measurements(
     for number in chosen:
         mask.flat[rows[number]] = True
     for source in sources:
-        first, transform = source.problem._forwards[0], source.problem._transforms[0]
-        check_common_kernel(selected(first, mask), transform, source.problem._real, "`start`")
+        first, basis = source.problem._forwards[0], kernel(source.problem._transforms[0])
+        check_common_kernel(selected(first, mask), basis, source.problem._real, "`start`")
 
     pool = _Threads() if client is None else _Cluster(client)
     examples = pool.map(training.load, *zip(*_examples(sources, method), strict=True))

@@ -42,10 +42,9 @@ class Iterate(NamedTuple):
     size: Array  # the residual's squared norm under the preconditioner
 
     @classmethod
-    def first(cls, system: System, right: Array, start: Array) -> "Iterate":
-        residual = right - system.matrix(start)
+    def at(cls, system: System, x: Array, residual: Array) -> "Iterate":
         direction = system.precondition(residual)
-        return cls(start, residual, direction, dot(residual, direction))
+        return cls(x, residual, direction, dot(residual, direction))
 
     def advance(self, system: System) -> tuple["Iterate", Array]:
         """The next iterate, and what the step takes off the squared error in the energy norm."""
@@ -62,9 +61,16 @@ def conjugate_gradients(
     system: System, right: Array, start: Array, accuracy: Accuracy
 ) -> tuple[Array, Array]:
     """The solution, and its relative residual."""
-    first = Iterate.first(system, right, start)
+    first = Iterate.at(system, start, right - system.matrix(start))
+    return iterate(system, first, dot(start, right), accuracy)
+
+
+def iterate(
+    system: System, first: Iterate, overlap: Array, accuracy: Accuracy
+) -> tuple[Array, Array]:
+    """The same from `first`, whose x has the inner product `overlap` with the right-hand side."""
     # bᴴA⁻¹b = xᴴ(b + r) + rᴴA⁻¹r, which spares preconditioning the right-hand side b itself.
-    scale = jnp.maximum(dot(start, right + first.residual), 0) + first.size
+    scale = jnp.maximum(overlap + dot(first.x, first.residual), 0) + first.size
     # Past the rounding error, the recurrences divide noise by noise and end in NaN.
     tolerance = jnp.maximum(accuracy.tolerance, jnp.finfo(scale.dtype).eps)
     goal = jnp.maximum(tolerance**2 * scale, accuracy.reduction**2 * first.size)

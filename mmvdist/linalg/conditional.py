@@ -9,13 +9,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
-from mmvdist.linalg.group import Group, ratio
+from mmvdist.linalg.cg import Accuracy, conjugate_gradients
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.systems import solve_in_waves, system
 from mmvdist.operators.base import LinearMap, Operator, Shape, squared
-from mmvdist.operators.circulant import circulant, symmetric
+from mmvdist.operators.fourier import Fourier
 
 
 def conditional(group: Group, weights: Array, noise: Any = 1.0) -> "Conditional":
@@ -95,42 +97,13 @@ class Iterative(Conditional):
         def one(
             forward: Operator, transform: Operator, w: Array, noise: Array, right: Array, x: Array
         ) -> Any:
-            scaled = system(forward, transform, w, noise, self.group.real)
-            return conjugate_gradients(scaled, noise * right, x, accuracy)
+            posed = (forward, transform, w, noise, self.group.real)
+            if isinstance(forward, Fourier) and np.ndim(transform.spectrum()):
+                return solve_in_waves(*posed, noise * right, x, accuracy)
+            return conjugate_gradients(system(*posed), noise * right, x, accuracy)
 
         x, residuals = self.map(one, right, start)
         return x, residuals.max()
-
-
-def system(
-    forward: Operator, transform: Operator, weights: Array, noise: Array, real: bool
-) -> System:
-    """noise · A for one vector, which stays near 1 however small the noise is.
-
-    The noise multiplies results and not `weights`, so that vectors share all work on those.
-    """
-    data, prior = forward.gram(real), transform.weighted_gram(weights)
-    return System(
-        lambda x: data(x) + noise * (prior(x).real if real else prior(x)),
-        _preconditioner(forward, transform, weights, noise, real),
-    )
-
-
-def _preconditioner(
-    forward: Operator, transform: Operator, weights: Array, noise: Array, real: bool
-) -> LinearMap:
-    """Jacobi's, around a circulant if both parts have one."""
-    diagonal = forward.diagonal(jnp.ones((), weights.dtype)) + noise * transform.diagonal(weights)
-    inverse, data, prior = ratio(1, diagonal), forward.spectrum(), transform.spectrum()
-    if data is None or prior is None or not prior.ndim:
-        return lambda x: inverse * x
-    data = jnp.broadcast_to(data, forward.in_shape)
-    spectrum = (symmetric(data) if real else data) + noise * weights.mean() * prior
-    middle = circulant(ratio(1, spectrum), real)
-    # Where the weights vary, the diagonal is right for rough signals and the circulant for smooth
-    # ones. Scaling by half of Jacobi's power takes a third of the steps of all of it on real scans.
-    side = jnp.sqrt(jnp.sqrt(inverse * spectrum.mean()))
-    return lambda x: side * middle(side * x)
 
 
 class Direct(Conditional):

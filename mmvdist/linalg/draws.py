@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mmvdist.linalg.cg import Accuracy, Iterate, System
-from mmvdist.linalg.conditional import Conditional, Direct, system
+from mmvdist.linalg.conditional import Conditional, Direct
+from mmvdist.linalg.systems import system
 from mmvdist.operators.base import Operator
 
 # The squared error of a draw, in posterior variances for each unknown, at which a solve may stop.
@@ -40,7 +41,7 @@ def settle(scaled: System, right: Array, start: Array, noise: Any) -> tuple[Arra
     Each step takes a known amount off the squared error (Hestenes and Stiefel). What is left after
     k steps is taken to be k times the recent gain, which errs high once convergence has set in.
     """
-    first = Iterate.first(scaled, right, start)
+    first = Iterate.at(scaled, start, right - scaled.matrix(start))
     goal = ERROR * noise * start.size * (1 + jnp.iscomplexobj(start))
     # Past the rounding error, the recurrences divide noise by noise and end in NaN.
     least = (jnp.finfo(first.size.dtype).eps / 10) ** 2 * first.size

@@ -9,14 +9,9 @@ from jax import Array
 
 from mmvdist.linalg import krylov
 from mmvdist.linalg.cg import Accuracy
-from mmvdist.linalg.conditional import (
-    Conditional,
-    Direct,
-    conditional,
-    dense_gram,
-    system,
-)
+from mmvdist.linalg.conditional import Conditional, Direct, conditional, dense_gram
 from mmvdist.linalg.group import Group
+from mmvdist.linalg.systems import system
 from mmvdist.operators.base import LinearMap, Operator, squared
 
 DRAW = Accuracy(1e-3)  # of the draws behind `variance_of_x`

@@ -1,11 +1,33 @@
 """Circulant matrices, applied by the fewest and smallest FFTs. For use under `jit`."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mmvdist.operators.base import LinearMap
+from mmvdist.operators.base import LinearMap, Shape
+
+
+class Waves(NamedTuple):
+    """An orthogonal basis in which circulant matrices need no FFT.
+
+    Inner products in it are larger by the number of its entries.
+    """
+
+    analyse: LinearMap
+    synthesise: LinearMap
+    circulant: Callable[[Array], LinearMap]  # from real eigenvalues in `fftn` order
+
+
+def waves(shape: Shape, real: bool) -> Waves:
+    """For arrays of `shape`. With `real`, for real ones, and `symmetric` eigenvalues."""
+    if real and shape[0] % 2 == 0:
+        return Waves(_pack, _unpack, _packed)
+    synthesise = (lambda z: jnp.fft.ifftn(z).real) if real else jnp.fft.ifftn
+    return Waves(jnp.fft.fftn, synthesise, lambda spectrum: lambda z: spectrum * z)
 
 
 def circulant(spectrum: Array, real: bool, axes: tuple[int, ...] | None = None) -> LinearMap:
@@ -19,31 +41,35 @@ def circulant(spectrum: Array, real: bool, axes: tuple[int, ...] | None = None) 
         return lambda x: spectrum * x
     if not real:
         return lambda x: jnp.fft.ifftn(spectrum * jnp.fft.fftn(x, axes=axes), axes=axes)
-    spectrum, sizes = symmetric(spectrum), [spectrum.shape[axis] for axis in axes]
-    if len(axes) == spectrum.ndim > 1 and len(spectrum) % 2 == 0:
-        return _rows_in_pairs(spectrum)
-    half = jax.lax.slice_in_dim(spectrum, 0, sizes[-1] // 2 + 1, axis=axes[-1])
+    if len(axes) == spectrum.ndim and len(spectrum) % 2 == 0:
+        middle = _packed(symmetric(spectrum))
+        return lambda x: _unpack(middle(_pack(x)))
+    sizes = [spectrum.shape[axis] for axis in axes]
+    half = jax.lax.slice_in_dim(symmetric(spectrum), 0, sizes[-1] // 2 + 1, axis=axes[-1])
     return lambda x: jnp.fft.irfftn(half * jnp.fft.rfftn(x, axes=axes), sizes, axes)
 
 
-def _rows_in_pairs(spectrum: Array) -> LinearMap:
-    """By complex FFTs of z = even rows + i · odd rows, which XLA does faster than real ones.
+def _pack(x: Array) -> Array:
+    """The FFT of even rows + i · odd rows, which XLA does faster than a real FFT of all."""
+    pairs = x.reshape(-1, 2, *x.shape[1:])
+    return jnp.fft.fftn(jax.lax.complex(pairs[:, 0], pairs[:, 1]))
 
-    The two halves of the `spectrum` alias in z. Their difference ties each frequency of z to the
-    conjugate of its opposite.
-    """
+
+def _unpack(z: Array) -> Array:
+    z = jnp.fft.ifftn(z)
+    return jnp.stack([z.real, z.imag], 1).reshape(-1, *z.shape[1:])
+
+
+def _packed(spectrum: Array) -> LinearMap:
+    """Its two halves alias. Their difference ties each frequency to its opposite's conjugate."""
     low, high = jnp.split(spectrum, 2)
     angles = (np.pi * np.arange(len(low)) / len(low)).reshape(-1, *[1] * (low.ndim - 1))
     sine, cosine = (jnp.asarray(wave(angles), low.dtype) for wave in (np.sin, np.cos))
     own, cross = (low + high - (low - high) * sine) / 2, (low - high) * cosine / 2
 
-    def apply(x: Array) -> Array:
-        pairs = x.reshape(len(low), 2, *x.shape[1:])
-        z = jnp.fft.fftn(jax.lax.complex(pairs[:, 0], pairs[:, 1]))
+    def apply(z: Array) -> Array:
         other = _opposite(z)
-        parts = own * z.real + cross * other.imag, own * z.imag + cross * other.real
-        z = jnp.fft.ifftn(jax.lax.complex(*parts))
-        return jnp.stack([z.real, z.imag], 1).reshape(x.shape)
+        return jax.lax.complex(own * z.real + cross * other.imag, own * z.imag + cross * other.real)
 
     return apply
 

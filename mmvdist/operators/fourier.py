@@ -54,10 +54,10 @@ class Fourier(Subsampled):
         self.axes = tuple(a for a in range(self.mask.ndim) if np.diff(self.mask, axis=a).any())
 
     def forward(self, x: Array) -> Array:
-        return self.mask * jnp.fft.fftshift(jnp.fft.fftn(jnp.fft.ifftshift(x), norm="ortho"))
+        return self.mask * _ramped(jnp.fft.fftn(_ramped(x, 0, 1), norm="ortho"), 1, 1)
 
     def adjoint(self, y: Array) -> Array:
-        return jnp.fft.fftshift(jnp.fft.ifftn(jnp.fft.ifftshift(self.mask * y), norm="ortho"))
+        return _ramped(jnp.fft.ifftn(_ramped(self.mask * y, 1, -1), norm="ortho"), 0, -1)
 
     def gram(self, real: bool = False) -> LinearMap:
         # A circular convolution commutes with the shifts, so none is left in a solver's loop.
@@ -82,6 +82,15 @@ class DCT(Subsampled):
 
     def adjoint(self, y: Array) -> Array:
         return _by_parts(jax.scipy.fft.idctn, self.mask * y)
+
+
+def _ramped(values: Array, centred: int, sign: int) -> Array:
+    """`values` times the phase ramps that shift the other side of a DFT, and cost no copy."""
+    for axis, n in enumerate(values.shape):
+        ramp = np.exp(sign * 2j * np.pi * ((np.arange(n) - centred * (n // 2)) * (n // 2) % n) / n)
+        ramp = (ramp if n % 2 else ramp.real).reshape(-1, *[1] * (values.ndim - axis - 1))
+        values = values * jnp.asarray(ramp, jnp.result_type(values, 1j if n % 2 else 1.0))
+    return values
 
 
 def _by_parts(transform: Any, x: Array) -> Array:

@@ -25,13 +25,8 @@ def check_adjoint(operator: Operator, name: str) -> None:
         )
 
 
-def check_common_kernel(forward: Operator, transform: Operator, real: bool, name: str) -> None:
-    """Condition (3.6): the data must see every signal that the transform does not.
-
-    It is exact where the transform knows its null space or is small. Otherwise it tries the usual
-    culprit, a constant.
-    """
-    basis = _kernel(transform)
+def check_common_kernel(forward: Operator, basis: np.ndarray, real: bool, name: str) -> None:
+    """Condition (3.6): the data must see every signal in `basis`, the transform's `kernel`."""
     if not len(basis):
         return
     seen = apply_each(forward, basis).reshape(len(basis), -1)
@@ -45,8 +40,12 @@ def check_common_kernel(forward: Operator, transform: Operator, real: bool, name
         )
 
 
-def _kernel(transform: Operator) -> np.ndarray:
-    """Orthonormal signals that `transform` maps to zero."""
+def kernel(transform: Operator) -> np.ndarray:
+    """Orthonormal signals that `transform` maps to zero.
+
+    They are all there if it knows its null space or is small. Otherwise only the usual culprit, a
+    constant, is tried.
+    """
     shape, size = transform.in_shape, math.prod(transform.in_shape)
     basis = transform.kernel()
     if basis is None and size <= DENSE_LIMIT:

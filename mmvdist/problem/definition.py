@@ -15,7 +15,7 @@ from mmvdist.operators.base import DENSE_LIMIT, Shape
 from mmvdist.operators.foreign import Foreign
 from mmvdist.operators.matrix import Matrix
 from mmvdist.parameters import as_numbers
-from mmvdist.problem.checks import check_adjoint, check_common_kernel, inverse_root
+from mmvdist.problem.checks import check_adjoint, check_common_kernel, inverse_root, kernel
 from mmvdist.problem.data import as_data
 from mmvdist.problem.source import VECTOR, signal_dims
 
@@ -77,7 +77,7 @@ class Problem:
         self._real = real or not (
             self._data.dtype.kind == "c" or any(f.is_complex for f in forwards)
         )
-        _once_each(self._check_kernels, self._forwards, self._transforms)
+        _once_each(self._check_kernels, self._forwards, _once_each(kernel, self._transforms))
         self._whiteners = self._within_vectors(noise_covariance)
         self._across = None
         if vector_covariance is not None:
@@ -108,9 +108,9 @@ class Problem:
             )
         return things * (self.vectors // len(things))
 
-    def _check_kernels(self, forward: Operator, transform: Operator) -> None:
+    def _check_kernels(self, forward: Operator, basis: np.ndarray) -> None:
         place = [operator is forward for operator in self._forwards].index(True)
-        check_common_kernel(forward, transform, self._real, f"vector {place}'s forward operator")
+        check_common_kernel(forward, basis, self._real, f"vector {place}'s forward operator")
 
     def _variances(self, given: Any) -> np.ndarray:
         """The noise variances as (batch..., vector)."""

@@ -7,8 +7,6 @@ from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.linalg.conditional import conditional, dense_gram
 from mmvdist.linalg.group import Group
 
-SHAPE = (6, 7)
-
 
 @jax.jit
 def mean(group, weights):
@@ -17,12 +15,20 @@ def mean(group, weights):
     return gaussian.solve(right, 0 * right, Accuracy(1e-12))
 
 
-@pytest.mark.parametrize("direct", [True, False])
-@pytest.mark.parametrize(("real", "masks"), [(True, 3), (False, 1)])
-def test_mean_solves_the_normal_equations(direct, real, masks):
+@pytest.mark.parametrize(
+    ("direct", "real", "masks", "shape"),
+    [
+        (True, True, 3, (6, 7)),
+        (True, False, 1, (6, 7)),
+        (False, False, 1, (6, 7)),
+        # Real signals take another way through the FFT if their first axis is even.
+        *[(False, True, 3, shape) for shape in [(6, 7), (5, 6), (14,), (4, 3, 2)]],
+    ],
+)
+def test_mean_solves_the_normal_equations(direct, real, masks, shape):
     rng = np.random.default_rng(0)
-    forwards = [ops.Fourier(rng.random(SHAPE) < 0.9) for _ in range(masks)] * (3 // masks)
-    transform, y = ops.Difference(SHAPE), rng.normal(size=(3, *SHAPE, 2)) @ [1, 1j]
+    forwards = [ops.Fourier(rng.random(shape) < 0.9) for _ in range(masks)] * (3 // masks)
+    transform, y = ops.Difference(shape), rng.normal(size=(3, *shape, 2)) @ [1, 1j]
     weights, r = np.exp(3 * rng.normal(size=transform.out_shape)), transform.to_matrix()
     group = Group.of(y, forwards, transform, 0.1, real=real)
     with jax.enable_x64():

@@ -33,6 +33,7 @@ OPERATORS = {
     "function": ops.Function(every_other_sum, 7),
     "complex function": ops.Function(jnp.fft.fft, 7),
     "fourier": ops.Fourier(MASK),
+    "fourier, even": ops.Fourier(MASK.T),
     "fourier lines": ops.Fourier(np.broadcast_to(MASK[:, :1], (3, 5, 4))),
     "dct": ops.DCT(MASK),
     "convolution": ops.Convolution(COMPLEX[:2, :3], (5, 6)),
@@ -64,6 +65,7 @@ def products(operator, x, y, weights):
     return {
         "forward": operator.forward(x),
         "adjoint": operator.adjoint(y),
+        "misfit": operator.misfit(x, y),
         "gram": operator.gram()(x),
         "real gram": operator.gram(real=True)(x.real),
         "weighted gram": operator.weighted_gram(weights)(x),
@@ -80,6 +82,7 @@ def test_adjoint_and_grams_agree_with_the_dense_matrix(operator):
     expected = {
         "forward": matrix @ x.ravel(),
         "adjoint": matrix.conj().T @ y.ravel(),
+        "misfit": np.linalg.norm(y.ravel() - matrix @ x.ravel()) ** 2,
         "gram": gram @ x.ravel(),
         "real gram": gram.real @ x.real.ravel(),
         "weighted gram": weighted @ x.ravel(),
