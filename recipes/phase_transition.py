@@ -39,7 +39,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    trials, step, counts = (1, 45, [4]) if arguments.quick else (20, 10, [4, 16])
+    trials, step, counts = (1, 45, [4]) if arguments.quick else (100, 10, [4, 16])
     grid = np.arange(10, SIZE + 1, step)
     figure = Figure((13, 4.2), layout="constrained")
     curves, *maps = figure.subplots(1, 3)
@@ -54,7 +54,7 @@ def main():
     curves.legend()
     for sharing, axes in zip(SHARINGS, maps, strict=True):
         # With fewer measurements than non-zeros there is nothing to try.
-        few = max(trials // 5, 1)
+        few = max(trials // 25, 1)
         rates = [[success_rate(few, 4, s, m, sharing) if s <= m else 0 for m in grid] for s in grid]
         picture = axes.pcolormesh(grid, grid, rates, vmin=0, vmax=1)
         axes.set(xlabel="measurements", ylabel="non-zeros", title=f"{sharing}, L = 4")

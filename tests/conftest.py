@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -20,12 +22,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def compile_quickly():
+    """Optimising would take half of the suite's time. The tests on real scans switch it back on."""
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    older = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    # A version of XLA that lacks a flag ends the process.
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    if not subprocess.run(probe, env=os.environ | older, capture_output=True).returncode:
+        os.environ.setdefault("XLA_FLAGS", older["XLA_FLAGS"])
+
+
 def pytest_configure(config):
     """All processes of one test run share what they compile, and leave the user's cache alone."""
     if not hasattr(config, "workerinput"):
         cache = tempfile.TemporaryDirectory(prefix="mmvdist-tests-", ignore_cleanup_errors=True)
         config.add_cleanup(cache.cleanup)
         os.environ["XDG_CACHE_HOME"] = cache.name
+        compile_quickly()
     keep_compilations()
     # The suite runs one process a core, where BLAS threads only spin; and tracing is quicker
     # with fewer searches for garbage.

@@ -12,8 +12,8 @@ import pytest
 
 import mmvdist as mmv
 from mmvdist.cli.main import main
+from tests.cli.test_demo import MAKE_LINES, ROOT
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RECIPES = sorted(ROOT.glob("recipes/*.py"))
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -26,11 +26,7 @@ def run_shell(block):
         if words[:1] == ["mmvdist"]:
             assert main(words[1:]) == 0, line
         elif words[:1] == ["make"]:
-            # These set up an environment and start this very suite, so make only rehearses them.
-            assert (
-                os.system(f"make --dry-run -C {shlex.quote(str(ROOT))} {shlex.join(words[1:])}")
-                == 0
-            )
+            assert line in MAKE_LINES, "tests/cli/test_demo.py runs those of the README only"
         elif words:
             assert os.system(line) == 0, line
 

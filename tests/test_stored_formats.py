@@ -1,4 +1,4 @@
-"""Stores written in format 1 must open, whole, in every release. Never rewrite the fixture."""
+"""Stores written in format 1 must open, whole, in every release. Never rewrite the fixtures."""
 
 import json
 import zipfile
@@ -9,17 +9,37 @@ import pytest
 import xarray as xr
 
 import mmvdist as mmv
+from mmvdist import operators as ops
 from mmvdist.cli.main import main
 
 KINDS = {"scan": "kspace", "result": "image", "posterior": "image", "design": "lines"}
 
 
+def signals(inputs):
+    return mmv.Problem(inputs["y"], ops.Fourier(inputs["mask"]), ops.Difference(16), 1e-2)
+
+
+def posterior_mean(inputs, **how):
+    return mmv.sample(signals(inputs), chains=1, draws=600, thin=10, **how)["summary/x_mean"]
+
+
+RUNS = {
+    "reconstruct": lambda inputs, **how: mmv.mri.reconstruct(inputs["kspace"], **how)["image"],
+    "solve": lambda inputs, **how: mmv.solve(signals(inputs), mmv.IAS(), **how)["x"],
+    "sample": posterior_mean,
+}
+
+
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    """One store of each kind, and `values.npz` with every array in them as it was written."""
+    """One store of each kind, and `values.npz` with every array in them as it was written.
+
+    Also a store for each of `RUNS`, stopped at a checkpoint, and their data in `inputs.npz`.
+    """
     folder = tmp_path_factory.mktemp("format-1")
-    with zipfile.ZipFile(Path(__file__).parent / "stores" / "format-1.zip") as archive:
-        archive.extractall(folder)
+    for name in ("format-1.zip", "format-1-unfinished.zip"):
+        with zipfile.ZipFile(Path(__file__).parent / "stores" / name) as archive:
+            archive.extractall(folder)
     return folder
 
 
@@ -57,3 +77,16 @@ def test_a_newer_format_is_refused_by_name(stores, tmp_path, capsys):
     (tmp_path / "zarr.json").write_text(json.dumps(root))
     assert main(["info", str(tmp_path)]) == 2
     assert "format 99" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:the chains have not mixed")
+@pytest.mark.parametrize("name", RUNS)
+def test_an_interrupted_run_goes_on_from_its_checkpoint(stores, name, caplog):
+    inputs = np.load(stores / "inputs.npz")
+    with caplog.at_level("INFO", "mmvdist"):
+        found = RUNS[name](inputs, store=stores / f"{name}.unfinished.zarr", resume=True)
+    assert "resuming from the last checkpoint" in caplog.text
+    assert "damaged" not in caplog.text
+    # What the release that wrote the checkpoint gave when it ran to the end. Chains may part ways.
+    gap = np.linalg.norm(found - inputs[name]) / np.linalg.norm(inputs[name])
+    assert gap < (0.05 if name == "sample" else 1e-3)

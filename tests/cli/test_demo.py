@@ -1,5 +1,10 @@
+import os
+import re
+import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -8,17 +13,39 @@ from matplotlib.image import imread
 import mmvdist as mmv
 from mmvdist.cli.main import main
 
+ROOT = Path(__file__).parents[2]
+MAKE_LINES = re.findall(r"^make .*", (ROOT / "README.md").read_text(), re.MULTILINE)
+# Stand-ins for .venv, which use this environment and keep the work small.
+PROGRAMS = {
+    "pip": "",
+    "mmvdist": '{python} -m mmvdist "$@" --size 64',
+    "pytest": '{python} -m pytest "$@" -n 0 -p no:cacheprovider {root}/tests/io/test_flat.py',
+}
 
-def test_demo_improves_on_zero_filling_and_replaces_nothing(tmp_path, capsys):
-    assert main(["demo", str(tmp_path), "--size", "64"]) == 0
-    truth = mmv.mri.example_scan(64)["truth"]
+
+def test_the_readmes_make_commands_draw_the_demo_and_start_the_tests(tmp_path, capsys):
+    (tmp_path / ".venv/bin").mkdir(parents=True)
+    paths = {"python": shlex.quote(sys.executable), "root": shlex.quote(str(ROOT))}
+    for name, call in PROGRAMS.items():
+        (tmp_path / ".venv/bin" / name).write_text(f"#!/bin/sh\n{call.format(**paths)}\n")
+        (tmp_path / ".venv/bin" / name).chmod(0o700)
+    for name in ("Makefile", "pyproject.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    # An outer make passes its own settings on through the environment.
+    outer = ("MAKEFLAGS", "VENV", "PYTEST_ADDOPTS")
+    env = {name: value for name, value in os.environ.items() if name not in outer}
+    script = ["sh", "-ec", "\n".join(MAKE_LINES)]
+    done = subprocess.run(script, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert " passed" in done.stdout
+
+    truth, folder = mmv.mri.example_scan(64)["truth"], tmp_path / "demo"
     for name in ("joint", "result"):
-        result = xr.open_zarr(tmp_path / f"{name}.zarr", consolidated=False)
-        assert np.linalg.norm(result["image"] - truth) < np.linalg.norm(
-            result["zero_filled"] - truth
-        )
-    assert imread(tmp_path / "demo.png").std() > 0.1
-    assert main(["demo", str(tmp_path)]) == 2
+        result = xr.open_zarr(folder / f"{name}.zarr", consolidated=False)
+        errors = [np.linalg.norm(result[key] - truth) for key in ("image", "zero_filled")]
+        assert errors[0] < errors[1]
+    assert imread(folder / "demo.png").std() > 0.1
+    assert main(["demo", str(folder)]) == 2
     assert "--overwrite" in capsys.readouterr().err
 
 

@@ -1,4 +1,5 @@
 import functools
+import os
 
 import pytest
 
@@ -14,9 +15,9 @@ def inputs(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def cache(tmp_path_factory):
-    """JAX's compilations, which all processes of these tests share."""
-    return tmp_path_factory.mktemp("cache")
+def cache():
+    """JAX's compilations, which all processes of the tests share."""
+    return os.environ["JAX_COMPILATION_CACHE_DIR"]
 
 
 @pytest.fixture

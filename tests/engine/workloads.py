@@ -33,7 +33,7 @@ def problem(y):
 
 
 def scan(slices):
-    kspace = [mmv.mri.example_scan(40, 4, 2, seed=seed)["kspace"] for seed in range(slices)]
+    kspace = [mmv.mri.example_scan(48, 4, 2, seed=seed)["kspace"] for seed in range(slices)]
     return xr.concat(kspace, "slice").to_dataset()
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
@@ -256,3 +257,12 @@ def test_an_unfinished_run_warns():
 def test_bad_parameters_are_named(build, words):
     with pytest.raises(mmv.InputError, match=words):
         mmv.solve(problem(), build())
+
+
+def test_std_warns_if_its_draws_do_not_settle():
+    # A matrix gets Jacobi's preconditioner alone, which cannot cope with second differences.
+    size, rows = 1100, np.arange(0, 1100, 200)
+    forward = scipy.sparse.eye_array(size, format="csr")[rows]
+    problem = mmv.Problem(np.sin(rows / 300), forward, ops.Difference(size, 2), 1e-2)
+    with pytest.warns(mmv.ConvergenceWarning, match="`std` is too small"):
+        mmv.solve(problem, mmv.IAS(r=1), std=True, tolerance=1.0)

@@ -1,11 +1,13 @@
 """The smallest of the real scans, against BART's tuned error and the coil-by-coil recipe's."""
 
 import importlib.util
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
-
-from mmvdist.mri import reconstruct
+import xarray as xr
 
 
 @pytest.fixture(scope="module")
@@ -16,9 +18,24 @@ def cases(shared):
     return module
 
 
-def test_the_default_beats_bart_and_its_error_bars_hold(cases):
+@pytest.fixture
+def reconstruct(tmp_path):
+    """By the command, compiled as it is for users."""
+
+    def run(kspace, *flags):
+        np.save(tmp_path / "scan.npy", kspace)
+        quick = ("JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS")
+        env = {name: value for name, value in os.environ.items() if name not in quick}
+        words = ["-m", "mmvdist", "reconstruct", tmp_path / "scan.npy", tmp_path / "out", *flags]
+        subprocess.run([sys.executable, *words], env=env, check=True)
+        return xr.open_zarr(tmp_path / "out", consolidated=False)
+
+    return run
+
+
+def test_the_default_beats_bart_and_its_error_bars_hold(cases, reconstruct):
     kspace, reference = cases.load("brain16_lines4")
-    result = reconstruct(kspace, std=True)
+    result = reconstruct(kspace, "--std")
     assert cases.error(result["image"].values, reference) < 0.89 * 0.0818
     inside = cases.foreground(reference)
     gaps, std = abs(result["image"].values - reference)[inside], result["image_std"].values[inside]
@@ -26,6 +43,7 @@ def test_the_default_beats_bart_and_its_error_bars_hold(cases):
     assert np.corrcoef(gaps, std)[0, 1] > 0.3
 
 
-def test_ias_needs_no_settings(cases):
+def test_ias_needs_no_settings(cases, reconstruct):
     kspace, reference = cases.load("brain16_lines4")
-    assert cases.error(reconstruct(kspace, "ias")["image"].values, reference) < 0.150
+    image = reconstruct(kspace, "--method", "ias")["image"].values
+    assert cases.error(image, reference) < 0.150

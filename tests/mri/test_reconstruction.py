@@ -32,6 +32,7 @@ def test_it_unfolds_and_keeps_the_measured_samples(result):
     assert result.attrs["model"] == "sensitivities"
     assert result.attrs["map_sets"] == 1
     assert result["x"].dims == ("coil", "row", "column")
+    assert result["theta"].dims == ("theta_band", "row", "column")
     np.testing.assert_allclose(to_kspace(result["x"].values) * lines(), SCAN, atol=1e-5)
     np.testing.assert_allclose(result["image"], rss(result["x"].values), atol=0.02)
     np.testing.assert_allclose(result["zero_filled"], rss(to_images(SCAN)), atol=1e-5)
