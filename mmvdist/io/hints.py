@@ -20,6 +20,7 @@ class Hints:
     trajectory: str | None = None
     units: str | None = None
     matrix: tuple[int, ...] | None = None
+    maps: bool = False  # the file holds coil sensitivities, and no scan
 
     @classmethod
     def of(

@@ -47,7 +47,7 @@ def with_maps(scan: xr.Dataset, maps: Any) -> xr.Dataset:
 
 def _read(name: str) -> tuple[NDArray, bool]:
     """The one array in a file, and whether its format puts the image's axes first."""
-    found = formats.read(name, Hints())
+    found = formats.read(name, Hints(maps=True))
     if not isinstance(found, Arrays):
         raise InputError(f"{name} is a scan: give --maps a BART, MATLAB or NumPy array")
     keys = [

@@ -30,8 +30,9 @@ def draw(result: Any, **index: int) -> Figure:
             raise InputError(f"there is no {dim} {place}: the result's sizes are {sizes}")
     if kind == "result":
         return solution.draw(result, index)
-    chosen = result.isel(index, missing_dims="ignore")
-    return design.draw(chosen) if kind == "design" else posterior.draw(chosen)
+    if kind == "design":
+        return design.draw(result.isel(index))
+    return posterior.draw(posterior.select(result, index))
 
 
 def _open(path: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 INCHES = 3.6
 
@@ -14,8 +15,8 @@ INCHES = 3.6
 def grid(count: int, columns: int, height: float = 1.0) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, each `height` times as high as wide."""
     rows = -(-count // columns)
-    size = (INCHES * min(count, columns), (INCHES * np.clip(height, 0.4, 2) + 0.2) * rows + 0.6)
-    figure = Figure(size, dpi=110, layout="constrained")
+    size = (INCHES * min(count, columns), (INCHES * np.clip(height, 0.4, 2) + 0.2) * rows + 0.9)
+    figure = Figure(size, dpi=110, layout=ConstrainedLayoutEngine(h_pad=0.12))
     return figure, [figure.add_subplot(rows, min(count, columns), n + 1) for n in range(count)]
 
 
@@ -43,9 +44,9 @@ def error_bar(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
 
 
 def variance(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
-    """On a logarithmic scale of at most four decades."""
+    """On a logarithmic scale of one to four decades."""
     values, top = np.asarray(values, float), brightest(values)
-    bottom = np.clip(np.min(values, where=values > 0, initial=top), top * 1e-4, top / 2)
+    bottom = np.clip(np.min(values, where=values > 0, initial=top), top * 1e-4, top / 20)
     _show(axes, np.maximum(values, bottom), title, aspect, norm=LogNorm(bottom, top))
     _key(axes)
 

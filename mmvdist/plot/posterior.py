@@ -1,5 +1,7 @@
 """A posterior: its mean with interval bands or uncertainty maps, and the chains' traces."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -19,7 +21,7 @@ def draw(tree: xr.DataTree) -> Figure:
     grid = own[len(vector) :][-2:]
     kept = {"chain", "draw", *vector, *grid}
     place = {str(d): n // 2 * (d != "part") for d, n in draws.sizes.items() if d not in kept}
-    tree = tree.isel(place, missing_dims="ignore")
+    tree = select(tree, place)
     statistics = _statistics(tree, name)
     draws = tree["posterior"].dataset[name]
 
@@ -33,10 +35,15 @@ def draw(tree: xr.DataTree) -> Figure:
     else:
         _bands(top.subplots(), statistics)
     _traces(bottom, tree, draws, statistics)
-    where = ", ".join("real part" if d == "part" else f"{d} {at}" for d, at in place.items())
+    where = ", ".join("real part" if d == "part" else f"{d} {n}" for d, n in place.items())
     verdict = "" if tree.dataset["converged"].all() else "NOT CONVERGED"
     panels.caption(figure, [tree.attrs.get("source"), tree.attrs.get("method"), where, verdict])
     return figure
+
+
+def select(tree: xr.DataTree, place: Mapping[str, int]) -> xr.DataTree:
+    """`tree.isel`, which fails on a group that lacks a dimension of the root."""
+    return tree.map_over_datasets(lambda group: group.isel(place, missing_dims="ignore"))
 
 
 def _statistics(tree: xr.DataTree, name: str) -> xr.Dataset:

@@ -106,6 +106,16 @@ def test_reference_lines_or_given_maps_unfold_what_has_no_centre(tmp_path):
     assert gain(reconstruct(FULL * mask, maps=tmp_path / "maps.npy"), FULL, mask) > 20
 
 
+def test_two_sets_of_maps_are_read_as_bart_writes_them(tmp_path):
+    mask, sets = np.arange(48) % 2 == 0, np.zeros((*SHAPE, 1, 4, 2), "c8")
+    sets[:, :, 0, :, 0] = np.moveaxis(phantoms.sensitivities(), 0, -1)
+    (tmp_path / "maps.cfl").write_bytes(sets.tobytes("F"))
+    (tmp_path / "maps.hdr").write_text(f"# Dimensions\n{' '.join(map(str, sets.shape))}\n")
+    found = reconstruct(FULL * mask, maps=tmp_path / "maps.cfl")
+    assert found.attrs["map_sets"] == 2
+    assert gain(found, FULL, mask) > 20
+
+
 def test_a_noise_scan_tames_a_noisy_coil():
     levels = np.array([0.2, 0.003, 0.003, 0.003])
     noisy = full_scan(noise=levels[:, None, None]) * lines()

@@ -35,3 +35,19 @@ def test_images_get_maps_at_the_chosen_place():
     figure = mmv.plot.draw(tree, slice=2, vector=1)
     shown = figure.axes[1].images[0].get_array()
     np.testing.assert_allclose(shown, abs(x.mean((0, 1))[2, 1]))
+
+
+def test_joint_images_are_drawn_though_their_summary_has_no_echoes():
+    draws = np.random.default_rng(0).random((2, 5, 3, 6, 7))
+    dims, mean = ("echo", "row", "column"), draws.mean((0, 1))
+    images = {f"image{end}": (dims, mean) for end in ("", "_std", "_lower", "_upper", "_rhat")}
+    tree = xr.DataTree.from_dict(
+        {
+            "/": xr.Dataset(images | {"converged": True}),
+            "posterior": xr.Dataset({"image": (("chain", "draw", *dims), draws)}),
+            "summary": xr.Dataset({"vartheta_mean": 1.0}),
+        }
+    )
+    for index, echo in [({}, 1), ({"echo": 2}, 2)]:
+        shown = mmv.plot.draw(tree, **index).axes[0].images[0].get_array()
+        np.testing.assert_array_equal(shown, mean[echo])

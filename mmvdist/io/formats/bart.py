@@ -53,7 +53,7 @@ def read(file: File, hints: Hints) -> Arrays:
     flat = reverse(Flat(samples, 0, tuple(shape[axis] for axis in long[::-1]), np.dtype("<c8")))
     rank = max(RANK, long[-1] + 1 if long else 0)
     source = Arranged(flat, tuple(long.index(a) if a in long else None for a in range(rank)))
-    if source.shape[4] > 1 and not hints.dims:
+    if source.shape[4] > 1 and not (hints.dims or hints.maps):
         raise InputError(
             f"{file} has {source.shape[4]} sets of sensitivity maps in dimension 4, so it is no "
             "k-space: give the scan, or name the axes with --dims"
