@@ -74,9 +74,15 @@ def compare(folder, sigpy):
         cases.write_cfl(folder / f"k{n}", one)
 
     print(f"one slice, mmvdist, first run at this shape  {seconds(ours, 'one'):6.1f} s")
-    print(f"one slice, mmvdist                           {seconds(ours, 'one'):6.1f} s")
-    print(f"one slice, BART on one thread                {seconds(bart, 0):6.1f} s")
-    print(f"one slice, BART on {CORES} threads                 {seconds(bart, 0, {}):6.1f} s")
+    singles = {
+        "mmvdist": lambda: ours("one"),
+        "BART on one thread": lambda: bart(0),
+        f"BART on {CORES} threads": lambda: bart(0, {}),
+    }
+    # In turns, so that all meet the same noise of the machine.
+    turns = [[seconds(one) for one in singles.values()] for _ in range(3)]
+    for name, time_taken in zip(singles, np.median(turns, 0), strict=True):
+        print(f"{'one slice, ' + name:45}{time_taken:6.1f} s")
     mine, theirs = seconds(ours, "all"), seconds(on_all_cores, bart, 16)
     print(f"16 slices, mmvdist                           {mine:6.1f} s")
     print(f"{'16 slices, BART':45}{theirs:6.1f} s, {theirs / mine:.1f} times")

@@ -81,7 +81,8 @@ def main():
     ):
         for place, axes in enumerate(row):
             axes.imshow(images[place], cmap="gray", vmin=0, vmax=1)
-            axes.set(title=f"{title}, slice {place}", xticks=[], yticks=[])
+            failed = ": failed" * bool(images[place].isnull().all())
+            axes.set(title=f"{title}, slice {place}{failed}", xticks=[], yticks=[])
     figure.savefig(arguments.out / "cluster_job.png")
 
 

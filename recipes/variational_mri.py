@@ -30,7 +30,10 @@ class Slice:
         self.problem = mmv.Problem(scan["kspace"].values, forward, self.transform, NOISE_VARIANCE)
 
     def solve(self, name, potentials=LAPLACE, **options):
-        result = mmv.solve(self.problem, mmv.Variational(potentials, **options), tolerance=1e-2)
+        tolerance = None if options.get("variances") == "lanczos" else 1e-2
+        result = mmv.solve(
+            self.problem, mmv.Variational(potentials, **options), tolerance=tolerance
+        )
         error = np.linalg.norm(abs(result["x"][0]) - self.truth) / np.linalg.norm(self.truth)
         print(f"{name:20}error {error:.4f} after {result['refit'].sum():.0f} outer loops")
         return result, f"{name}: error {error:.3f}"

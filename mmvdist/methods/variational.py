@@ -103,6 +103,10 @@ class Variational(Stage, Method):
         return [*noise, *([Lengths(**vars(self))] if unset else []), self]
 
     def stopping(self, summary: Summary) -> Stopping:
+        kind, rank = self._estimator(summary)
+        if kind == "lanczos" and rank < math.prod(summary.shape):
+            # A slight change of the widths turns the Krylov space, so they jitter for ever.
+            return summary.stopping(3e-2, 200)
         return summary.stopping(1e-6 if summary.exact else 1e-3, 2000)
 
     def _accuracy(self, summary: Summary) -> Accuracy:

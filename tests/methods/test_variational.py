@@ -149,3 +149,10 @@ def test_problems_that_do_not_suit_are_refused():
         mmv.solve(mmv.Problem([Y2, Y2], F2, R2, 1), mmv.Variational(mmv.Bernoulli(LABELS)))
     with pytest.raises(mmv.InputError, match="at most 4096"):
         mmv.solve(mmv.Problem(np.ones(4097)), mmv.Variational(variances="exact"))
+
+
+def test_a_run_with_few_lanczos_steps_ends(deblurring):
+    result = deblurred(deblurring, mmv.Variational(mmv.Laplace(15), variances="lanczos", rank=12))
+    assert result["converged"]
+    assert result.sizes["round"] < 40
+    assert abs(result["x"][0] - deblurring["variational_mean"]).max() < 0.2
