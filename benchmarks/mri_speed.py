@@ -23,6 +23,7 @@ sys.path.append(str(Path(os.environ["MMVDIST_TEST_DATA"]) / "tools"))
 import mri_cases as cases
 
 CORES = len(os.sched_getaffinity(0))
+TURNS = 3
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 SIGPY = """
 import sys, numpy, sigpy.mri.app as app
@@ -46,6 +47,16 @@ def seconds(function, *arguments):
     started = time.perf_counter()
     function(*arguments)
     return time.perf_counter() - started
+
+
+def in_turns(contenders):
+    """Time each in turn, so that all meet the same noise. The first one's median is returned."""
+    turns = np.array([[seconds(one) for one in contenders.values()] for _ in range(TURNS)])
+    medians = np.median(turns, 0)
+    for name, median, times in zip(contenders, medians, turns.T, strict=True):
+        ratios = ", ".join(f"{ratio:.1f}" for ratio in times / turns[:, 0])
+        print(f"{name:45}{median:6.1f} s, {median / medians[0]:.1f} times (by turn {ratios})")
+    return medians[0]
 
 
 def compare(folder, sigpy):
@@ -74,18 +85,19 @@ def compare(folder, sigpy):
         cases.write_cfl(folder / f"k{n}", one)
 
     print(f"one slice, mmvdist, first run at this shape  {seconds(ours, 'one'):6.1f} s")
-    singles = {
-        "mmvdist": lambda: ours("one"),
-        "BART on one thread": lambda: bart(0),
-        f"BART on {CORES} threads": lambda: bart(0, {}),
-    }
-    # In turns, so that all meet the same noise of the machine.
-    turns = [[seconds(one) for one in singles.values()] for _ in range(3)]
-    for name, time_taken in zip(singles, np.median(turns, 0), strict=True):
-        print(f"{'one slice, ' + name:45}{time_taken:6.1f} s")
-    mine, theirs = seconds(ours, "all"), seconds(on_all_cores, bart, 16)
-    print(f"16 slices, mmvdist                           {mine:6.1f} s")
-    print(f"{'16 slices, BART':45}{theirs:6.1f} s, {theirs / mine:.1f} times")
+    in_turns(
+        {
+            "one slice, mmvdist": lambda: ours("one"),
+            "one slice, BART on one thread": lambda: bart(0),
+            f"one slice, BART on {CORES} threads": lambda: bart(0, {}),
+        }
+    )
+    mine = in_turns(
+        {
+            "16 slices, mmvdist": lambda: ours("all"),
+            "16 slices, BART": lambda: on_all_cores(bart, 16),
+        }
+    )
     if sigpy:
         each = lambda n: call([sigpy, "-c", SIGPY, str(n)], **ONE_THREAD)  # noqa: E731
         theirs = seconds(on_all_cores, each, CORES) * 16 / CORES
