@@ -69,5 +69,5 @@ def solve_in_waves(
     )
     z = basis.analyse(start)
     first = Iterate.at(scaled, z, basis.analyse(right - prior(start)) - data(z))
-    z, residual = iterate(scaled, first, z.size * dot(start, right), accuracy)
+    z, residual = iterate(scaled, first, basis.gain * dot(start, right), accuracy)
     return basis.synthesise(z), residual

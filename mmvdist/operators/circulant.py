@@ -1,5 +1,6 @@
 """Circulant matrices, applied by the fewest and smallest FFTs. For use under `jit`."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,20 +15,22 @@ from mmvdist.operators.base import LinearMap, Shape
 class Waves(NamedTuple):
     """An orthogonal basis in which circulant matrices need no FFT.
 
-    Inner products in it are larger by the number of its entries.
+    Inner products in it are larger by `gain`.
     """
 
     analyse: LinearMap
     synthesise: LinearMap
     circulant: Callable[[Array], LinearMap]  # from real eigenvalues in `fftn` order
+    gain: int
 
 
 def waves(shape: Shape, real: bool) -> Waves:
     """For arrays of `shape`. With `real`, for real ones, and `symmetric` eigenvalues."""
+    size = math.prod(shape)
     if real and shape[0] % 2 == 0:
-        return Waves(_pack, _unpack, _packed)
+        return Waves(_pack, _unpack, _packed, size // 2)
     synthesise = (lambda z: jnp.fft.ifftn(z).real) if real else jnp.fft.ifftn
-    return Waves(jnp.fft.fftn, synthesise, lambda spectrum: lambda z: spectrum * z)
+    return Waves(jnp.fft.fftn, synthesise, lambda spectrum: lambda z: spectrum * z, size)
 
 
 def circulant(spectrum: Array, real: bool, axes: tuple[int, ...] | None = None) -> LinearMap:
@@ -50,13 +53,17 @@ def circulant(spectrum: Array, real: bool, axes: tuple[int, ...] | None = None) 
 
 
 def _pack(x: Array) -> Array:
-    """The FFT of even rows + i · odd rows, which XLA does faster than a real FFT of all."""
+    """The FFT of even rows + i · odd rows, which XLA does faster than a real FFT of all.
+
+    Its real and imaginary parts are stacked, since sums and products of real arrays are faster too.
+    """
     pairs = x.reshape(-1, 2, *x.shape[1:])
-    return jnp.fft.fftn(jax.lax.complex(pairs[:, 0], pairs[:, 1]))
+    z = jnp.fft.fftn(jax.lax.complex(pairs[:, 0], pairs[:, 1]))
+    return jnp.stack([z.real, z.imag])
 
 
 def _unpack(z: Array) -> Array:
-    z = jnp.fft.ifftn(z)
+    z = jnp.fft.ifftn(jax.lax.complex(*z))
     return jnp.stack([z.real, z.imag], 1).reshape(-1, *z.shape[1:])
 
 
@@ -66,19 +73,15 @@ def _packed(spectrum: Array) -> LinearMap:
     angles = (np.pi * np.arange(len(low)) / len(low)).reshape(-1, *[1] * (low.ndim - 1))
     sine, cosine = (jnp.asarray(wave(angles), low.dtype) for wave in (np.sin, np.cos))
     own, cross = (low + high - (low - high) * sine) / 2, (low - high) * cosine / 2
-
-    def apply(z: Array) -> Array:
-        other = _opposite(z)
-        return jax.lax.complex(own * z.real + cross * other.imag, own * z.imag + cross * other.real)
-
-    return apply
+    return lambda z: own * z + cross * _opposite(z[::-1], low.ndim)
 
 
 def symmetric(spectrum: Array) -> Array:
     """The mean of the eigenvalues at k and -k: those of the circulant matrix's real part."""
-    return (spectrum + _opposite(spectrum)) / 2
+    return (spectrum + _opposite(spectrum, spectrum.ndim)) / 2
 
 
-def _opposite(values: Array) -> Array:
-    """The value at -k, for each k."""
-    return jnp.roll(jnp.flip(values), 1, tuple(range(values.ndim)))
+def _opposite(values: Array, rank: int) -> Array:
+    """The value at -k, for each k on the last `rank` axes."""
+    axes = tuple(range(-rank, 0))
+    return jnp.roll(jnp.flip(values, axes), 1, axes)
