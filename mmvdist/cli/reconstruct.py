@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    # Calibration's matrices are small, and BLAS threads that wait for more take a core from JAX.
+    # No matrix here is large, and BLAS threads take a core from JAX as soon as they are started.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     scan = source.open_source(arguments)
     with running.options(arguments) as options:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
+from mmvdist.linalg.blas_threads import one_thread
 from mmvdist.linalg.group import Group
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.calibration import MAX_COILS, Calibration, best_for_calibration, calibrate
@@ -110,6 +111,7 @@ class Images(Part):
             raise InputError("the k-space is all zero: check that the right array was given")
         return found.without_oversampling(self.imager.final) if self.total == 1 else found
 
+    @one_thread()
     def groups(self, data: list[np.ndarray]) -> list[Group]:
         own = {
             v: self._acquisition(v, kspace) for v, kspace in zip(self.vectors, data, strict=True)
