@@ -18,6 +18,7 @@ from pathlib import Path
 import cluster_runs as runs
 import numpy as np
 
+from mmvdist.engine import heap
 from mmvdist.engine.clients import local_client
 from mmvdist.engine.link import Link
 from mmvdist.engine.team import Workers
@@ -45,6 +46,7 @@ def timed(name, scan, store, ready=lambda: None, **options):
 
 def alone(name, folder, place, barrier, results):
     os.sched_setaffinity(0, [runs.CORES[place]])
+    heap.keep_pages()  # as workers do: this process inherits Dask's slow setting too
     scan = CASES[name][0](folder)
     half = scan.isel({"slice" if name == "slices" else "coil": slice(place, None, 2)})
     results.put(timed(name, half, folder / f"alone-{place}.zarr", barrier.wait))
