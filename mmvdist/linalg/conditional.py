@@ -98,7 +98,8 @@ class Iterative(Conditional):
             forward: Operator, transform: Operator, w: Array, noise: Array, right: Array, x: Array
         ) -> Any:
             posed = (forward, transform, w, noise, self.group.real)
-            if isinstance(forward, Fourier) and np.ndim(transform.spectrum()):
+            spectrum = transform.spectrum()
+            if isinstance(forward, Fourier) and spectrum is not None and np.ndim(spectrum):
                 return solve_in_waves(*posed, noise * right, x, accuracy)
             return conjugate_gradients(system(*posed), noise * right, x, accuracy)
 

@@ -56,9 +56,11 @@ def solve_in_waves(
     That halves the FFTs of a step, and Jacobi's scaling would save fewer steps than that.
     """
     basis, gram = waves(forward.in_shape, real), transform.weighted_gram(weights)
-    measured = symmetric(forward.spectrum()) if real else forward.spectrum()
+    measured, roughness = forward.spectrum(), transform.spectrum()
+    assert measured is not None and roughness is not None
+    measured = symmetric(measured) if real else measured
     data = basis.circulant(measured)
-    spectrum = measured + noise * weights.mean() * transform.spectrum()
+    spectrum = measured + noise * weights.mean() * roughness
     inverse = 1 / jnp.where(spectrum > 0, spectrum, 1)
 
     def prior(x: Array) -> Array:
