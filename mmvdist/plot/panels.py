@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import MaxNLocator
 
 INCHES = 3.6
 
@@ -40,7 +41,8 @@ def magnitude(axes: Axes, values: Any, title: str, white: float, aspect: float =
 
 def error_bar(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
     _show(axes, values, title, aspect, cmap="magma", norm=Normalize(0, brightest(values)))
-    _key(axes)
+    # Whole labels: the layout leaves no room for a common factor below them.
+    _key(axes, format="%g", ticks=MaxNLocator(4))
 
 
 def variance(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
