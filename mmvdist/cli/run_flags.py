@@ -68,5 +68,8 @@ def _cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | 
 def options(arguments: argparse.Namespace) -> Iterator["RunOptions"]:
     """The options of a run on the engine, with its cluster started."""
     with _cluster(arguments) as client:
+        from mmvdist.engine.resources import keep_pages
+
+        keep_pages()
         given: Any = {name: getattr(arguments, name) for name in PASSED_ON}
         yield {"client": client, "store": arguments.output, "progress": True, **given}

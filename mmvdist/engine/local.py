@@ -11,6 +11,7 @@ from mmvdist.engine.loop import Watch
 from mmvdist.engine.resources import BASELINE, gigabytes
 from mmvdist.engine.shard import Shard
 from mmvdist.errors import InputError
+from mmvdist.kernels import threads
 from mmvdist.problem.batch import Batch
 
 RunOne = Callable[[Job, Watch], Outcome]
@@ -30,13 +31,14 @@ class LocalExecutor:
         self.threads = int(min(resources.cores(), batch.labels.entries, free // needed))
 
     def run(self, task: Task, jobs: Sequence[Job], watch: Watch) -> Iterator[tuple[Job, Outcome]]:
-        vectors = range(self.batch.vectors)
+        vectors, at_once = range(self.batch.vectors), min(self.threads, len(jobs))
 
         def one(job: Job, watch: Watch) -> Outcome:
             shard = Shard(job, self.batch.select(job.index, vectors), vectors)
-            return attempt(task, job, shard, watch)
+            with threads.using(resources.cores() // at_once):
+                return attempt(task, job, shard, watch)
 
-        return side_by_side(one, jobs, watch, min(self.threads, len(jobs)), Event())
+        return side_by_side(one, jobs, watch, at_once, Event())
 
 
 def side_by_side(

@@ -52,26 +52,28 @@ def _cgroups(controller: str) -> Iterator[Path]:
                 yield from (CGROUPS / controllers / part for part in (own, *own.parents))
 
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
-SLACK = 32e6  # bytes of growth that are not worth a search
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+GROWTH = 1.2  # of the process's memory, below which no search for garbage pays
 
 _settled = 0
 
 
 def keep_pages() -> None:
-    """Undo Dask's default, under which fresh pages for every array take a quarter of the time."""
-    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
-        # The thresholds that glibc would otherwise rise to by itself.
-        _glibc("mallopt", M_MMAP_THRESHOLD, 2**25)
-        _glibc("mallopt", M_TRIM_THRESHOLD, 2**26)
+    """Have glibc keep freed arrays for reuse, or fresh pages take a quarter of the time.
+
+    This changes the whole process, so only our command and Dask's workers call it.
+    """
+    _glibc("mallopt", M_MMAP_THRESHOLD, 2**25)
+    _glibc("mallopt", M_TRIM_THRESHOLD, 2**28)
+    _glibc("mallopt", M_TOP_PAD, 2**26)
 
 
 def trim_heap() -> None:
     """Give back the pages that earlier problems left, or memory would grow with their number."""
     global _settled
-    if _resident() > _settled + SLACK:
+    if _resident() > _settled * GROWTH:
         _glibc("malloc_trim", 0)
-    if _resident() > _settled + SLACK:
+    if _resident() > _settled * GROWTH:
         if _settled:
             gc.collect()
             _glibc("malloc_trim", 0)

@@ -19,6 +19,16 @@ IN_TURN = 2**13
 _BY_VECTOR = ("y", "noise_variance", "counts", "index", "back", "probes")
 
 
+class HostOnly:
+    """A `value` that travels with a group, and that compiled functions do not see."""
+
+    def __init__(self, value: Any = None):
+        self.value = value
+
+
+jax.tree_util.register_pytree_node(HostOnly, lambda _: ((), None), lambda *_: HostOnly())
+
+
 class Group(eqx.Module):
     """Consecutive vectors of one problem, y = F x + white noise, whose operators are of one form.
 
@@ -58,6 +68,7 @@ class Group(eqx.Module):
     dense_systems: Any = None  # for the block methods
     data_space: Any = None  # a `DataSpace`, for the methods that work there
     joint: Any = None  # for a prior that couples the vectors: all of them as a group of one
+    on_cpu: Any = None  # a `HostOnly` with what `methods.cpu` has prepared
     fold: Any = None  # during cross-validation: a `methods.held_out.Fold`
 
     @classmethod

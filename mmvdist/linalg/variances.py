@@ -6,6 +6,7 @@ signs are the same in every round, each round's draws are the warm start of the 
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -61,14 +62,18 @@ def deviations(gaussian: Gaussian, lanczos_steps: int = 0) -> Array:
 
 def random_probes(group: Group, numbers: Iterable[int]) -> WhiteNoise:
     """Random signs, as (vector, probe, ...). They depend on the vector and the number alone."""
-
-    def signs(stream: int, shape: tuple[int, ...]) -> np.ndarray:
-        seeds = [(int(vector), n, stream) for vector in np.asarray(group.index) for n in numbers]
-        bits = np.stack([np.random.default_rng(seed).integers(0, 2, shape, bool) for seed in seeds])
-        return (2 * bits.view(np.int8) - 1).reshape(group.count, -1, *shape)
-
     data, rows = WhiteNoise.shapes(group)
+    signs = partial(random_signs, group.index, numbers)
     return _back_projected(group, signs(0, data), signs(1, rows))
+
+
+def random_signs(
+    vectors: Any, numbers: Iterable[int], stream: int, shape: tuple[int, ...]
+) -> np.ndarray:
+    """(vector, number, *shape). The `stream` is 0 for those on the data, and 1 on the rows."""
+    seeds = [(int(vector), n, stream) for vector in np.asarray(vectors) for n in numbers]
+    bits = np.stack([np.random.default_rng(seed).integers(0, 2, shape, bool) for seed in seeds])
+    return (2 * bits.view(np.int8) - 1).reshape(len(vectors), -1, *shape)
 
 
 @jax.jit

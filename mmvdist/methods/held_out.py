@@ -12,7 +12,7 @@ The ratio has the noise above and below, so it stays near 1 where the noise hide
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -51,7 +51,9 @@ def widening(misses: Misses | None, least: float) -> np.ndarray | None:
 class CrossValidated(Method):
     """A method whose states have `x`, `noise_factor` and `misses`, and that gives its posterior."""
 
-    _tolerance: ClassVar[float]  # its default
+    @abstractmethod
+    def _tolerance(self, info: ProblemInfo) -> float:
+        """The default tolerance."""
 
     @abstractmethod
     def _spread(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Spread:
@@ -132,7 +134,7 @@ class LeaveOut(Method):
         return (fitted, own._replace(noise_factor=fitted.noise_factor, misses=misses)), Round()
 
     def _of_fit(self, info: ProblemInfo) -> ProblemInfo:
-        return replace(info, tolerance=self.method._tolerance)
+        return replace(info, tolerance=self.method._tolerance(info))
 
     def _misses(self, group: Group, x: Array, spread: Spread) -> Misses:
         weights = np.sqrt(group.fold.counts)

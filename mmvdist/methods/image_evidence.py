@@ -4,6 +4,7 @@ A round steers the framelet by the last round's image, takes a few CG steps for 
 probe, and learns the weights and the noise level from them.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
@@ -15,7 +16,7 @@ from jax import Array
 from mmvdist.errors import InputError
 from mmvdist.linalg import Accuracy, Group, change, compiled
 from mmvdist.linalg.smooth_fit import by_differences, smooth_fit
-from mmvdist.methods import results
+from mmvdist.methods import cpu, results
 from mmvdist.methods.expectation import Moments, Probed, e_step, mackay_noise_factor, with_probes
 from mmvdist.methods.held_out import CrossValidated, Misses, widening
 from mmvdist.methods.presenter import presenter_of
@@ -27,10 +28,10 @@ from mmvdist.priors.image import ImagePrior
 from mmvdist.problem.definition import Problem
 from mmvdist.protocol import Max, ProblemInfo, Reply, Result, Round, Stage, Sum
 
-# The weights move anyway, so a round only cuts the residual: 10 steps at most, 3 for the probe.
-ROUND_ACCURACY = Accuracy(1e-6, np.array([10, 3]), 0.2)
 DRAW_ACCURACY = Accuracy(1e-2, 300)  # of the draws behind the error bars
-MOMENTUM = 0.6  # the share of the last round's move by which a solve starts ahead
+# A scan has converged too once a round changes it by this share of its noise, within this many
+# times the method's tolerance.
+SHARE_OF_NOISE, MOST_SLACK = 0.025, 3
 MOMENTUM_ROUNDS = 25  # later, momentum can keep an oscillation going
 FLOOR = 1e-6  # of the variances and the noise level, in units of the first guess at the noise
 QUIET = 1e-9  # in working units, an unknown noise variance stays above this
@@ -38,6 +39,15 @@ EXACT = 1e3 * QUIET  # below this, the data count as exact
 # A noise level that is given as a bound may grow to this many times that. More would be a fault of
 # the model, and to take it for noise would wipe out detail.
 CEILING = 2.0
+
+
+class Pace(NamedTuple):
+    """How far a round goes. The weights move anyway, so its solves only cut the residual."""
+
+    steps: tuple[int, int]  # of CG, at most: for the mean and for the probe
+    reduction: float  # of the residual, at which CG stops sooner
+    momentum: float  # the share of the last round's move by which a solve starts ahead
+    tolerance: float  # the default
 
 
 class Local(NamedTuple):
@@ -65,7 +75,9 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
     Local: ClassVar[Any] = Local
     Shared: ClassVar[Any] = Shared
     _ignores_offsets = True
-    _tolerance: ClassVar[float] = 2.5e-3
+    _couples: ClassVar[bool] = False  # the vectors of a group
+    _pace: ClassVar[Pace] = Pace((10, 3), 0.2, 0.6, 2.5e-3)
+    _pace_of_scans: ClassVar[Pace] = Pace((10, 2), 0.2, 0.6, 2.5e-3)
 
     prior: ImagePrior
 
@@ -79,16 +91,43 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
         return problem.as_images(shape, in_windows=self.prior._couples(problem.vectors))
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
-        folds = self._fold_stages(info) if info.options.std else []
-        return [info.stage(self, self._tolerance, 100), *folds]
+        method = self._on_device(info)
+        folds = method._fold_stages(info) if info.options.std else []
+        return [info.stage(method, self._tolerance(info), 100), *folds]
+
+    def _on_device(self, info: ProblemInfo) -> "ImageEvidence":
+        """This method, or its twin that is quicker on a CPU."""
+        if not cpu.suits(info):
+            return self
+        from mmvdist.methods.cpu import rounds  # Numba is slow to import
+
+        return (rounds.SeriesOnCpu if self._couples else rounds.ImageOnCpu)(self.prior)
+
+    def _paced(self, info: ProblemInfo) -> Pace:
+        return self._pace_of_scans if info.noise_is_bound else self._pace
+
+    def _accuracy(self, info: ProblemInfo) -> Accuracy:
+        return Accuracy(1e-6, np.array(self._paced(info).steps), self._paced(info).reduction)
+
+    def _momentum(self, info: ProblemInfo) -> float:
+        return self._paced(info).momentum if 1 < info.round < MOMENTUM_ROUNDS else 0.0
+
+    def _tolerance(self, info: ProblemInfo) -> float:
+        # In working units the data have a mean square of 1.
+        noise = math.sqrt(info.noise_variance or 0) if info.noise_is_bound else 0
+        least = self._paced(info).tolerance
+        return min(max(least, SHARE_OF_NOISE * noise), MOST_SLACK * least)
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
         return with_probes(image.on_framelet(group), 1)
 
     def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
         x, bound = self._start(info, group)
-        first, (energy, gradients) = Local(x, x, Probed.at(group, x).draws), _guess(group, x)
+        first, (energy, gradients) = Local(x, x, np.zeros_like(x)[:, None]), self._guess(group, x)
         return first, Statistics(Moments(energy, None, None, None), gradients, bound)
+
+    def _guess(self, group: Group, x: Any) -> tuple[Any, Any]:
+        return _guess(group, x)
 
     def _start(self, info: ProblemInfo, group: Group) -> tuple[Array, Any]:
         """The first x, and any `noise_bound`. For a scan, the zero-filled image is good enough."""
@@ -100,7 +139,7 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
         energy, factor = statistics.moments.energy, self._first_noise_factor(info, statistics)
         variance = image.band_shares(energy) * (info.noise_variance or factor) * info.group_vectors
         variance = np.broadcast_to(variance, energy.shape)
-        return self._learned(info, energy, variance, statistics.gradients, factor)
+        return Shared(*self._weights(info, energy, variance, statistics.gradients), factor)
 
     def _first_noise_factor(self, info: ProblemInfo, statistics: Statistics) -> float:
         if info.noise_variance:
@@ -117,24 +156,25 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
     def _floor(self, info: ProblemInfo) -> float:
         return FLOOR * info.noise_variance if info.noise_variance else QUIET
 
-    def _learned(
-        self, info: ProblemInfo, energy: Any, variance: Any, gradients: Any, noise_factor: float
-    ) -> Any:
+    def _weights(self, info: ProblemInfo, energy: Any, variance: Any, gradients: Any) -> Any:
         sums, floor = (energy, variance, gradients), self._floor(info)
-        weights, normal = image.learn_weights(*sums, info.group_vectors, floor, info.nearly_real)
-        return Shared(weights, normal, noise_factor)
+        return image.learn_weights(*sums, info.group_vectors, floor, info.nearly_real)
 
     def local_step(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
-        local, statistics = _step(group, local, shared, momentum_in(info.round), ROUND_ACCURACY)
+        local, statistics = self._step(info, group, local, shared)
         return local, statistics._replace(needs_x=presenter_of(group).needs_x(group))
+
+    def _step(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+        return _step(group, local, shared, self._momentum(info), self._accuracy(info))
 
     def global_step(self, info: ProblemInfo, shared: Any, statistics: Any) -> tuple[Any, Round]:
         moments = statistics.moments
         factor = self._next_noise_factor(info, shared.noise_factor, moments)
         used = float(moments.fit / shared.noise_factor / info.measurements)
-        sums = moments.energy, moments.variance, statistics.gradients
-        learned = self._learned(info, *sums, factor)
-        return learned._replace(used=used), self._record(statistics)
+        weights, normal = self._weights(
+            info, moments.energy, moments.variance, statistics.gradients
+        )
+        return Shared(weights, normal, factor, used=used), self._record(statistics)
 
     def _record(self, statistics: Any) -> Round:
         moments = statistics.moments
@@ -155,7 +195,9 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
         )
 
     def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
-        group = replace(group, fold=None)
+        return self._on_device(info)._result(info, replace(group, fold=None), local, shared)
+
+    def _result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
         spread = self._spread(info, group, local, shared) if info.options.std else None
         result = results.presented(info, group, group.signal(local.x), shared.noise_factor, spread)
         if np.asarray(group.index)[0]:
@@ -180,10 +222,6 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
             gain=image.GAIN,
             noise_variance=results.noise_variance(info, shared.noise_factor),
         )
-
-
-def momentum_in(round_number: int) -> float:
-    return MOMENTUM if 1 < round_number < MOMENTUM_ROUNDS else 0.0
 
 
 @jax.jit

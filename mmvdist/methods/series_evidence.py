@@ -20,19 +20,17 @@ from mmvdist.methods.image_evidence import (
     DRAW_ACCURACY,
     ImageEvidence,
     Local,
+    Pace,
     Statistics,
-    momentum_in,
 )
 from mmvdist.methods.presenter import presenter_of
 from mmvdist.methods.spread import Spread, widened
 from mmvdist.operators.across import EachVector
 from mmvdist.operators.real_imag import RealImag
 from mmvdist.priors import image, local_covariance
-from mmvdist.priors.local_covariance import LEAST_TRUST, Learned
+from mmvdist.priors.local_covariance import LEAST_TRUST, Learned, Levels
 from mmvdist.protocol import Output, ProblemInfo, Reply, Result, Round, Same, Sum
 
-# The gaps in one vector's data are filled from the others, which takes more steps than one image.
-ROUND_ACCURACY = Accuracy(1e-6, np.array([14, 2]), 0.1)
 # At first each vector's artefacts hide what they share, so the covariance gets at least this
 # weight, which fades by this factor in each round.
 FIRST_TRUST, FADING = 0.8, 0.8
@@ -53,7 +51,10 @@ class Theta(NamedTuple):
 
 
 class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
-    state_version, _tolerance = 2, 3e-3
+    state_version, _couples = 2, True
+    # The gaps in one vector's data are filled from the others, which takes more steps.
+    _pace = Pace((14, 2), 0.1, 0.6, 3e-3)
+    _pace_of_scans = Pace((9, 2), 0.1, 0.75, 5e-3)
 
     class Shared(NamedTuple):
         noise_factor: float
@@ -70,15 +71,21 @@ class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
     def init_global(self, info: ProblemInfo, shared: Any, statistics: Statistics) -> Shared:
         return self.Shared(self._first_noise_factor(info, statistics))
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+    def _step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
         first_variance = 0.0 if info.round else (info.noise_variance or shared.noise_factor)
         trust = max(FIRST_TRUST * FADING**info.round, LEAST_TRUST)
         easing = 1.0 if info.noise_is_bound or info.round < EASING_ROUND else EASING
-        learned = _learn(group, local, first_variance, self._floor(info), trust, easing)
-        momentum = momentum_in(info.round)
-        local, moments = _step(group, local, learned, shared.noise_factor, momentum, ROUND_ACCURACY)
-        needs_x = presenter_of(group).needs_x(group)
-        return local, Statistics(moments, None, needs_x=needs_x)
+        levels = Levels(self._floor(info), first_variance, trust, easing)
+        local, moments = self._step_under(info, group, local, levels, shared.noise_factor)
+        return local, Statistics(moments, None)
+
+    def _step_under(
+        self, info: ProblemInfo, group: Group, local: Local, levels: Levels, noise_factor: float
+    ) -> tuple[Local, Moments]:
+        learned = _learn(group, local, levels)
+        return _step(
+            group, local, learned, noise_factor, self._momentum(info), self._accuracy(info)
+        )
 
     def global_step(self, info: ProblemInfo, shared: Shared, statistics: Any) -> tuple[Any, Round]:
         last = shared.noise_factor
@@ -92,7 +99,7 @@ class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
         return self.Shared(factor), record
 
     def _spread(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Spread:
-        frame, weights, _ = _learn(group, local, 0.0, self._floor(info), LEAST_TRUST, 1.0)
+        frame, weights, _ = _learn(group, local, Levels(self._floor(info)))
         joint, factors = (
             replace(group.joint, transform=frame),
             self._widening(shared),
@@ -103,12 +110,14 @@ class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
         spread.apart = group
         return spread
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Result:
-        group, presenter = replace(group, fold=None), presenter_of(group)
+    def _theta(self, info: ProblemInfo, group: Group, local: Local) -> Any:
+        return _learn(group, local, Levels(self._floor(info))).theta
+
+    def _result(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Result:
         spread = self._spread(info, group, local, shared) if info.options.std else None
         plain, signal = replace(group, joint=None), group.signal(local.x)
         result = results.presented(info, plain, signal, shared.noise_factor, spread)
-        theta = _learn(group, local, 0.0, self._floor(info), LEAST_TRUST, 1.0).theta
+        theta, presenter = self._theta(info, group, local), presenter_of(group)
         bands = results.as_variance(info, theta).reshape(9, -1, *group.shape).sum(1)
         dims, values, _ = presenter.on_grid(info, ("theta_band",), bands / info.group_vectors)
         return result._replace(statistics=Theta(values, dims[1:]))
@@ -145,7 +154,7 @@ def _as_one(group: Group) -> Group:
     # The data enter through `back` alone.
     single = {"y": np.zeros((1, 0), group.y.dtype), "back": back[None], "index": group.index[:1]}
     single |= {"noise_variance": levels.mean(keepdims=True), "counts": None, "probes": None}
-    frame = jax.eval_shape(local_covariance.learn, back, back, 0.0, 0.0, 0.0, 1.0).frame
+    frame = jax.eval_shape(local_covariance.learn, back, back, Levels(0.0)).frame
     joint = replace(group, **single, forward=forward, own_forward=False, rotation=None)
     probes = variances.random_probes(replace(joint, transform=frame, presenter=None), [0])
     missing: Any = None
@@ -153,9 +162,9 @@ def _as_one(group: Group) -> Group:
 
 
 @jax.jit
-def _learn(group: Group, local: Local, *levels: Any) -> Learned:
+def _learn(group: Group, local: Local, levels: Levels) -> Learned:
     shape = group.joint.forward.in_shape
-    return local_covariance.learn(local.x.reshape(shape), local.draws.reshape(shape), *levels)
+    return local_covariance.learn(local.x.reshape(shape), local.draws.reshape(shape), levels)
 
 
 @jax.jit

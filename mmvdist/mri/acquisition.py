@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from mmvdist.mri import masks, spikes
 from mmvdist.mri.centre import LARGEST, Centre, box_at, find_centre, find_echo
 from mmvdist.mri.encoding import CartesianSampling
 from mmvdist.mri.grid import cropped, last, radii, to_images, to_kspace
 from mmvdist.operators.base import Operator, Shape
-from mmvdist.operators.nufft import NUFFT, to_grid, to_points
+from mmvdist.operators.nufft import NUFFT, to_grid
 
 NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
 OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
@@ -156,9 +157,12 @@ def least_squares(
     """The coils' images of `shape` that fit the `samples` at `points`, after so many CG steps."""
     from scipy.sparse.linalg import LinearOperator, cg
 
+    toeplitz = NUFFT(points.astype(float), shape, np.sqrt(weights)).toeplitz
+    axes, inside = last(len(shape)), (..., *map(slice, shape))
+
     def gram(x: NDArray) -> NDArray:
-        fitted = to_points(shape, points, x.reshape(-1, *shape))
-        return to_grid(shape, points, weights * fitted).ravel() + ridge * x.ravel()
+        spectrum = toeplitz * fft.fftn(x.reshape(-1, *shape), toeplitz.shape, axes)
+        return fft.ifftn(spectrum, axes=axes, overwrite_x=True)[inside].ravel() + ridge * x.ravel()
 
     unit = abs(samples).max() or 1.0
     size = len(samples) * math.prod(shape)

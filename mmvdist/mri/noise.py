@@ -1,5 +1,6 @@
 """The noise of a scan's coils: how to make it white, and its level."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,17 @@ def level_at_centre(centre: NDArray) -> float:
     The patches of k-space span a subspace, so their weakest directions hold only noise. Those are
     set against the same of white noise.
     """
-    white = np.random.default_rng(0).normal(scale=0.5**0.5, size=(*centre.shape, 2)) @ [1, 1j]
-    kernel = kernel_for([centre])
-    own, unit = (np.linalg.svdvals(patches_of(values, kernel)) for values in (centre, white))
-    return float(np.quantile(own, WEAKEST) / np.quantile(unit, WEAKEST)) ** 2
+    return _weakest_power(centre) / _weakest_power_of_white_noise(centre.shape)
+
+
+def _weakest_power(centre: NDArray) -> float:
+    patches = patches_of(centre, kernel_for([centre]))
+    narrow = patches if len(patches) >= patches.shape[1] else patches.T
+    powers = np.linalg.eigvalsh(narrow.conj().T @ narrow).clip(0)
+    return float(np.quantile(np.sqrt(powers), WEAKEST)) ** 2
+
+
+@cache
+def _weakest_power_of_white_noise(shape: tuple[int, ...]) -> float:
+    parts = np.random.default_rng(0).normal(scale=0.5**0.5, size=(*shape, 2))
+    return _weakest_power(parts @ [1, 1j])

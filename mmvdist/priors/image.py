@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, replace
 from functools import partial
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,15 +74,26 @@ class ImagePrior(Prior, kind="ImagePrior"):
         return jnp.zeros_like(t)
 
 
-def on_framelet(group: Group) -> Group:
+def in_framelet(group: Group) -> Group:
     """`group` with the `Framelet`, and real unknowns: ([real and imaginary,] [stack,] *shape)."""
-    forward = group.forward
-    if not group.real:
-        spectrum = _spectra(group) if group.own_forward else _spectrum(forward)
-        forward = RealImag(forward, spectrum)
+    forward = group.forward if group.real else RealImag(group.forward)
     transform = Framelet(forward.in_shape, group.shape)
-    group = replace(group, forward=forward, transform=transform, real=True, stacked=False)
+    return replace(group, forward=forward, transform=transform, real=True, stacked=False)
+
+
+def on_framelet(group: Group) -> Group:
+    """`in_framelet`, with what its solves in JAX compute once."""
+    group = in_framelet(group)
+    if isinstance(group.forward, RealImag) and group.forward.inner_spectrum is None:
+        inner = replace(group, forward=group.forward.inner)
+        spectrum = _spectra(inner) if group.own_forward else _spectrum(inner.forward)
+        forward = eqx.tree_at(lambda f: f.inner_spectrum, group.forward, spectrum, is_leaf=_is_none)
+        group = replace(group, forward=forward)
     return replace(group, back=compiled.adjoint(group, group.y))
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
 
 
 @jax.jit

@@ -51,15 +51,16 @@ class Learned(NamedTuple):
     theta: Array  # (band, ..., row, column): the images' own variances, summed over the vectors
 
 
-def learn(
-    x: Array, draw: Array, first_variance: Any, floor: Any, least_trust: Any, easing: Any
-) -> Learned:
-    """The prior that suits the mean `x`, and a `draw` of the deviation from it.
+class Levels(NamedTuple):
+    floor: Any  # the least variance
+    first_variance: Any = 0.0  # stands in for the posterior variance until there is a draw
+    least_trust: Any = LEAST_TRUST  # the least weight of the components
+    easing: Any = 1.0  # multiplies all precisions
 
-    `first_variance` stands in for the posterior variance until there is a draw. `floor` is the
-    least variance, `least_trust` the least weight of the components, and `easing` multiplies all
-    precisions.
-    """
+
+def learn(x: Array, draw: Array, levels: Levels) -> Learned:
+    """The prior that suits the mean `x`, and a `draw` of the deviation from it."""
+    floor, first_variance, least_trust, easing = levels
     grid, bases = x.shape[-2:], local_bases(x)
     dephased = Dephased(_smooth_phase(x), x.shape)
     gradients = jax.lax.map(lambda one: framelet.gradient_products(one).sum(1), dephased @ x)
@@ -136,8 +137,12 @@ def _advantage(weights: Array, others: Array) -> Array:
 def _trust(advantage: Array, x: Array) -> Array:
     power = jnp.sum(x**2, (0, 1))
     overall = ratio(jnp.sum(power * advantage), power.sum())
-    share = (overall - BY_CHANCE) / (BEYOND_DOUBT - BY_CHANCE)
-    return advantage * share.clip(LEAST_SHARE, 1)
+    return advantage * share_of_advantage(overall)
+
+
+def share_of_advantage(overall: Any) -> Any:
+    """How much of the local advantage counts, given its mean over the whole image."""
+    return ((overall - BY_CHANCE) / (BEYOND_DOUBT - BY_CHANCE)).clip(LEAST_SHARE, 1)
 
 
 def _diagonal(weights: Array) -> Array:

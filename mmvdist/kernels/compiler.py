@@ -1,0 +1,26 @@
+"""How kernels are compiled: once for all shapes, and kept beside the source like byte code.
+
+Numba turns a loop into vector instructions only if it sees that no index is negative. So kernels
+cut views first, and then count from 0 in all of them. It notices changes only in a kernel's own
+file, so a kernel calls no kernel of another.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Divisions are not checked, and a product and a sum may be rounded as one.
+OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)

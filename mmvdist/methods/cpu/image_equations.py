@@ -1,0 +1,96 @@
+"""The normal equations of one image under the framelet, and the weights that go into them."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from mmvdist.methods.cpu import frames
+from mmvdist.methods.cpu.encoding import Encoding, inner_product
+from mmvdist.methods.cpu.equations import Equations, Solution
+from mmvdist.methods.cpu.frames import Edges, Frame
+from mmvdist.operators.framelet import TAPS
+
+
+class ImageEquations(Equations):
+    def __init__(self, encoding: Encoding, weights: NDArray, normal: NDArray, noise_factor: float):
+        super().__init__(encoding, noise_factor)
+        self.frame = Frame(_flat(normal), encoding.shape[1])
+        self.weights = _as_images(weights) * np.float32(self.noise_variance)
+        # As `NormalEquations._framelet_preconditioner`.
+        prior = frames.diagonal(self.weights, self.frame.width).reshape(encoding.back.shape)
+        diagonal = encoding.diagonal + prior
+        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        bands = self.weights.reshape(9, -1) @ inverse.ravel() / inverse.size
+        rows, columns = (abs(fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in encoding.shape)
+        spectrum = encoding.spectrum * inverse.mean() + rows.T @ bands.reshape(3, 3) @ columns
+        self.side, self.middle = np.sqrt(inverse), (1 / spectrum).astype(np.complex64)
+
+    def prior_term(self, x: NDArray) -> NDArray:
+        return self.frame.gram(_stacked(x), self.weights).reshape(x.shape)
+
+    def prior_noise(self, signs: NDArray) -> NDArray:
+        noise = np.sqrt(self.weights)
+        noise *= _as_images(signs[0])
+        return self.frame.adjoint(noise).reshape(self.side.shape)
+
+    def precondition(self, residual: NDArray) -> NDArray:
+        images = np.empty((len(residual), *self.encoding.shape), np.complex64)
+        scaled, out = self.side * residual, np.empty_like(residual)
+        flat = images.reshape(len(images), -1)
+        flat.real, flat.imag = scaled[:, 0, 0], scaled[:, 0, 1]
+        images = fft.fft2(images, overwrite_x=True)
+        images *= self.middle
+        flat = fft.ifft2(images, overwrite_x=True).reshape(flat.shape)
+        out[:, 0, 0], out[:, 0, 1] = flat.real, flat.imag
+        out *= self.side
+        return out
+
+    def energies(self, solution: Solution) -> tuple[NDArray, float]:
+        """|R x|² for each row, and ‖F x‖², which is what they leave of xᴴ(matrix x)."""
+        energy = _energy(self.frame, solution.x)
+        of_prior = sum(float(np.vdot(*band)) for band in zip(energy, self.weights, strict=True))
+        fitted = inner_product(solution.x, solution.product) - of_prior
+        return _as_rows(energy, self.encoding.shape), fitted
+
+
+def gradients_of(x: NDArray, shape: tuple[int, ...]) -> NDArray:
+    return frames.gradient_products(_stacked(x), shape[1]).reshape(3, *shape)
+
+
+def guess(x: NDArray, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+    """The energy of `x` in the framelet that it steers, and its gradients."""
+    gradients = gradients_of(x, shape)
+    return _as_rows(_energy(Edges.of(_flat(gradients), shape[1]).frame, x), shape), gradients
+
+
+def learn_weights(
+    energy: NDArray, variance: NDArray, gradients: NDArray, vectors: int, floor: float
+) -> tuple[NDArray, NDArray]:
+    """As in `priors.image`."""
+    shape = gradients.shape[1:]
+    edges = Edges.of(_flat(gradients), shape[1])
+    weights = edges.weights(_as_images(energy), _as_images(variance), vectors, floor)
+    return _as_rows(weights, shape), edges.frame.normal.reshape(2, *shape)
+
+
+def _energy(frame: Frame, x: NDArray) -> NDArray:
+    bands = frame.forward(_stacked(x))
+    return np.square(bands, bands)
+
+
+def _flat(images: NDArray) -> NDArray:
+    return np.require(images, np.float32, "CW").reshape(len(images), -1)
+
+
+def _stacked(x: NDArray) -> NDArray:
+    return x.reshape(-1, x.shape[-1])
+
+
+def _as_images(rows: NDArray) -> NDArray:
+    """From (band, part, set, row, column) to (band, image, pixel)."""
+    ordered = np.require(rows.swapaxes(1, 2), requirements="CW")
+    return ordered.reshape(9, 2 * rows.shape[2], -1)
+
+
+def _as_rows(bands: NDArray, shape: tuple[int, ...]) -> NDArray:
+    return bands.reshape(9, -1, 2, *shape).swapaxes(1, 2)

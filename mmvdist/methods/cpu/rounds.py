@@ -1,0 +1,151 @@
+"""`ImageEvidence` and `SeriesEvidence`, with their arithmetic done by this package."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.kernels import threads
+from mmvdist.linalg import Accuracy, Group, variances
+from mmvdist.linalg.group import HostOnly
+from mmvdist.methods.cpu import image_equations, series_prior
+from mmvdist.methods.cpu.encoding import Encoding, inner_product
+from mmvdist.methods.cpu.equations import Equations, Probe, Solution, inward, outward
+from mmvdist.methods.cpu.image_equations import ImageEquations
+from mmvdist.methods.cpu.series_equations import SeriesEquations, probe_rows
+from mmvdist.methods.expectation import Moments
+from mmvdist.methods.image_evidence import DRAW_ACCURACY, ImageEvidence, Local, Shared, Statistics
+from mmvdist.methods.series_evidence import SeriesEvidence
+from mmvdist.methods.spread import Spread
+from mmvdist.priors import image
+from mmvdist.priors.local_covariance import Levels
+from mmvdist.protocol import ProblemInfo, Reply
+
+
+class Prepared(NamedTuple):
+    encoding: Encoding
+    probe: Probe
+
+
+class ImageOnCpu(ImageEvidence, kind="ImageEvidence"):
+    def prepare(self, info: ProblemInfo, group: Group) -> Group:
+        group = image.in_framelet(group)
+        return _prepared(group, Encoding(group), group.rows)
+
+    def _start(self, info: ProblemInfo, group: Group) -> tuple[Any, None]:
+        return outward(_encoding(group).back_projection(), group.shape), None
+
+    def _guess(self, group: Group, x: Any) -> tuple[Any, Any]:
+        return image_equations.guess(inward(x), group.shape)
+
+    def _weights(self, info: ProblemInfo, energy: Any, variance: Any, gradients: Any) -> Any:
+        sums = energy, variance, gradients
+        return image_equations.learn_weights(*sums, info.group_vectors, self._floor(info))
+
+    def _step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+        encoding, shape = _encoding(group), group.shape
+        equations = ImageEquations(encoding, shared.weights, shared.normal, shared.noise_factor)
+
+        def solve(solver: Any) -> tuple[Solution, NDArray, float]:
+            solution = solver()
+            return solution, *equations.energies(solution)
+
+        solvers = _solvers(equations, group, local, self._momentum(info), self._accuracy(info))
+        (mean, energy, fitted), (draw, variance, fit) = threads.each(solve, solvers)
+        local, moments = _outcome(group, local, mean, draw, fitted, fit)
+        moments = moments._replace(energy=energy, variance=variance)
+        return local, Statistics(moments, image_equations.gradients_of(mean.x, shape))
+
+    def _spread(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Spread:
+        weights, factor = shared.weights / image.GAIN, shared.noise_factor
+        spread = CpuSpread(group, None, factor, DRAW_ACCURACY, self._widening(shared))
+        spread.equations = ImageEquations(_encoding(group), weights, shared.normal, factor)
+        return spread
+
+
+class SeriesOnCpu(SeriesEvidence, kind="ImageEvidence"):
+    def prepare(self, info: ProblemInfo, group: Group) -> Group:
+        encoding = Encoding(group)
+        return _prepared(image.in_framelet(group), encoding, probe_rows(encoding))
+
+    def _start(self, info: ProblemInfo, group: Group) -> tuple[Any, None]:
+        return outward(_encoding(group).back_projection(), group.shape), None
+
+    def _step_under(
+        self, info: ProblemInfo, group: Group, local: Local, levels: Levels, noise_factor: float
+    ) -> tuple[Local, Moments]:
+        encoding, equations = _encoding(group), _series(group, local, levels, noise_factor)
+        solvers = _solvers(equations, group, local, self._momentum(info), self._accuracy(info))
+        mean, draw = (solver() for solver in solvers)
+        fitted, fit = (inner_product(one.x, encoding.gram(one.x)) for one in (mean, draw))
+        return _outcome(group, local, mean, draw, fitted, fit)
+
+    def _spread(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Spread:
+        levels, factor = Levels(self._floor(info), easing=1 / image.GAIN), shared.noise_factor
+        spread = CpuSpread(group, None, factor, DRAW_ACCURACY, self._widening(shared))
+        spread.equations = _series(group, local, levels, factor)
+        return spread
+
+    def _theta(self, info: ProblemInfo, group: Group, local: Local) -> Any:
+        x, draw = inward(local.x), inward(local.draws[:, 0])
+        return series_prior.theta(x, draw, group.shape[1], Levels(self._floor(info)))
+
+
+@dataclass
+class CpuSpread(Spread):
+    equations: Any = None
+
+    def deviation(self, number: int) -> Any:
+        encoding, learned_from = self.group.on_cpu.value
+        probe = _probe(self.group, encoding, 1 + number, learned_from.rows.shape[1:])
+        draw = self.equations.draw(probe, np.zeros_like(probe.back), self.accuracy)
+        self.residual = max(draw.residual, self.residual)
+        return outward(draw.x, self.group.shape)
+
+
+def _prepared(group: Group, encoding: Encoding, rows: tuple[int, ...]) -> Group:
+    return replace(group, on_cpu=HostOnly(Prepared(encoding, _probe(group, encoding, 0, rows))))
+
+
+def _encoding(group: Group) -> Encoding:
+    return group.on_cpu.value.encoding
+
+
+def _probe(group: Group, encoding: Encoding, number: int, rows: tuple[int, ...]) -> Probe:
+    """As `variances.random_probes`, where each vector's rows have that shape."""
+    data = variances.random_signs(group.index, [number], 0, (2, *group.y.shape[1:]))[:, 0]
+    on_data = np.empty(group.y.shape, np.complex64)
+    on_data.real, on_data.imag = data[:, 0], data[:, 1]
+    on_rows = variances.random_signs(group.index, [number], 1, rows)[:, 0]
+    return Probe(encoding.adjoint(on_data), on_rows)
+
+
+def _series(group: Group, local: Local, levels: Levels, noise_factor: float) -> SeriesEquations:
+    learned = series_prior.learn(inward(local.x), inward(local.draws[:, 0]), group.shape, levels)
+    return SeriesEquations(_encoding(group), learned, noise_factor)
+
+
+def _solvers(
+    equations: Equations, group: Group, local: Local, momentum: float, accuracy: Accuracy
+) -> list[Any]:
+    """Two functions, which solve for the mean and for the probe's draw."""
+    encoding, probe = group.on_cpu.value
+    for_mean, for_draw = (accuracy._replace(max_steps=steps) for steps in accuracy.max_steps)
+    ahead = inward(local.x + momentum * (local.x - local.last_x))
+    return [
+        lambda: equations.solve(encoding.back, ahead, for_mean),
+        lambda: equations.draw(probe, inward(local.draws[:, 0]), for_draw),
+    ]
+
+
+def _outcome(
+    group: Group, local: Local, mean: Solution, draw: Solution, fitted: float, fit: float
+) -> tuple[Local, Moments]:
+    """`fitted` and `fit` are ‖F x‖² of the mean and of the draw."""
+    encoding, x = _encoding(group), outward(mean.x, group.shape)
+    size = max(np.linalg.norm(mean.x), np.linalg.norm(local.x))
+    change = float(np.linalg.norm(x - local.x) / size) if size else 0.0
+    misfit, fit = encoding.misfit(mean.x, fitted), fit / encoding.noise_variance
+    moments = Moments(None, misfit, change, mean.residual, fit=fit)
+    return Local(x, local.x, outward(draw.x, group.shape)[:, None]), moments
