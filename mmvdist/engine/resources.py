@@ -55,6 +55,8 @@ def _cgroups(controller: str) -> Iterator[Path]:
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 GROWTH = 1.2  # of the process's memory, below which no search for garbage pays
 
+RARELY = 100_000  # allocations between collections, as the command sets them
+
 _settled = 0
 
 
@@ -75,9 +77,17 @@ def trim_heap() -> None:
         _glibc("malloc_trim", 0)
     if _resident() > _settled * GROWTH:
         if _settled:
-            gc.collect()
+            _collect_garbage()
             _glibc("malloc_trim", 0)
         _settled = max(_settled, _resident())
+
+
+def _collect_garbage() -> None:
+    # A search through all modules stops every thread for a third of a second. The command has put
+    # off collections, and can set aside for good what has loaded by now.
+    if gc.get_threshold()[0] >= RARELY and not gc.get_freeze_count():
+        gc.freeze()
+    gc.collect()
 
 
 def _resident() -> int:

@@ -12,7 +12,7 @@ from mmvdist.engine.hashes import digest
 from mmvdist.engine.job import Job
 from mmvdist.engine.results import Piece, deliver
 from mmvdist.engine.survey import Survey, normalised, survey
-from mmvdist.errors import InputError
+from mmvdist.errors import InputError, RunError
 from mmvdist.io.store import Location
 from mmvdist.linalg import Group
 from mmvdist.precision import precision
@@ -73,7 +73,7 @@ class Shard:
                 hashes["data"] = sum(map(vector_hash, self.vectors, data))
                 for name, vector, array in self.selected.other_inputs():
                     hashes[name] += vector_hash(vector, array)
-        except (InputError, MemoryError):
+        except (InputError, RunError, MemoryError):
             raise
         except Exception as error:
             raise InputError(

@@ -16,7 +16,8 @@ def spread(maps: NDArray, image: NDArray, adds: bool, coils: NDArray) -> None:
     for number in range(len(maps)):
         a, b, coil = maps[number, 0], maps[number, 1], coils[number]
         if not adds:
-            coil[:] = 0
+            for i in range(len(coil)):
+                coil[i] = 0
         for i in range(len(real)):
             coil[2 * i] += a[i] * real[i] - b[i] * imaginary[i]
             coil[2 * i + 1] += a[i] * imaginary[i] + b[i] * real[i]

@@ -21,6 +21,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
-def inner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that only kernels call."""
+def formula(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of numbers that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+def loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop that only kernels call. As a part of them it is optimised once, and not twice."""
+    return numba.njit(inline="always", **OPTIONS)(function)

@@ -10,27 +10,27 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.kernels.compiler import inner, kernel
+from mmvdist.kernels.compiler import formula, kernel, loop
 
 BLOCK = 512  # so many patches go through all steps at once, in the first-level cache
 TWO, HALF, QUARTER, SLOPE = np.float32([2, 0.5, 0.25, math.sqrt(2) / 4])
 
 
-@inner
+@formula
 def _filtered(before: float, at: float, after: float) -> tuple[float, float, float]:
     """The mean, the first and the second difference."""
     ends, middle = QUARTER * (before + after), HALF * at
     return ends + middle, SLOPE * (after - before), ends - middle
 
 
-@inner
+@formula
 def _unfiltered(mean: float, first: float, second: float) -> tuple[float, float, float]:
     """The transpose of `_filtered`."""
     ends, slope = QUARTER * (mean + second), SLOPE * first
     return ends - slope, HALF * (mean - second), ends + slope
 
 
-@inner
+@loop
 def _analyse(
     image: NDArray, down: int, right: int, cos: NDArray, sin: NDArray, block: NDArray
 ) -> None:
@@ -59,7 +59,7 @@ def _analyse(
         block[i + 8 * BLOCK] = xxyy
 
 
-@inner
+@loop
 def _synthesise(
     block: NDArray, down: int, right: int, cos: NDArray, sin: NDArray, image: NDArray
 ) -> None:

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.kernels.compiler import inner, kernel
+from mmvdist.kernels.compiler import kernel, loop
 
 HALF, QUARTER = np.float32([0.5, 0.25])
 
 
-@inner
+@loop
 def _continue(image: NDArray, margin: int, padded: NDArray) -> None:
     """Put `image` into `padded`, with `margin` more pixels of its period on each side."""
     size, middle = len(image), padded[margin:]
@@ -19,7 +19,7 @@ def _continue(image: NDArray, margin: int, padded: NDArray) -> None:
         middle[size + i] = middle[i]
 
 
-@inner
+@loop
 def _smooth(values: NDArray, offset: int, count: int, out: NDArray) -> None:
     at, after = values[offset:], values[2 * offset :]
     for i in range(count):

@@ -52,8 +52,13 @@ class Acquisition:
     def samples(self, axes: tuple[int, ...] | None = None) -> NDArray:
         """`kspace` as `sampling` lays it out."""
         if self.trajectory is None:
-            return CartesianSampling(self.usable, axes).arrange(self.kspace)
+            return CartesianSampling(self.usable, axes).arrange(self.zero_filled)
         return self.kspace * self.trust
+
+    @cached_property
+    def zero_filled(self) -> NDArray:
+        """The coils' images of a Cartesian scan."""
+        return to_images(self.kspace, self.axes)
 
     @cached_property
     def trust(self) -> NDArray:

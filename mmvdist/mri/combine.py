@@ -43,7 +43,7 @@ class Imager(Presenter):
     spikes: Any = 0  # how many samples were left out as spikes
 
     def needs_x(self, group: Group) -> bool:
-        return self.zero_filled is None or not _settled(group).all()
+        return self.zero_filled is None or not np.asarray(_settled(group)).all()
 
     def on_grid(self, info: ProblemInfo, dims: tuple[str, ...], values: Any) -> Output:
         values = np.asarray(values)

@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from mmvdist.operators.base import squared
+
 WEAK = 0.01  # a coil with this share of the mean coil's power is too weak to give the phase
 BLUR = 2.0  # in pixels: of the coils' images, where they have to stand in for maps
 
 
 def normalised(maps: NDArray) -> NDArray:
     """`maps` (set, coil, *grid) with unit norm over the coils, or zero where they are."""
-    maps = maps / (abs(maps).max() or 1)
-    norms = np.linalg.norm(maps, axis=1, keepdims=True)
-    return np.divide(maps, norms, out=np.zeros_like(maps), where=norms > 1e-6)
+    maps = maps / (max(abs(maps.real).max(), abs(maps.imag).max()) or 1)
+    norms = np.sqrt(squared(maps).sum(1, keepdims=True))
+    return maps * np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-6)
 
 
 def with_real_coil(maps: NDArray) -> NDArray:

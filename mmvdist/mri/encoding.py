@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mmvdist.linalg import Group
-from mmvdist.mri.grid import last, to_images
+from mmvdist.mri.grid import last
 from mmvdist.operators.base import LinearMap, Operator
 from mmvdist.operators.circulant import circulant
 from mmvdist.operators.fourier import Subsampled
@@ -46,9 +46,8 @@ class CartesianSampling(Subsampled, kind="cartesian_sampling"):
         self._sample(fft.ifftshift(pattern), is_complex=True)
         self.axes = varying_axes(pattern, pattern.ndim) if axes is None else axes
 
-    def arrange(self, kspace: NDArray) -> NDArray:
-        """Centred k-space (..., *grid) as this operator's data."""
-        images = to_images(kspace, last(self.mask.ndim))
+    def arrange(self, images: NDArray) -> NDArray:
+        """The zero-filled `images` (..., *grid) as this operator's data."""
         return fft.fftn(images, axes=self.axes, norm="ortho") * self.mask
 
     def forward(self, x: Array) -> Array:

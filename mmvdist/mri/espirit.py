@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from mmvdist.mri.grid import along_each, blurred_images, waves
+from mmvdist.operators.base import squared
 
 COARSE = {2: 48, 3: 20}  # points along an axis of the coarse grid, by the number of axes
 EIGENVALUE_THRESHOLD = 0.9  # an eigenvector with a larger eigenvalue agrees with the data
@@ -51,7 +52,8 @@ def espirit(
         maps = _refined(maps, axis + 2, size)
         nearest = _places(second.shape[axis], size).round().astype(int)
         second = second.take(nearest, axis, mode="wrap")
-    maps /= np.linalg.norm(maps, axis=1, keepdims=True)
+    maps = np.ascontiguousarray(maps)
+    maps *= squared(maps).sum(1, keepdims=True) ** -0.5
     maps[1:] *= second > SECOND_MAP_CROP
     return maps
 
@@ -104,13 +106,18 @@ def _refined(maps: NDArray, axis: int, size: int) -> NDArray:
     if maps.shape[axis] == size:
         return maps
     places = _places(maps.shape[axis], size)
-    nearest, total = places.round().astype(int), np.zeros((), maps.dtype)
-    for shift in range(-2, 3):
+    nearest, shifts = places.round().astype(int), np.arange(-2, 3)
+    gap = abs(nearest + shifts[:, None] - places).clip(0, 2)
+    near, far = (1.5 * gap - 2.5) * gap**2 + 1, ((2.5 - gap / 2) * gap - 4) * gap + 2
+    cubic = np.where(gap < 1, near, far)  # the kernel of Keys
+    coarse, aligned = maps.shape[axis], []
+    weights = np.zeros((len(shifts), coarse, size), np.float32)
+    weights[:, nearest % coarse, np.arange(size)] = cubic
+    for shift in shifts:
         other = np.roll(maps, -shift, axis)
-        aligned = sum(one * (one.conj() * maps).sum(1, keepdims=True) for one in other)
-        gap = abs(nearest + shift - places).clip(0, 2)
-        near, far = (1.5 * gap - 2.5) * gap**2 + 1, ((2.5 - gap / 2) * gap - 4) * gap + 2
-        weights = np.where(gap < 1, near, far).astype(np.float32)  # the cubic kernel of Keys
-        weights = weights.reshape(-1, *[1] * (maps.ndim - axis - 1))
-        total = total + weights * np.take(aligned, nearest, axis, mode="wrap")
-    return total
+        aligned.append(sum(one * (one.conj() * maps).sum(1, keepdims=True) for one in other))
+    # One product of real matrices, on the real and imaginary parts side by side.
+    stacked = np.ascontiguousarray(np.moveaxis(np.stack(aligned), axis + 1, 1))
+    matrix = weights.reshape(-1, size).T
+    fine = matrix @ stacked.reshape(matrix.shape[1], -1).view(stacked.real.dtype)
+    return np.moveaxis(fine.view(maps.dtype).reshape(size, *stacked.shape[2:]), 0, axis)

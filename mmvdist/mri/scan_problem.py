@@ -20,7 +20,6 @@ from mmvdist.mri.calibration import MAX_COILS, Calibration, calibrate
 from mmvdist.mri.combine import Imager
 from mmvdist.mri.completion import for_calibration
 from mmvdist.mri.encoding import PerCoil, varying_axes
-from mmvdist.mri.grid import to_images
 from mmvdist.mri.inspect import warn_of_dead_coils
 from mmvdist.mri.slices import BESIDE_KSPACE, Plane, Selection, Slices
 from mmvdist.operators import Difference, Sensitivities
@@ -186,7 +185,7 @@ def _group(first: int, run: list[Acquisition], calibration: Calibration, imager:
     axes = None
     if run[0].trajectory is None:
         axes = varying_axes(np.stack([one.usable for one in run]), len(shape))
-        zero_filled = np.stack([to_images(one.kspace, one.axes) for one in run])
+        zero_filled = np.stack([one.zero_filled for one in run])
         borders = masks.padding(np.any([one.pattern for one in run], 0))
         padding = fft.ifftshift(borders) if borders.any() else None
         imager = replace(imager, zero_filled=zero_filled, padding=padding)

@@ -1,7 +1,6 @@
 """A scan as a batch of images that workers read for themselves."""
 
 import math
-import threading
 import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,15 +11,15 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.layout import batch_dims, sampled_dims
-from mmvdist.mri import masks
+from mmvdist.mri import masks, planes
 from mmvdist.mri.acquisition import Acquisition
-from mmvdist.mri.grid import middle, to_images
+from mmvdist.mri.grid import middle
 from mmvdist.mri.inspect import survey
+from mmvdist.mri.planes import Planes
 from mmvdist.operators.base import Shape
 
 IMAGE_DIMS = ("depth", "row", "column")
 BESIDE_KSPACE = ("trajectory", "calibration", "maps")  # in the order of `Acquisition`
-SLAB = 1 << 28  # bytes of a volume that a process keeps at a time
 
 
 class Slices:
@@ -128,11 +127,7 @@ class Selection:
 
 @dataclass(frozen=True)
 class Plane(Selection):
-    """One position along the readout of a volume.
-
-    Every plane needs every sample, so a process transforms a slab of planes at once and keeps it
-    for the problems that follow.
-    """
+    """One position along the readout of a volume."""
 
     axis: int
     place: int
@@ -145,27 +140,18 @@ class Plane(Selection):
         if name == "maps":
             variable = self._variable(name, vector)
             return variable.isel({variable.dims[self.axis + 2]: self.place}).values.astype("c8")
-        kspace = self.scan["kspace"]
-        size = kspace.shape[self.axis - 3]
-        thickness = max(1, SLAB * size // (8 * kspace.size))
-        start = self.place // thickness * thickness
-        with _slab_lock:
-            if any(held[0] != (self.key, start) for held in _slabs):
-                _slabs.clear()
-            entry = ((self.key, start), name, vector)
-            if entry not in _slabs:
-                _slabs[entry] = self._slab(name, vector, slice(start, start + thickness))
-            return _slabs[entry][coils, self.place - start].copy()
 
-    def _slab(self, name: str, vector: int, planes: slice) -> NDArray:
-        def one(coil: int) -> NDArray:
+        def coil_volume(coil: int) -> NDArray:
             volume = Selection._read(self, name, vector, slice(coil, coil + 1))[0]
             if name == "kspace" and volume.any() and np.isfinite(volume).all():
                 self._check_lines(masks.measured(volume[None], Selection._mask(self, vector)))
-            with np.errstate(invalid="ignore", over="ignore"):
-                return np.moveaxis(to_images(volume, [self.axis]), self.axis, 0)[planes].copy()
+            return volume
 
-        return np.stack([one(coil) for coil in range(self.scan.sizes["coil"])])
+        def make() -> Planes:
+            allowance = planes.IN_MEMORY // planes.VOLUMES // self.scan.sizes.get(self.joint, 1)
+            return Planes(map(coil_volume, range(self.scan.sizes["coil"])), self.axis, allowance)
+
+        return planes.kept(self.key, (name, vector), make).read(self.place, coils)
 
     def _check_lines(self, pattern: masks.Mask) -> None:
         # One coil alone has more stray zeros than all together, so a few are let pass.
@@ -173,7 +159,3 @@ class Plane(Selection):
             raise InputError(
                 "this volume's readout is not that of the scan's first: reconstruct it on its own"
             )
-
-
-_slabs: dict[tuple, NDArray] = {}
-_slab_lock = threading.Lock()

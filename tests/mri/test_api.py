@@ -4,7 +4,7 @@ import xarray as xr
 
 import mmvdist as mmv
 from mmvdist.cli.main import main
-from mmvdist.mri import reconstruct, slices
+from mmvdist.mri import reconstruct
 from tests.mri import phantoms
 from tests.mri.phantoms import SHAPE, error, full_scan, head, lines, rss, to_images, to_kspace
 
@@ -133,7 +133,7 @@ def test_the_mask_wins_and_an_oversampled_readout_is_cropped(result):
 
 
 def test_a_volume_falls_into_planes_along_its_readout(monkeypatch):
-    monkeypatch.setattr(slices, "SLAB", 2 * FULL.nbytes)
+    monkeypatch.setattr("mmvdist.mri.planes.IN_MEMORY", 1000)
     planes = np.stack([full_scan(head(contrast=c), seed=n) for n, c in enumerate((0, 0.2, 0.4))], 2)
     volume = xr.DataArray(to_kspace(planes, (2,)) * lines(), dims=("coil", "kz", "ky", "kx"))
     found = reconstruct(volume.assign_attrs(readout="ky"))

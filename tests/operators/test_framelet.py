@@ -39,5 +39,7 @@ def test_lines_is_fourier_up_to_a_unitary_map():
     mask = np.broadcast_to([1, 0, 1, 1, 0, 0, 1], (4, 7)).astype(bool)
     kspace = np.random.default_rng(0).standard_normal((4, 14)).view(complex) * mask
     ours = CartesianSampling(mask)
-    np.testing.assert_allclose(ours.H @ ours.arrange(kspace), Fourier(mask).H @ kspace, atol=1e-12)
+    images = Fourier(mask).H @ kspace
+    np.testing.assert_allclose(ours.H @ ours.arrange(images), images, atol=1e-12)
+    np.testing.assert_allclose(np.linalg.norm(ours.arrange(images)), np.linalg.norm(kspace))
     assert adjoint_error(RealImag(PerCoil(2, ours))) < 1e-12

@@ -4,6 +4,7 @@ A shard stays in its worker's process between rounds. As a Dask result it could 
 or recomputed from round one; here it is simply lost with its worker, and the driver knows.
 """
 
+import os
 import pickle
 import warnings
 from dataclasses import dataclass
@@ -40,7 +41,8 @@ def versions() -> tuple[str, ...]:
 def _set_up_process() -> None:
     # JAX's cache is not written atomically, and an entry that is half there is just compiled.
     warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
-    resources.keep_pages()
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":  # Dask's default, not the user's
+        resources.keep_pages()
 
 
 def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:

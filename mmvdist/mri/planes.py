@@ -1,0 +1,64 @@
+"""A volume's k-space as planes along its readout, for which a process reads the volume once."""
+
+import tempfile
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.errors import RunError
+from mmvdist.mri.grid import to_images
+
+IN_MEMORY = 1 << 28  # bytes; planes that take more lie in a temporary file
+VOLUMES = 2  # kept at a time, since one thread may begin a volume while another ends the last
+
+
+class Planes:
+    """The measured lines of each coil, after an inverse FFT along the readout."""
+
+    def __init__(self, coils: Iterable[NDArray], axis: int, in_memory: int):
+        self.file = tempfile.SpooledTemporaryFile(max(in_memory, 1))  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+        self.coils: list[tuple[int, NDArray]] = []  # where each starts, and which lines it has
+        self.lock = threading.Lock()
+        for volume in coils:
+            lines = volume.any(axis)
+            with np.errstate(invalid="ignore", over="ignore"):
+                planes = to_images(np.moveaxis(volume, axis, 0)[:, lines], [0])
+            self.coils.append((self.file.tell(), lines))
+            try:
+                self.file.write(np.ascontiguousarray(planes, np.complex64).view(np.uint8).ravel())
+            except OSError as error:
+                raise RunError(
+                    f"a volume's planes cannot be kept in {tempfile.gettempdir()} "
+                    f"({error.strerror}): set TMPDIR to a folder with room for one volume"
+                ) from error
+
+    def read(self, place: int, coils: slice) -> NDArray:
+        """One plane, (coil, ...)."""
+        chosen = self.coils[coils]
+        plane = np.zeros((len(chosen), *self.coils[0][1].shape), np.complex64)
+        for values, (start, lines) in zip(plane, chosen, strict=True):
+            size = np.count_nonzero(lines) * plane.itemsize
+            with self.lock:
+                self.file.seek(start + place * size)
+                values[lines] = np.frombuffer(self.file.read(size), np.complex64)
+        return plane
+
+
+_kept: OrderedDict[Hashable, dict[Hashable, Planes]] = OrderedDict()
+_lock = threading.Lock()
+
+
+def kept(volume: Hashable, array: Hashable, make: Callable[[], Planes]) -> Planes:
+    """The planes of one `array` of a `volume`, which are made if this process lacks them."""
+    with _lock:
+        arrays = _kept.setdefault(volume, {})
+        while len(_kept) > VOLUMES:
+            _kept.popitem(last=False)
+        if array not in arrays:
+            arrays[array] = make()
+        return arrays[array]
