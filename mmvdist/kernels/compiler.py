@@ -22,8 +22,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def formula(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of numbers that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    """A function that only kernels call. It makes no arrays, and so counts no references."""
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
+    return numba.njit(**options, **OPTIONS)(function)
 
 
 def loop(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,44 +1,34 @@
-"""Tiles of a series side by side, as (image, pixel of a tile, tile), so that loops run over tiles.
-
-Images come in pairs: a vector's real and imaginary part. `places` (pixel of a tile · tile) says
-where each entry lies in a flat image.
-"""
+"""The change of basis across a series' vectors, with eight tiles in the lanes of a register."""
 
 from numpy.typing import NDArray
 
 from mmvdist.kernels.compiler import kernel
+from mmvdist.kernels.lanes import LANES, load, store, zeros
 
 
 @kernel
-def cut(images: NDArray, places: NDArray, tiles: NDArray) -> None:
-    for number in range(len(images)):
-        image, own = images[number], tiles[number]
-        for i in range(len(places)):
-            own[i] = image[places[i]]
+def mix(bases: NDArray, values: NDArray, out: NDArray) -> None:
+    """out[c] = Σ_k bases[c, k] · values[k] in complex numbers, for each pixel of each tile.
 
-
-@kernel
-def paste(tiles: NDArray, places: NDArray, images: NDArray) -> None:
-    """Add the transpose of `cut` to `images`."""
-    for number in range(len(images)):
-        image, own = images[number], tiles[number]
-        for i in range(len(places)):
-            image[places[i]] += own[i]
-
-
-@kernel
-def mix(bases: NDArray, tiles: NDArray, out: NDArray) -> None:
-    """out[c] = Σ_k bases[c, k] · tiles[k] in complex numbers. `bases` is (c, k, 2, tile)."""
-    count, _, _, lanes = bases.shape
-    for c in range(count):
-        for start in range(0, tiles.shape[1], lanes):
-            real, imaginary = out[2 * c, start:], out[2 * c + 1, start:]
-            for i in range(lanes):
-                real[i], imaginary[i] = 0, 0
-            for k in range(count):
-                a, b = bases[c, k, 0], bases[c, k, 1]
-                one, other = tiles[2 * k, start:], tiles[2 * k + 1, start:]
-                for i in range(lanes):
-                    p, q, u, v = a[i], b[i], one[i], other[i]
-                    real[i] = real[i] + p * u - q * v
-                    imaginary[i] = imaginary[i] + p * v + q * u
+    `bases` is (c, k, part, tile), and the others are (vector · part, pixel of a tile · tile).
+    Two pixels go at once, so that no sum waits for its own last term.
+    """
+    count, tiles, size = len(bases), bases.shape[3], values.shape[1]
+    for first in range(0, size, 2 * tiles):
+        for tile in range(0, tiles, LANES):
+            at = first + tile
+            for c in range(count):
+                real = imaginary = next_real = next_imaginary = zeros()
+                for k in range(count):
+                    entry, source = 2 * (c * count + k) * tiles + tile, 2 * k * size + at
+                    a, b = load(bases, entry), load(bases, entry + tiles)
+                    u, v = load(values, source), load(values, source + size)
+                    real, imaginary = real + a * u - b * v, imaginary + a * v + b * u
+                    u, v = load(values, source + tiles), load(values, source + size + tiles)
+                    next_real = next_real + a * u - b * v
+                    next_imaginary = next_imaginary + a * v + b * u
+                target = 2 * c * size + at
+                store(out, target, real)
+                store(out, target + size, imaginary)
+                store(out, target + tiles, next_real)
+                store(out, target + size + tiles, next_imaginary)

@@ -11,15 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.kernels import framelet, threads, tiles
+from mmvdist.kernels.lanes import LANES
+from mmvdist.kernels.pixels import cut
 from mmvdist.methods.cpu.frames import NO_IMAGES, blur
 from mmvdist.operators.series_frame import TILE, tile_grid
 from mmvdist.priors.local_covariance import DETAIL
 
-LANES = 256  # the tiles in a block, at most
+BLOCK = 256  # about so many tiles
 
 
 class Tiling(NamedTuple):
-    """Where the entries of each block lie in a flat image, as in `kernels.tiles`."""
+    """Where the entries of each block lie in a flat image, as (pixel of a tile · tile)."""
 
     shape: tuple[int, ...]
     inner: NDArray  # (block, TILE² · tile)
@@ -28,23 +30,17 @@ class Tiling(NamedTuple):
     origins: NDArray  # (pixel): where each lies among all entries of `inner`
 
     @property
-    def lanes(self) -> int:
+    def per_block(self) -> int:
         return self.inner.shape[1] // TILE**2
-
-
-def cut(images: NDArray, places: NDArray) -> NDArray:
-    """`images[:, places]`."""
-    out = np.empty((len(images), len(places)), np.float32)
-    tiles.cut(images, places, out)
-    return out
 
 
 @lru_cache(4)
 def tiling_of(shape: tuple[int, ...]) -> Tiling:
     (height, width), (rows, columns) = shape, tile_grid(shape)
-    blocks = math.ceil(rows * columns / LANES)
-    lanes = 32 * math.ceil(rows * columns / blocks / 32)
-    numbers = np.arange(blocks * lanes).reshape(blocks, 1, 1, lanes)
+    blocks = math.ceil(rows * columns / BLOCK)
+    # An odd multiple, or the images of a block would all fall on the same lines of the cache.
+    per_block = LANES * (math.ceil(rows * columns / blocks / LANES) | 1)
+    numbers = np.arange(blocks * per_block).reshape(blocks, 1, 1, per_block)
     offsets = np.arange(-1, TILE + 1)
     row = numbers // columns * TILE + offsets[:, None, None]
     column = numbers % columns * TILE + offsets[:, None]
@@ -87,8 +83,8 @@ class Block(NamedTuple):
         return self.unmixed(out)
 
     def _apply(self, images: NDArray, bands: NDArray, out: NDArray) -> None:
-        lanes = self.bases.shape[-1]
-        framelet.apply(images, bands, out, self.normal, TILE, (TILE + 2) * lanes, lanes)
+        per_block = self.bases.shape[-1]
+        framelet.apply(images, bands, out, self.normal, TILE, (TILE + 2) * per_block, per_block)
 
     def diagonal(self, values: NDArray) -> NDArray:
         """The diagonal of the matrix diag(`values`), in the components."""
@@ -107,11 +103,11 @@ def _mix(bases: NDArray, values: NDArray) -> NDArray:
 
 def blocks_of(images: NDArray, normal: NDArray, tiling: Tiling) -> list[Block]:
     """With the bases of `local_covariance.local_bases`, for images (vector · part, pixel)."""
-    count, lanes, grid = len(images) // 2, tiling.lanes, tile_grid(tiling.shape)
+    count, per_block, grid = len(images) // 2, tiling.per_block, tile_grid(tiling.shape)
     detail = np.float32(DETAIL**0.5) * (images - blur(images, tiling.shape[1], 1))
 
     def products(places: NDArray) -> NDArray:
-        both = [cut(each, places).reshape(2 * count, -1, lanes) for each in (images, detail)]
+        both = [cut(each, places).reshape(2 * count, -1, per_block) for each in (images, detail)]
         samples = np.ascontiguousarray(np.concatenate(both, 1).transpose(2, 0, 1))
         return (samples @ samples.mT).transpose(1, 2, 0)
 
@@ -120,7 +116,9 @@ def blocks_of(images: NDArray, normal: NDArray, tiling: Tiling) -> list[Block]:
     used[...] = blur(used, grid[1], 1, 1)
 
     def block(number: int) -> Block:
-        own = covariance[..., number * lanes : (number + 1) * lanes].reshape(count, 2, count, 2, -1)
+        own = covariance[..., number * per_block : (number + 1) * per_block].reshape(
+            count, 2, count, 2, -1
+        )
         (aa, ab), (ba, bb) = own.transpose(1, 3, 4, 0, 2)
         rows = np.linalg.eigh(aa + bb + 1j * (ba - ab))[1].conj().mT[:, ::-1]
         mean_square = np.sum(rows @ (aa - bb + 1j * (ba + ab)) * rows, -1, keepdims=True)

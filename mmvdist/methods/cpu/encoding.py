@@ -7,6 +7,7 @@ orthonormal mixtures, so the model stays exact for them, and only what the other
 """
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from mmvdist.kernels import coils as kernels
-from mmvdist.kernels import threads
+from mmvdist.kernels import pixels, threads
 from mmvdist.linalg import Group
-from mmvdist.methods.cpu import sampling
+from mmvdist.methods.cpu.sampling import Sampling
 from mmvdist.operators.base import squared
 
 # The coils that are left out hold at most this share of the maps' power, and of the signal at most
@@ -37,47 +37,57 @@ class Encoding:
 
         y, maps = np.asarray(group.y), own(0).maps
         self.shape, self.noise_variance = group.shape, float(np.asarray(group.noise_variance)[0])
-        self.samplings = [sampling.of(own(place).sampling) for place in range(len(y))]
-        self.energy = float(sum(squared(one).sum(dtype=float) for one in y))
-        signal_to_noise = self.energy * y.shape[1] / np.sum(np.asarray(group.counts))
-        most_lost = min(MOST_LOST, MOST_SIGNAL_LOST * self.noise_variance / signal_to_noise)
+        self.samplings = [Sampling.of(own(place).sampling) for place in range(len(y))]
+        self.energy = sum(inner_product(*[one.view(np.float32)] * 2) for one in y)
         shares = np.array([each.spectrum.mean() for each in self.samplings], np.float32)
-        # To unfold the pixels that alias onto each other takes more coils than there are pixels.
-        least = len(maps) * (math.ceil(1 / max(shares.min(), 1 / len(y[0]))) + 1)
-        self.mixing = _strongest_coils(maps, -2 not in self.samplings[0].axes, most_lost, least)
-        fewer = np.stack([self._mixed(one) for one in maps])
-        self.maps = as_parts(fewer)  # (set, coil, part, pixel)
+        self.mixing = self._strongest_coils(maps, shares.min(), np.sum(np.asarray(group.counts)))
+        self.maps = np.stack([self._mixed(one) for one in maps])  # (set, coil, row, column)
+        parts = as_parts(self.maps)
+        packed = self.samplings[0].gram.packed(parts.reshape(-1, parts.shape[-1]))
+        self._packed_maps = packed.reshape(*parts.shape[:3], -1)
         images = [each.adjoint(one) for each, one in zip(self.samplings, y, strict=True)]
-        self.back = self._gathered(self.maps, [self._mixed(one) for one in images])
-        self.back_of_all_coils = self._gathered(as_parts(maps), images)
-        power = squared(fewer).sum(1).reshape(len(maps), 1, 1, -1)
+        self.back = _combined(self.maps, map(self._mixed, images))
+        self._back_of_all_coils = _combined(maps, images)
+        power = squared(self.maps).sum(1).reshape(len(maps), 1, 1, -1)
         self.diagonal = power * shares[:, None, None]  # (set, vector, 1, pixel)
-        self._first_maps = fewer[0]
+
+    def _strongest_coils(self, maps: NDArray, measured_share: float, count: float) -> NDArray:
+        """(row or 1, virtual, coil), for data of `count` real numbers."""
+        sets, coils = maps.shape[:2]
+        noise_over_signal = self.noise_variance * count / (coils * self.energy)
+        most_lost = min(MOST_LOST, MOST_SIGNAL_LOST * noise_over_signal)
+        # To unfold the pixels that alias onto each other takes more coils than there are pixels.
+        least = sets * (math.ceil(1 / max(measured_share, 1 / coils)) + 1)
+        rows = maps.swapaxes(1, 2)
+        covariances = np.sum(rows @ rows.conj().mT, 0)
+        if not self.samplings[0].gram.by_rows:
+            covariances = covariances.sum(0, keepdims=True)
+        powers, bases = np.linalg.eigh(covariances)
+        needed = np.count_nonzero(powers.sum(0).cumsum() > most_lost * powers.sum())
+        return bases[..., -max(needed, least) :].conj().mT
 
     def _mixed(self, coils: NDArray) -> NDArray:
         """Images (coil, row, column) in the virtual coils."""
-        return np.ascontiguousarray((self.mixing @ coils.swapaxes(0, 1)).swapaxes(0, 1))
-
-    def _gathered(self, maps: NDArray, images: list[NDArray]) -> NDArray:
-        total = np.zeros((len(maps), len(images), *maps.shape[2:]), np.float32)
-        for vector, coils in enumerate(images):
-            for own, image in zip(maps, total[:, vector], strict=True):
-                kernels.gather(own, as_numbers(coils), image)
-        return total
+        return (self.mixing @ coils.swapaxes(0, 1)).swapaxes(0, 1)
 
     def adjoint(self, y: NDArray) -> NDArray:
         """Fᴴ y, for data in all coils."""
         images = threads.each(lambda n: self._mixed(self.samplings[n].adjoint(y[n])), range(len(y)))
-        return self._gathered(self.maps, images)
+        return _combined(self.maps, images)
 
     def add_gram(self, x: NDArray, vector: int, out: NDArray) -> None:
         """Add FᴴF x to `out`, for one of their vectors."""
-        coils = np.empty((self.maps.shape[1], *self.shape), np.complex64)
-        for number, maps in enumerate(self.maps):
-            kernels.spread(maps, x[number, vector], number > 0, as_numbers(coils))
-        coils = self.samplings[vector].gram(coils)
-        for number, maps in enumerate(self.maps):
-            kernels.gather(maps, as_numbers(coils), out[number, vector])
+        sampling = self.samplings[vector].gram
+        images = [sampling.packed(image) for image in x[:, vector]]
+        coil, totals = np.empty_like(images[0]), [np.empty_like(image) for image in images]
+        for number, maps in enumerate(self._packed_maps.swapaxes(0, 1)):
+            for which, image in enumerate(images):
+                pixels.multiply(maps[which], False, image, which > 0, coil)
+            sampling.apply(coil)
+            for which, total in enumerate(totals):
+                pixels.multiply(maps[which], True, coil, number > 0, total)
+        for which, total in enumerate(totals):
+            out[which, vector] += sampling.unpacked(total)
 
     def gram(self, x: NDArray) -> NDArray:
         out = np.zeros_like(x)
@@ -96,36 +106,31 @@ class Encoding:
 
         The coils that were left out are taken to be fitted well.
         """
-        explained = inner_product(x, self.back) + inner_product(x, self.back_of_all_coils)
+        explained = inner_product(x, self.back) + inner_product(x, self._back_of_all_coils)
         return max(self.energy - explained + fitted, 0.0) / self.noise_variance
 
     @cached_property
     def spectrum(self) -> NDArray:
         """As `Sensitivities.spectrum`, for the first vector."""
-        own, axes = self.samplings[0].spectrum, self.samplings[0].axes
-        blur = squared(fft.fftn(self._first_maps, axes=axes, norm="forward")).sum(0)
-        blur = blur.mean(tuple({-2, -1} - set(axes)), keepdims=True)
-        product = fft.fftn(blur, axes=axes).conj() * fft.fftn(own, axes=axes)
-        return np.maximum(fft.ifftn(product, axes=axes).real, 0)
+        own = self.samplings[0].spectrum
+        axes = (-1,) if len(own) == 1 else (-2, -1)
+        blur = squared(fft.fftn(self.maps[0], axes=axes, norm="forward")).sum(0)
+        blur = blur.mean(0, keepdims=True) if len(own) == 1 else blur
+        return np.maximum(fft.ifft2(fft.fft2(blur).conj() * fft.fft2(own)).real, 0)
 
 
-def _strongest_coils(maps: NDArray, by_row: bool, most_lost: float, least: int) -> NDArray:
-    """(row or 1, virtual, coil): the fewest that lose only that share of the maps' power."""
-    rows = maps.swapaxes(1, 2)
-    covariances = np.sum(rows @ rows.conj().mT, 0)
-    powers, bases = np.linalg.eigh(covariances if by_row else covariances.sum(0, keepdims=True))
-    needed = np.count_nonzero(powers.sum(0).cumsum() > most_lost * powers.sum())
-    return bases[..., -max(needed, least) :].conj().mT
+def _combined(maps: NDArray, by_vector: Iterable[NDArray]) -> NDArray:
+    """Σ conj(maps) · the coils' images, as unknowns."""
+    conjugates = maps.conj()
+    return as_parts(
+        np.stack([np.einsum("sc...,c...->s...", conjugates, one) for one in by_vector], 1)
+    )
 
 
 def as_parts(images: NDArray) -> NDArray:
     """Complex images as (..., part, pixel)."""
     flat = images.reshape(*images.shape[:-2], -1)
     return np.stack([flat.real, flat.imag], -2)
-
-
-def as_numbers(coils: NDArray) -> NDArray:
-    return coils.view(np.float32).reshape(len(coils), -1)
 
 
 def inner_product(one: NDArray, other: NDArray) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from mmvdist.kernels.circulant import Circulant
 from mmvdist.methods.cpu import frames
 from mmvdist.methods.cpu.encoding import Encoding, inner_product
 from mmvdist.methods.cpu.equations import Equations, Solution
@@ -23,7 +24,7 @@ class ImageEquations(Equations):
         bands = self.weights.reshape(9, -1) @ inverse.ravel() / inverse.size
         rows, columns = (abs(fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in encoding.shape)
         spectrum = encoding.spectrum * inverse.mean() + rows.T @ bands.reshape(3, 3) @ columns
-        self.side, self.middle = np.sqrt(inverse), (1 / spectrum).astype(np.complex64)
+        self.side, self.middle = np.sqrt(inverse), Circulant(1 / spectrum, encoding.shape)
 
     def prior_term(self, x: NDArray) -> NDArray:
         return self.frame.gram(_stacked(x), self.weights).reshape(x.shape)
@@ -34,14 +35,11 @@ class ImageEquations(Equations):
         return self.frame.adjoint(noise).reshape(self.side.shape)
 
     def precondition(self, residual: NDArray) -> NDArray:
-        images = np.empty((len(residual), *self.encoding.shape), np.complex64)
-        scaled, out = self.side * residual, np.empty_like(residual)
-        flat = images.reshape(len(images), -1)
-        flat.real, flat.imag = scaled[:, 0, 0], scaled[:, 0, 1]
-        images = fft.fft2(images, overwrite_x=True)
-        images *= self.middle
-        flat = fft.ifft2(images, overwrite_x=True).reshape(flat.shape)
-        out[:, 0, 0], out[:, 0, 1] = flat.real, flat.imag
+        out = self.side * residual
+        for image in out[:, 0]:
+            packed = self.middle.packed(image)
+            self.middle.apply(packed)
+            image[...] = self.middle.unpacked(packed)
         out *= self.side
         return out
 

@@ -1,71 +1,33 @@
-"""How each coil's image is measured, on the grid or off it. Coils are on the first axis."""
+"""How each coil's image is measured, on the grid or off it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from mmvdist.kernels.circulant import Circulant
 from mmvdist.operators.nufft import NUFFT, to_grid
 
 
-class OnGrid(NamedTuple):
-    # In `fftn` order, and a single row if all are alike. It is complex to spare NumPy a conversion.
-    mask: Any
-    axes: tuple[int, ...]  # along which the mask varies
+class Sampling(NamedTuple):
+    adjoint: Callable[[NDArray], NDArray]  # from all coils' data to their images
+    gram: Circulant
+    spectrum: NDArray  # of the circulant nearest to `gram`, in one row if all rows are alike
 
-    @property
-    def spectrum(self) -> NDArray:
-        return self.mask.real
+    @classmethod
+    def of(cls, operator: Any) -> "Sampling":
+        """From one vector's `NUFFT` or `CartesianSampling`, with its arrays in NumPy."""
+        shape = operator.in_shape
 
-    def adjoint(self, y: NDArray) -> NDArray:
-        return fft.ifftn(self.mask * y, axes=self.axes, norm="ortho", overwrite_x=True)
+        def off_grid(y: NDArray) -> NDArray:
+            return to_grid(shape, operator.points, (operator.weights * y).astype(np.complex64))
 
-    def gram(self, coils: NDArray) -> NDArray:
-        """The input is used up."""
-        coils = fft.fftn(coils, axes=self.axes, overwrite_x=True)
-        coils *= self.mask
-        return fft.ifftn(coils, axes=self.axes, overwrite_x=True)
+        def on_grid(y: NDArray) -> NDArray:
+            return fft.ifftn(operator.mask * y, axes=operator.axes, norm="ortho", overwrite_x=True)
 
-
-class OffGrid(NamedTuple):
-    nufft: NUFFT
-    axes: tuple[int, ...] = (-2, -1)
-
-    @property
-    def spectrum(self) -> NDArray:
-        return self.nufft.nearest
-
-    def adjoint(self, y: NDArray) -> NDArray:
-        nufft = self.nufft
-        return to_grid(nufft.in_shape, nufft.points, (nufft.weights * y).astype(np.complex64))
-
-    def gram(self, coils: NDArray) -> NDArray:
-        """As `NUFFT.gram`, one coil at a time. The input is used up."""
-        height, width = self.nufft.in_shape
-        # Rows whose length is a power of two would all fall on the same lines of the cache.
-        padded = np.empty((2 * height, 2 * width + 8), np.complex64)[:, : 2 * width]
-        left = padded[:, :width]
-        for coil in coils:
-            left[:height], left[height:], padded[:, width:] = coil, 0, 0
-            _in_place(fft.fft, left, 0)
-            _in_place(fft.fft, padded, 1)
-            padded *= self.nufft.toeplitz
-            _in_place(fft.ifft, padded, 1)
-            _in_place(fft.ifft, left, 0)
-            coil[...] = left[:height]
-        return coils
-
-
-def of(sampling: Any) -> OnGrid | OffGrid:
-    """From one vector's operator, with its arrays in NumPy."""
-    if isinstance(sampling, NUFFT):
-        return OffGrid(sampling)
-    mask = sampling.mask if -2 in sampling.axes else sampling.mask[:1]
-    return OnGrid(mask.astype(np.complex64), sampling.axes)
-
-
-def _in_place(transform: Any, values: NDArray, axis: int) -> None:
-    found = transform(values, axis=axis, overwrite_x=True)
-    if not np.may_share_memory(found, values):
-        values[...] = found
+        if isinstance(operator, NUFFT):
+            return cls(off_grid, Circulant(operator.toeplitz, shape), operator.nearest)
+        mask = (operator.mask if -2 in operator.axes else operator.mask[:1]).astype(np.float32)
+        return cls(on_grid, Circulant(mask, shape), mask)

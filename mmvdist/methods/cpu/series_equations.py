@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.kernels import threads, tiles
+from mmvdist.kernels import threads
+from mmvdist.kernels.pixels import cut, paste
 from mmvdist.methods.cpu import components, frames
-from mmvdist.methods.cpu.components import cut
 from mmvdist.methods.cpu.encoding import Encoding
 from mmvdist.methods.cpu.equations import Equations
 from mmvdist.methods.cpu.series_prior import SetPrior, turned
@@ -74,7 +74,7 @@ class _SetTerms:
 
         def of_image(vector: int) -> NDArray:
             phase, frame, weights = self.own[vector]
-            return frame.gram(turned(x[vector], phase, -1), weights)
+            return frame.gram(turned(x[vector], phase, back=True), weights)
 
         self._sum(of_block, of_image, out, factor)
 
@@ -103,9 +103,9 @@ class _SetTerms:
         found = threads.each(of_block, range(len(self.blocks)))
 
         def add_up(vector: int) -> None:
-            total = turned(of_image(vector), self.own[vector].phase, 1)
+            total = turned(of_image(vector), self.own[vector].phase, back=False)
             for places, block in zip(self.tiling.outer, found, strict=True):
-                tiles.paste(block[2 * vector : 2 * vector + 2], places, total)
+                paste(block[2 * vector : 2 * vector + 2], places, total)
             np.multiply(total, factor, out[vector])
 
         threads.each(add_up, range(len(out)))
@@ -119,11 +119,11 @@ class _SetTerms:
             block = self.blocks[number]
             mixed = block.mixed(cut(images, tiling.inner[number]))
             mixed *= self.inverse_diagonals[number]
-            np.multiply(block.unmixed(mixed), factor, found[:, number])
+            found[:, number] = block.unmixed(mixed)
 
         def to_image(vector: int) -> None:
             parts = found[2 * vector : 2 * vector + 2].reshape(2, -1)
-            tiles.cut(parts, tiling.origins, out[vector])
+            np.multiply(cut(parts, tiling.origins), factor, out[vector])
 
         threads.each(solve, range(len(self.blocks)))
         threads.each(to_image, range(len(out)))

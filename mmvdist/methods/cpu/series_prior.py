@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.kernels import coils, threads
+from mmvdist.kernels import pixels, threads
 from mmvdist.methods.cpu import components, frames
 from mmvdist.methods.cpu.components import Block, Tiling
 from mmvdist.methods.cpu.frames import BAND_SHARES, Edges, Frame, blur
@@ -32,10 +32,10 @@ class SetPrior(NamedTuple):
     tiling: Tiling
 
 
-def turned(image: NDArray, phase: NDArray, sign: int) -> NDArray:
-    """`image` with the `phase` put in, or for a `sign` of −1 taken out."""
+def turned(image: NDArray, phase: NDArray, back: bool) -> NDArray:
+    """`image` with the `phase` put in, or turned `back` to take it out."""
     out = np.empty_like(image)
-    coils.turn(image, phase, np.float32(sign), out)
+    pixels.multiply(phase, back, image, False, out)
     return out
 
 
@@ -82,12 +82,12 @@ def _learn_set(
 
     def analyse(number: int) -> None:
         for kind, each in enumerate(images):
-            found = blocks[number].coefficients(components.cut(each, tiling.outer[number]))
+            found = blocks[number].coefficients(pixels.cut(each, tiling.outer[number]))
             bands[:, kind, :, :, number] = found.reshape(9, count, 2, -1).swapaxes(0, 1)
 
     def weigh(component: int) -> tuple[NDArray, NDArray]:
         flat = bands[component].reshape(-1, tiling.inner.size)
-        mean, deviation = components.cut(flat, tiling.origins).reshape(2, 9, 2, size)
+        mean, deviation = pixels.cut(flat, tiling.origins).reshape(2, 9, 2, size)
         weights = _weights(edges, mean, deviation, levels)
         logs = np.log(weights / own[component].weights)
         return weights, np.repeat(BAND_SHARES, 2) @ logs.reshape(-1, size)
@@ -109,7 +109,10 @@ def _own_priors(
         is_dark = size < frames.TINY**0.5
         smooth[0] += is_dark
         phase = smooth / (size + is_dark)
-        mean, deviation = turned(x[vector], phase, -1), turned(draw[vector], phase, -1)
+        mean, deviation = (
+            turned(x[vector], phase, back=True),
+            turned(draw[vector], phase, back=True),
+        )
         gradients = frames.gradient_products(mean, width)
         edges = Edges.of(gradients, width)
         weights = _weights(edges, edges.frame.forward(mean), edges.frame.forward(deviation), levels)
