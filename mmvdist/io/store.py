@@ -245,19 +245,21 @@ def require_array(
     """
     inexact = np.issubdtype(dtype, np.inexact)
     config: Any = {"write_empty_chunks": True}
-    try:
-        return zarr.create_array(
-            location.for_zarr,
-            shape=tuple(sizes.values()),
-            chunks=tuple(max(1, size) for size in chunks),
-            dtype=np.dtype(dtype),
-            fill_value=np.nan if inexact else 0,
-            compressors=[Crc32cCodec()] if inexact else [zarr.codecs.ZstdCodec(), Crc32cCodec()],
-            dimension_names=tuple(sizes),
-            config=config,
-        )
-    except (ContainsArrayError, FileExistsError):
-        return zarr.open_array(location.for_zarr, mode="r+").with_config(config)
+    if not (location / ROOT).exists():
+        with suppress(ContainsArrayError, FileExistsError):
+            return zarr.create_array(
+                location.for_zarr,
+                shape=tuple(sizes.values()),
+                chunks=tuple(max(1, size) for size in chunks),
+                dtype=np.dtype(dtype),
+                fill_value=np.nan if inexact else 0,
+                compressors=[Crc32cCodec()]
+                if inexact
+                else [zarr.codecs.ZstdCodec(), Crc32cCodec()],
+                dimension_names=tuple(sizes),
+                config=config,
+            )
+    return zarr.open_array(location.for_zarr, mode="r+", zarr_format=3).with_config(config)
 
 
 def write_variable(location: Location, variable: xr.Variable) -> None:

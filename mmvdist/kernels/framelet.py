@@ -6,6 +6,7 @@ same code serves whole images and tiles. `normal` is (2, patch) and `bands` (ban
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,18 +14,18 @@ from numpy.typing import NDArray
 from mmvdist.kernels.compiler import formula, kernel, loop
 
 BLOCK = 512  # so many patches go through all steps at once, in the first-level cache
-TWO, HALF, QUARTER, SLOPE = np.float32([2, 0.5, 0.25, math.sqrt(2) / 4])
+TWO, HALF, QUARTER, SLOPE = map(np.float32, (2, 0.5, 0.25, math.sqrt(2) / 4))
 
 
 @formula
-def _filtered(before: float, at: float, after: float) -> tuple[float, float, float]:
+def _filtered(before: Any, at: Any, after: Any) -> tuple[Any, Any, Any]:
     """The mean, the first and the second difference."""
     ends, middle = QUARTER * (before + after), HALF * at
     return ends + middle, SLOPE * (after - before), ends - middle
 
 
 @formula
-def _unfiltered(mean: float, first: float, second: float) -> tuple[float, float, float]:
+def _unfiltered(mean: Any, first: Any, second: Any) -> tuple[Any, Any, Any]:
     """The transpose of `_filtered`."""
     ends, slope = QUARTER * (mean + second), SLOPE * first
     return ends - slope, HALF * (mean - second), ends + slope

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from mmvdist.kernels.compiler import kernel, loop
 
-HALF, QUARTER = np.float32([0.5, 0.25])
+HALF, QUARTER = np.float32(0.5), np.float32(0.25)
 
 
 @loop

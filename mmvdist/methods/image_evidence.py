@@ -139,7 +139,8 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
         energy, factor = statistics.moments.energy, self._first_noise_factor(info, statistics)
         variance = image.band_shares(energy) * (info.noise_variance or factor) * info.group_vectors
         variance = np.broadcast_to(variance, energy.shape)
-        return Shared(*self._weights(info, energy, variance, statistics.gradients), factor)
+        weights, normal = self._weights(info, energy, variance, statistics.gradients)
+        return Shared(weights, normal, factor)
 
     def _first_noise_factor(self, info: ProblemInfo, statistics: Statistics) -> float:
         if info.noise_variance:

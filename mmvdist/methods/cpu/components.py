@@ -124,7 +124,7 @@ def blocks_of(images: NDArray, normal: NDArray, tiling: Tiling) -> list[Block]:
         mean_square = np.sum(rows @ (aa - bb + 1j * (ba + ab)) * rows, -1, keepdims=True)
         rows = np.moveaxis(rows * np.exp(-0.5j * np.angle(mean_square)), 0, -1)
         pair = rows, rows.conj().swapaxes(0, 1)
-        bases = [np.ascontiguousarray(np.stack([each.real, each.imag], 2)) for each in pair]
-        return Block(*bases, cut(normal, tiling.inner[number]))
+        bases, inverses = (np.ascontiguousarray(np.stack([b.real, b.imag], 2)) for b in pair)
+        return Block(bases, inverses, cut(normal, tiling.inner[number]))
 
     return threads.each(block, range(len(tiling.inner)))

@@ -75,11 +75,7 @@ class Equations(ABC):
             size = _dot(residual, preconditioned)
             _add_multiple(size / last_size, direction, preconditioned)
             direction = preconditioned
-            STEPS[0] += 1
         return Solution(x, math.sqrt(abs(size) / scale) if scale > 0 else 0.0, right - residual)
-
-
-STEPS = [0]
 
 
 def _dot(one: NDArray, other: NDArray) -> float:

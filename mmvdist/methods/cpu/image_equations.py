@@ -77,7 +77,7 @@ def _energy(frame: Frame, x: NDArray) -> NDArray:
 
 
 def _flat(images: NDArray) -> NDArray:
-    return np.require(images, np.float32, "CW").reshape(len(images), -1)
+    return np.require(images, np.float32, ["C", "W"]).reshape(len(images), -1)
 
 
 def _stacked(x: NDArray) -> NDArray:
@@ -86,7 +86,7 @@ def _stacked(x: NDArray) -> NDArray:
 
 def _as_images(rows: NDArray) -> NDArray:
     """From (band, part, set, row, column) to (band, image, pixel)."""
-    ordered = np.require(rows.swapaxes(1, 2), requirements="CW")
+    ordered = np.require(rows.swapaxes(1, 2), requirements=["C", "W"])
     return ordered.reshape(9, 2 * rows.shape[2], -1)
 
 
