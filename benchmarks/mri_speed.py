@@ -1,114 +1,120 @@
-"""Whole command against whole command: mmvdist, BART and SigPy on 16 slices, and on one.
+"""Whole command against whole command: `mmvdist reconstruct` beside BART at a quick setting.
 
-    MMVDIST_TEST_DATA=DIR python benchmarks/mri_speed.py [--sigpy PYTHON]
+    MMVDIST_TEST_DATA=DIR python benchmarks/mri_speed.py [--turns N] [CASE ...]
 
-The slices are one 8-coil scan of 256 × 256, turned and flipped. BART and SigPy run as one
-single-threaded process for each core. PYTHON is an interpreter that has SigPy; it gets one slice
-for each core, and its time is scaled to 16.
+DIR holds tools/speed_cases.py, which defines the cases and runs one turn of the race. Times and
+ratios are medians over the turns. Errors are those of the first slice, and BART's image gets the
+scale that suits it best.
+
+The floor is what the libraries take to load, plus the first slice's CG steps for each slice, shared
+among the cores. A step counts with its bare FFTs, and with one read of its maps, its weights and
+eight arrays of unknowns at the speed of a plain sum.
 """
 
 import argparse
 import os
 import subprocess
 import sys
-import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
+import timeit
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
 
+import mmvdist as mmv
+from mmvdist.methods.cpu.equations import Equations
+from mmvdist.methods.cpu.image_equations import ImageEquations
+
 sys.path.append(str(Path(os.environ["MMVDIST_TEST_DATA"]) / "tools"))
-import mri_cases as cases
+import mri_cases
+import speed_cases
+import wider_cases
 
 CORES = len(os.sched_getaffinity(0))
-TURNS = 3
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-SIGPY = """
-import sys, numpy, sigpy.mri.app as app
-kspace = numpy.load("all.npy", mmap_mode="r")[int(sys.argv[1])].copy()
-maps = app.EspiritCalib(kspace, show_pbar=False).run()
-weight = 0.002 * abs(kspace).max() / 100
-image = app.L1WaveletRecon(kspace, maps, weight, max_iter=100, show_pbar=False).run()
-numpy.save("x" + sys.argv[1], image)
-"""
+LIBRARIES = "import dask.array, equinox, jax, numba, scipy.fft, xarray, zarr"
+SERIES = {"dims": "contrast,coil,ky,kx"}
+RADIAL = {"matrix": 256, "dims": "slice,coil,shot,sample"}
 
 
-def turned(values, number):
-    """One of the eight symmetries of a square, about the centre n // 2."""
-    for axis in (-1, -2):
-        if number & -axis:
-            values = np.roll(np.flip(values, axis), 1, axis)
-    return values.swapaxes(-1, -2) if number & 4 else values
+def reference(case):
+    if case == "series":
+        return wider_cases.load("heart8_series")[1]
+    if case != "knee":
+        return mri_cases.load("head8_lines4")[1]
+    with mock.patch.object(wider_cases, "sampling_mask", return_value=1):
+        return mri_cases.rss(mri_cases.to_images(speed_cases.knee()[0]["k"][0]))
 
 
-def seconds(function, *arguments):
-    started = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - started
+def errors(case, folder):
+    truth = reference(case)
+    ours = xr.open_zarr(folder / "out.zarr", consolidated=False)["image"].values
+    theirs = abs(np.fromfile(folder / "0" / "x.cfl", "c8"))
+    theirs = theirs.reshape(-1, *truth.shape[:-3:-1]).swapaxes(1, 2).reshape(truth.shape)
+    inside = mri_cases.foreground(truth)
+    theirs = theirs * (theirs[inside] @ truth[inside]) / (theirs[inside] @ theirs[inside])
+    return [mri_cases.error(one, truth) for one in (ours if case == "series" else ours[0], theirs)]
 
 
-def in_turns(contenders):
-    """Time each in turn, so that all meet the same noise. The first one's median is returned."""
-    turns = np.array([[seconds(one) for one in contenders.values()] for _ in range(TURNS)])
-    medians = np.median(turns, 0)
-    for name, median, times in zip(contenders, medians, turns.T, strict=True):
-        ratios = ", ".join(f"{ratio:.1f}" for ratio in times / turns[:, 0])
-        print(f"{name:45}{median:6.1f} s, {median / medians[0]:.1f} times (by turn {ratios})")
-    return medians[0]
+def quickest(function, turns=10):
+    return min(timeit.repeat(function, number=1, repeat=turns))
 
 
-def compare(folder, sigpy):
-    def call(words, **variables):
-        subprocess.run(
-            words, cwd=folder, env=os.environ | variables, check=True, capture_output=True
-        )
+def bare_step(equations):
+    encoding, is_single = equations.encoding, isinstance(equations, ImageEquations)
+    sets, coils = encoding.maps.shape[:2]
+    uses = [(sampling.gram, coils) for sampling in encoding.samplings]
+    uses += [(equations.middle, sets)] if is_single else []
+    seconds = 0
+    for circulant, count in uses:
+        image = circulant.packed(0 * encoding.back[0, 0])
+        seconds += count * quickest(lambda: circulant.apply(image))  # noqa: B023
+    weights = 9 if is_single else 18
+    size = (weights + 8) * encoding.back.nbytes + len(encoding.samplings) * encoding.maps.nbytes
+    numbers = np.ones(size // 4, np.float32)
+    return seconds + quickest(lambda: np.einsum("i->", numbers))
 
-    def ours(name):
-        words = ["-m", "mmvdist", "reconstruct", f"{name}.npy", f"{name}.zarr", "--overwrite"]
-        call([sys.executable, *words], XDG_CACHE_HOME=str(folder))
 
-    def bart(n, threads=ONE_THREAD):
-        for words in (f"ecalib -m2 k{n} m{n}", f"pics -S -e -i100 -R W:3:0:0.002 k{n} m{n} x{n}"):
-            call(["bart", *words.split()], **threads)
+def floor(case, folder):
+    how = {"series": SERIES, "radial": RADIAL | {"trajectory": folder / "t.npy"}}.get(case, {})
+    scan, steps = mmv.open_scan(folder / "k.npy", **how), {"count": 0}
 
-    def on_all_cores(function, count):
-        with ThreadPoolExecutor(CORES) as pool:
-            list(pool.map(function, range(count)))
+    def counted(equations, x, matrix=Equations.matrix):
+        steps.update(count=steps["count"] + 1, equations=equations)
+        return matrix(equations, x)
 
-    kspace, reference = cases.load("head8_lines4")
-    slices = np.stack([turned(kspace, n) for n in range(16)])
-    np.save(folder / "all.npy", slices)
-    np.save(folder / "one.npy", kspace)
-    for n, one in enumerate(slices):
-        cases.write_cfl(folder / f"k{n}", one)
+    first = scan.isel(slice=0, missing_dims="ignore")
+    with mock.patch.object(Equations, "matrix", counted):
+        mmv.mri.reconstruct(first, joint="contrast" if case == "series" else None)
+    loading = quickest(lambda: subprocess.run([sys.executable, "-c", LIBRARIES], check=True), 2)
+    count = steps["count"] * scan.sizes.get("slice", 1)
+    return loading + count * bare_step(steps["equations"]) / CORES
 
-    print(f"one slice, mmvdist, first run at this shape  {seconds(ours, 'one'):6.1f} s")
-    in_turns(
-        {
-            "one slice, mmvdist": lambda: ours("one"),
-            "one slice, BART on one thread": lambda: bart(0),
-            f"one slice, BART on {CORES} threads": lambda: bart(0, {}),
-        }
-    )
-    mine = in_turns(
-        {
-            "16 slices, mmvdist": lambda: ours("all"),
-            "16 slices, BART": lambda: on_all_cores(bart, 16),
-        }
-    )
-    if sigpy:
-        each = lambda n: call([sigpy, "-c", SIGPY, str(n)], **ONE_THREAD)  # noqa: E731
-        theirs = seconds(on_all_cores, each, CORES) * 16 / CORES
-        print(f"{'16 slices, SigPy':45}{theirs:6.1f} s, {theirs / mine:.1f} times")
-    images = xr.open_zarr(folder / "all.zarr", consolidated=False)["image"].values
-    errors = [cases.error(image, turned(reference, n)) for n, image in enumerate(images)]
-    print(f"mmvdist's errors: {min(errors):.4f} to {max(errors):.4f}")
+
+def race(case, turns):
+    found, command = [], (sys.executable, "-m", "mmvdist")
+
+    def inspect(folder):
+        found[:] = found or [floor(case, folder), *errors(case, folder)]
+
+    times = np.array([speed_cases.race(case, command, inspect) for _ in range(turns)])
+    cold, warm, bart = times.T
+    rows = cold, warm, bart, bart / cold, bart / warm
+    text = "".join(f"{value:9.2f}" for value in (*map(np.median, rows), found[0]))
+    by_turn = ", ".join(f"{b / w:.2f} (cold {c - w:+.1f} s)" for c, w, b in times)
+    print(f"{case:8}{text}{found[1]:9.4f}{found[2]:9.4f}   {by_turn}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(speed_cases.CASES), metavar="CASE")
+    parser.add_argument("--turns", type=int, default=3)
+    arguments = parser.parse_args()
+    titles = "cold s", "warm s", "BART s", "× cold", "× warm", "floor s", "error", "BART's"
+    print(f"{'':8}" + "".join(f"{title:>9}" for title in titles) + "   × warm, by turn")
+    for case in arguments.cases:
+        race(case, arguments.turns)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sigpy", metavar="PYTHON")
-    with tempfile.TemporaryDirectory() as scratch:
-        compare(Path(scratch), parser.parse_args().sigpy)
+    main()

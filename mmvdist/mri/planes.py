@@ -5,6 +5,7 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +21,9 @@ class Planes:
     """The measured lines of each coil, after an inverse FFT along the readout."""
 
     def __init__(self, coils: Iterable[NDArray], axis: int, in_memory: int):
-        self.file = tempfile.SpooledTemporaryFile(max(in_memory, 1))  # noqa: SIM115
+        self.file: Any = tempfile.SpooledTemporaryFile(max(in_memory, 1))  # noqa: SIM115
         weakref.finalize(self, self.file.close)
-        self.coils: list[tuple[int, NDArray]] = []  # where each starts, and which lines it has
+        self.coils: list[tuple[int, Any]] = []  # where each starts, and which lines it has
         self.lock = threading.Lock()
         for volume in coils:
             lines = volume.any(axis)
@@ -30,7 +31,7 @@ class Planes:
                 planes = to_images(np.moveaxis(volume, axis, 0)[:, lines], [0])
             self.coils.append((self.file.tell(), lines))
             try:
-                self.file.write(np.ascontiguousarray(planes, np.complex64).view(np.uint8).ravel())
+                self.file.write(planes.astype(np.complex64, copy=False).tobytes())
             except OSError as error:
                 raise RunError(
                     f"a volume's planes cannot be kept in {tempfile.gettempdir()} "
