@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import time
 import warnings
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,6 +14,7 @@ from distributed import Client
 
 import mmvdist as mmv
 from mmvdist.io import store
+from mmvdist.protocol import Result, Round, Sum
 
 CORES = sorted(os.sched_getaffinity(0))
 SINGLE = {"PJRT_NPROC": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -89,3 +92,38 @@ def peak(pid="self"):
     """The most resident memory that a process has had, in MB."""
     with open(f"/proc/{pid}/status") as status:  # noqa: PTH123
         return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
+
+
+class Waiting(mmv.Method):
+    """Rounds that sleep for each vector, and pass weights and sums of `size` bytes."""
+
+    class Shared(NamedTuple):
+        weights: np.ndarray
+
+    class Statistics(NamedTuple):
+        energy: Sum[np.ndarray]
+
+    step: float
+    size: int
+
+    def prepare(self, info, group):
+        return group
+
+    def init_local(self, info, group, local, shared):
+        return None, None
+
+    def init_global(self, info, shared, statistics):
+        return self.Shared(np.random.default_rng(0).random(self.size // 8))
+
+    def local_step(self, info, group, local, shared):
+        time.sleep(self.step * group.count)
+        return None, self.Statistics(shared.weights)
+
+    def global_step(self, info, shared, statistics):
+        return shared, Round(1.0)
+
+    def local_result(self, info, group, local, shared):
+        return Result()
+
+    def global_result(self, info, shared, statistics):
+        return Result()

@@ -35,10 +35,19 @@ common=(--scheduler-file "$private/scheduler.json" --interface "${INTERFACE:-lo}
     --no-dashboard --dashboard-address 127.0.0.1:0)
 export DASK_LOGGING__DISTRIBUTED=warning
 dask scheduler "${common[@]}" --port 0 &
+# Under --mem, SLURM states only a node's memory, and under --mem=0 all of it is there to share.
+if [[ -n ${SLURM_MEM_PER_NODE:-} ]]; then
+    whole=$SLURM_MEM_PER_NODE
+    ((whole)) || whole=$(awk '/MemTotal/ {print int($2 / 1024)}' /proc/meminfo)
+    most_tasks=$(tr , '\n' <<<"$SLURM_TASKS_PER_NODE" | cut -d'(' -f1 | sort -n | tail -1)
+    memory=$((whole / most_tasks))
+else
+    memory=$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK))
+fi
 # A tenth of the memory is left for the scheduler and the driver.
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
     dask worker "${common[@]}" --nthreads 1 --death-timeout 120 \
-    --memory-limit "$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK * 9 / 10))MiB" &
+    --memory-limit "$((memory * 9 / 10))MiB" &
 
 address=$(timeout 600 python - "$private/scheduler.json" "$SLURM_NTASKS" <<'END'
 import sys

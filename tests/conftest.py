@@ -64,6 +64,18 @@ def client():
         yield client
 
 
+@pytest.fixture(autouse=True)
+def splitting(request):
+    """Tests on a cluster split their problems, however small, unless they are about the costs."""
+    on_cluster = {"client", "site"} & set(request.fixturenames)
+    with pytest.MonkeyPatch.context() as patch:
+        if on_cluster and not request.node.get_closest_marker("real_costs"):
+            from tests.engine.processes import split_everything
+
+            split_everything(patch.setattr)
+        yield
+
+
 @pytest.fixture(scope="session")
 def deblurring(shared):
     """One draw of Glaubitz and Gelb's section 6.2, with reference results."""

@@ -7,10 +7,12 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # with --resume, a restart goes on where the run stopped
+      # The operator removes the workers once this pod has ended, and a pod that restarts never
+      # does. After a failure, delete the job and apply it again: it goes on where it stopped.
+      restartPolicy: Never
       containers:
         - name: driver
-          image: registry.example.org/mmvdist:0.1.0
+          image: registry.example.org/mmvdist:0.2.0
           args: [mmvdist, reconstruct, "s3://bucket/scan.zarr", "s3://bucket/out.zarr",
                  --resume, --scheduler, $(DASK_SCHEDULER_ADDRESS)]
           envFrom: [{secretRef: {name: mmvdist-s3}}]
@@ -22,7 +24,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: registry.example.org/mmvdist:0.1.0
+              image: registry.example.org/mmvdist:0.2.0
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1",
                      --memory-limit, 3.8GiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
               envFrom: [{secretRef: {name: mmvdist-s3}}]
@@ -31,7 +33,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: registry.example.org/mmvdist:0.1.0
+              image: registry.example.org/mmvdist:0.2.0
               args: [dask, scheduler, --no-dashboard]
               ports:
                 - {name: tcp-comm, containerPort: 8786}

@@ -17,10 +17,11 @@ import numpy as np
 from mmvdist.engine import release_0_1, states
 from mmvdist.engine.job import Job, ProblemStatus
 from mmvdist.errors import InputError
-from mmvdist.io.store import Location, to_json, writing
+from mmvdist.io.store import WORK, Location, to_json, writing
 from mmvdist.protocol import Stage
 
 MANIFEST, STATUS, NOTES = "driver.npz", "report.json", "_notes"
+FAILED = "failed-"
 UNCHECKED = (
     "it was solved by an older release, which did not check the model: solve it again with "
     "--overwrite (overwrite=True)"
@@ -72,6 +73,12 @@ def last_position(folder: Location | None) -> Position | None:
     return None
 
 
+def last_name(folder: Location | None) -> str | None:
+    """What tells the last checkpoint from all before it."""
+    position = last_position(folder)
+    return position.states if position else None
+
+
 def load_shared(folder: Location, stage: Stage) -> Any:
     with _reading(folder / MANIFEST) as file:
         arrays = {release_0_1.upgraded_name(name): file[name] for name in file if name != NOTES}
@@ -113,6 +120,14 @@ def load_status(folder: Location | None) -> ProblemStatus | None:
             stored = json.loads((folder / STATUS).read())
             return ProblemStatus(**{"doubts": [UNCHECKED], **release_0_1.upgraded_status(stored)})
     return None
+
+
+def note_failure(job: Job, name: str, fault: Exception) -> None:
+    """For those who watch the store. The next run clears the note."""
+    if job.store:
+        with suppress(OSError):
+            text = f"{name}: {fault}" if name else str(fault)
+            (job.store / WORK / f"{FAILED}{job.entry}").write(text.encode())
 
 
 def forget(job: Job) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -10,7 +10,7 @@ from mmvdist import __version__
 from mmvdist.engine import checkpoints, states
 from mmvdist.engine.checkpoints import CorruptCheckpointError, Position
 from mmvdist.engine.job import DataChangedError, Job, JobResult, ProblemError, ProblemStatus
-from mmvdist.engine.results import Piece, deliver
+from mmvdist.engine.pieces import Piece, as_pieces, write, write_whole_files
 from mmvdist.engine.run_spec import changed_inputs
 from mmvdist.engine.shard import Answer
 from mmvdist.engine.survey import problem_info
@@ -160,13 +160,20 @@ class _Loop:
     def _ask(self, call: str, *arguments: Any) -> Any:
         """Call a `local_` hook on all groups, and return their reduced statistics."""
         answer = self.shards.answer(call, *arguments)
-        self.pieces += answer.pieces
+        self._deliver(answer.pieces)
         doubts = (*answer.doubts, *residuals.doubts(self.info, answer.residuals))
         self._keep(Result({}, answer.attributes, answer.warnings, doubts=doubts))
         return answer.statistics
 
+    def _deliver(self, pieces: Sequence[Piece]) -> None:
+        if (store := self.job.store) is None:
+            self.pieces += pieces
+            return
+        for piece in write_whole_files(pieces, store):  # of a variable that some vectors lack
+            write(piece, store)
+
     def _keep(self, result: Result) -> None:
-        self.pieces += deliver(result.variables, self.job, self.single)
+        self._deliver(as_pieces(result.variables, self.job, self.single))
         self.position.status.parameters |= states.on_host(result.attributes)
         self.position.status.warnings += result.warnings
         self.position.status.doubts += result.doubts

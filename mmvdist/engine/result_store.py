@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from mmvdist.engine import release_0_1
+from mmvdist.engine import checkpoints, release_0_1
 from mmvdist.engine.job import Job
 from mmvdist.engine.run_spec import describe, differences
 from mmvdist.errors import InputError
@@ -96,7 +96,7 @@ class ResultStore:
         work = self.draft / WORK
         with store.writing(self.final):
             for name in work.names():
-                if name.startswith(OWNER):
+                if name.startswith((OWNER, checkpoints.FAILED)):
                     (work / name).remove()
             (work / self.owner).write(b"")
             store.mark_group(work, {})

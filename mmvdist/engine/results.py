@@ -1,105 +1,17 @@
-"""The result: outputs on their way into it, and the problems' statuses as its small variables.
+"""The problems' statuses as a result's small variables, and as warnings."""
 
-An output goes to the store from where it is computed. Without a store it goes to the driver.
-"""
-
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mmvdist.engine.job import Job, ProblemStatus
-from mmvdist.errors import ConvergenceWarning, RunError, RunWarning
-from mmvdist.io.store import Location, require_array, writing
-from mmvdist.problem.batch import VECTOR, Labels
-from mmvdist.protocol import Output
+from mmvdist.engine.job import ProblemStatus
+from mmvdist.errors import ConvergenceWarning, RunWarning
+from mmvdist.problem.batch import Labels
 from mmvdist.reliability import DOUBTS
 
-# Single precision holds an array whose largest value lies in this range without loss at either end.
-SINGLE = (1e-25, 1e35)
 MOST_DOUBTS = 3  # that a problem states: each of its groups may have some
-
-
-@dataclass(frozen=True)
-class Piece:
-    name: str
-    sizes: dict[str, int]  # of the whole variable
-    chunks: tuple[int, ...]
-    region: tuple[int | slice, ...]
-    values: np.ndarray
-
-
-def deliver(
-    variables: Mapping[str, Output], job: Job, single: bool, first: int | None = None
-) -> tuple[Piece, ...]:
-    """Write `variables` to the job's store, or if it has none return them as pieces.
-
-    `first` is the number of the first vector that they cover, if they come from a worker.
-    """
-    pieces = tuple(_place(name, output, job, single, first) for name, output in variables.items())
-    if job.store is None:
-        return pieces
-    for piece in pieces:
-        _write(piece, job.store)
-    return ()
-
-
-def _place(name: str, output: Output, job: Job, single: bool, first: int | None) -> Piece:
-    values, batch, index = _narrowed(np.asarray(output.values), single), job.labels.batch, job.index
-    within = output.within if first is None else {**output.within, VECTOR: (first, job.vectors)}
-    lengths = dict(zip([dim for dim in output.dims if dim not in batch], values.shape, strict=True))
-    sizes, chunks, region = {}, [], list[int | slice]()
-    for dim in [*(dim for dim in batch if dim not in output.dims), *output.dims]:
-        if dim in batch:
-            size, chunk = batch[dim], 1
-            region.append(index[dim])
-        else:
-            start, size = within.get(dim, (0, lengths[dim]))
-            # One writer a chunk, however the vectors are shared out.
-            chunk = 1 if dim == VECTOR else lengths[dim]
-            region.append(slice(start, start + lengths[dim]))
-        sizes[job.labels.rename.get(dim, dim)] = size
-        chunks.append(chunk)
-    return Piece(name, sizes, tuple(chunks), tuple(region), values)
-
-
-def _narrowed(values: np.ndarray, single: bool) -> np.ndarray:
-    """`values` in single precision, if the data were and the range allows it."""
-    narrow = {np.dtype(float): np.float32, np.dtype(complex): np.complex64}.get(values.dtype)
-    if not single or narrow is None:
-        return values
-    largest = abs(values[np.isfinite(values)]).max(initial=0)
-    return values.astype(narrow) if not largest or SINGLE[0] < largest < SINGLE[1] else values
-
-
-def _write(piece: Piece, store: Location) -> None:
-    with writing(store), np.errstate(over="raise"):
-        array = require_array(store / piece.name, piece.sizes, piece.chunks, piece.values.dtype)
-        try:
-            values = piece.values.astype(array.dtype, copy=False)
-        except FloatingPointError as error:
-            raise RunError(
-                f"{piece.name} is too large for single precision in some problems of the batch "
-                "and not in others: rescale the data, or give them in double precision"
-            ) from error
-        array[piece.region] = values
-
-
-def assemble(pieces: Iterable[Piece]) -> dict[str, xr.Variable]:
-    """The variables that `pieces` make up, NaN where there is none."""
-    by_name: dict[str, list[Piece]] = {}
-    for piece in pieces:
-        by_name.setdefault(piece.name, []).append(piece)
-    variables = {}
-    for name, own in by_name.items():
-        dtype, sizes = np.result_type(*{piece.values.dtype for piece in own}), own[0].sizes
-        values = np.full(tuple(sizes.values()), np.nan if dtype.kind in "fc" else 0, dtype)
-        for piece in own:
-            values[piece.region] = piece.values
-        variables[name] = xr.Variable(tuple(sizes), values)
-    return variables
 
 
 HISTORY = ("objective", "change", "residual", "seconds")

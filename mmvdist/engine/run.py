@@ -16,6 +16,7 @@ from mmvdist.engine.hashes import digest
 from mmvdist.engine.job import DataChangedError, Job, ProblemStatus
 from mmvdist.engine.local import LocalExecutor
 from mmvdist.engine.loop import hash_problem, run_problem
+from mmvdist.engine.pieces import Piece, assemble
 from mmvdist.engine.progress import Progress
 from mmvdist.engine.result_store import RECORD, ResultStore
 from mmvdist.engine.run_spec import changed_inputs
@@ -51,7 +52,7 @@ class RunOptions(TypedDict, total=False):
 class _Outcomes:
     statuses: Statuses = field(default_factory=dict)
     failed: dict[int, Exception] = field(default_factory=dict)
-    pieces: list[results.Piece] = field(default_factory=list)
+    pieces: list[Piece] = field(default_factory=list)
 
     def inputs(self) -> dict[str, str]:
         """For each input, one hash over all problems."""
@@ -86,7 +87,7 @@ def run(
     runner = _Runner(_executor(batch, client), job, review, progress)
     if output is None:
         outcomes = runner.solve({})
-        written = results.assemble(outcomes.pieces)
+        written = assemble(outcomes.pieces)
         result = runner.small_variables(outcomes, lambda _: written).assign(written)
     else:
         done = runner.recall(output)
@@ -140,6 +141,7 @@ class _Runner:
             for job, outcome in ended:
                 if isinstance(outcome, Exception):
                     outcomes.failed[job.entry] = outcome
+                    checkpoints.note_failure(job, self.labels.name(job.entry), outcome)
                 else:
                     outcomes.statuses[job.entry] = outcome.status
                     outcomes.pieces += outcome.pieces

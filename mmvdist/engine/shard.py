@@ -10,7 +10,7 @@ import numpy as np
 from mmvdist.engine import checkpoints, release_0_1, resources, states
 from mmvdist.engine.hashes import digest
 from mmvdist.engine.job import Job
-from mmvdist.engine.results import Piece, deliver
+from mmvdist.engine.pieces import Piece, as_pieces, write_whole_files
 from mmvdist.engine.survey import Survey, normalised, survey
 from mmvdist.errors import InputError, RunError
 from mmvdist.io.store import Location
@@ -29,18 +29,21 @@ class Answer(NamedTuple):
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     residuals: Any = None
+    seconds: float = 0.0  # that the slowest worker took
 
 
-def combine(answers: Iterable[Answer]) -> Answer:
+def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
+    """Their sum, in order. Pieces go into any `store` as soon as they can."""
     total = Answer()
     for answer in answers:
         total = Answer(
             states.reduce(total.statistics, answer.statistics),
-            total.pieces + answer.pieces,
+            write_whole_files(total.pieces + answer.pieces, store),
             {**answer.attributes, **total.attributes},
             total.warnings + answer.warnings,
             total.doubts + answer.doubts,
             states.reduce(total.residuals, answer.residuals),
+            max(total.seconds, answer.seconds),
         )
     return total
 
@@ -125,13 +128,13 @@ class Shard:
             self.states[place], result = hook(info, self.groups[place], self.states[place], shared)
             if not isinstance(result, Result):
                 return Answer(states.on_host(result))
-            pieces = deliver(result.variables, self.job, self.single, self.spans[place].start)
+            pieces = as_pieces(result.variables, self.job, self.single, self.spans[place].start)
             statistics, attributes = states.on_host((result.statistics, result.attributes))
             verdict = result.warnings, result.doubts, result.residuals
             return Answer(statistics, pieces, attributes, *verdict)
 
         with precision(info.dtype):
-            return combine(map(answer, range(len(self.groups))))
+            return combine(map(answer, range(len(self.groups))), self.job.store)
 
     def outdated(self) -> Answer:
         """A warning if the restored states are those of another model than the groups have."""

@@ -20,11 +20,12 @@ import numpy as np
 import xarray as xr
 import zarr
 from numpy.typing import DTypeLike
-from zarr.codecs import Crc32cCodec
+from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.errors import ContainsArrayError
 
 from mmvdist import __version__
 from mmvdist.errors import InputError, RunError
+from mmvdist.io.flushing import FlushedStore, flush_file, flush_names
 
 FORMAT = 1
 ROOT = "zarr.json"
@@ -71,6 +72,11 @@ class Location:
     def for_zarr(self) -> Any:
         # As a string, a local name with "::" in it would be read as a chain of URLs.
         return Path(self.url) if self.is_local else self.url
+
+    @property
+    def for_writing(self) -> Any:
+        """As `for_zarr`, where a write ends only once it is on the disk."""
+        return FlushedStore(Path(self.url)) if self.is_local else self.url
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -124,7 +130,9 @@ class Location:
         try:
             with draft.open("wb") as stream:
                 yield stream
+            flush_file(draft)
             draft.replace(self.url)
+            flush_names(draft)
         finally:
             draft.unlink(missing_ok=True)
 
@@ -152,6 +160,7 @@ class Location:
                 aside.remove()
                 Path(old.url).rename(aside.url)
             Path(self.url).rename(old.url)
+            flush_names(Path(old.url))
             aside.remove()
             return
         (old / ROOT).remove()
@@ -236,30 +245,37 @@ def is_marked(path: Any) -> bool:
 
 
 def require_array(
-    location: Location, sizes: Mapping[str, int], chunks: Sequence[int], dtype: DTypeLike
+    location: Location,
+    sizes: Mapping[str, int],
+    chunks: Sequence[int],
+    dtype: DTypeLike,
+    shards: Sequence[int] | None = None,
 ) -> zarr.Array:
     """The array at `location`, created if it is new. Several writers may ask at once.
 
-    Every chunk is written and carries a checksum, and a missing one reads as NaN, so that damage
-    is never taken for data. Noisy floats do not compress, so only integers are compressed.
+    A file holds one chunk, or all those within a box of the size `shards`. Every chunk is written
+    and carries a checksum, and a missing one reads as NaN, so that damage is never taken for data.
+    Noisy floats do not compress, so only integers are compressed.
     """
     inexact = np.issubdtype(dtype, np.inexact)
     config: Any = {"write_empty_chunks": True}
+    is_sharded = shards is not None and list(shards) != list(chunks)
     if not (location / ROOT).exists():
         with suppress(ContainsArrayError, FileExistsError):
             return zarr.create_array(
-                location.for_zarr,
+                location.for_writing,
                 shape=tuple(sizes.values()),
                 chunks=tuple(max(1, size) for size in chunks),
+                shards=tuple(max(1, size) for size in shards or ()) if is_sharded else None,
                 dtype=np.dtype(dtype),
                 fill_value=np.nan if inexact else 0,
-                compressors=[Crc32cCodec()]
-                if inexact
-                else [zarr.codecs.ZstdCodec(), Crc32cCodec()],
+                compressors=[Crc32cCodec()] if inexact else [ZstdCodec(), Crc32cCodec()],
+                # With the default "/", each file would lie in several folders of its own.
+                chunk_key_encoding={"name": "default", "separator": "."},
                 dimension_names=tuple(sizes),
                 config=config,
             )
-    return zarr.open_array(location.for_zarr, mode="r+", zarr_format=3).with_config(config)
+    return zarr.open_array(location.for_writing, mode="r+", zarr_format=3).with_config(config)
 
 
 def write_variable(location: Location, variable: xr.Variable) -> None:
@@ -271,7 +287,7 @@ def write_variable(location: Location, variable: xr.Variable) -> None:
     values = variable.values
     if values.dtype.kind in "OUST":
         layout: Any = {"shape": values.shape, "dimension_names": tuple(sizes)}
-        array = zarr.create_array(location.for_zarr, dtype=str, **layout)
+        array = zarr.create_array(location.for_writing, dtype=str, **layout)
         values = values.astype(str)
     else:
         array = require_array(location, sizes, values.shape, values.dtype)

@@ -23,7 +23,10 @@ def convert(scan: xr.Dataset, output: str, *, source: str, overwrite: bool = Fal
         def create(key: str, dims: Sequence[Hashable], dtype: np.dtype) -> zarr.Array:
             sizes = {str(dim): scan.sizes[dim] for dim in dims}
             chunks = [1 if dim in (*batch, "coil") else size for dim, size in sizes.items()]
-            return store.require_array(draft / key, sizes, chunks, dtype)
+            # The coils that are read together share a file.
+            together = coil_groups(scan[key].variable)[0].stop if "coil" in dims else 1
+            shards = [together if dim == "coil" else n for dim, n in zip(dims, chunks, strict=True)]
+            return store.require_array(draft / key, sizes, chunks, dtype, shards)
 
         samples = create("kspace", kspace.dims, kspace.dtype)
         mask_dims = (*batch, *sampled)

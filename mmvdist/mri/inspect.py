@@ -160,12 +160,25 @@ def of_store(path: str) -> list[tuple[str, str]] | None:
     location = store.Location.of(path)
     names = location.names()
     if store.ROOT not in names:
-        state = "unfinished: continue its run with --resume, or write it again"
-        return [("format", "mmvdist store"), ("state", state)] if store.WORK in names else None
+        if store.WORK not in names:
+            return None
+        state = "unfinished: unless its run is still going, add --resume, or write it again"
+        return [("format", "mmvdist store"), ("state", state), *_progress(location)]
     if not store.is_marked(path):
         return None
     result = store.open_store(path)
-    return None if result.attrs["mmvdist_kind"] == "scan" else list(_of_result(result, names))
+    if result.attrs["mmvdist_kind"] == "scan":
+        return None
+    facts, draft = list(_of_result(result, names)), store.replacement(location)
+    if store.WORK in draft.names():
+        return [*facts, ("to be replaced by", str(draft)), *_progress(draft)]
+    return [*facts, *_progress(location)] if store.WORK in names else facts
+
+
+def _progress(location: store.Location) -> Facts:
+    from mmvdist.engine.watching import progress  # this loads JAX
+
+    return progress(location)
 
 
 def _of_result(result: xr.Dataset, names: list[str]) -> Facts:

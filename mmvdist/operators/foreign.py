@@ -74,12 +74,18 @@ def _is_real_to_complex(linear: Any) -> bool:
 def call_numpy(function: Any, shape: Shape, *arrays: Any) -> Array:
     """Call a NumPy `function` from compiled code, for a result of `shape`.
 
-    The result has the dtype of the last array. `jax.pure_callback` is of no use here: it copies its
-    arguments on JAX's other threads, which rounds doubles, and hangs if there is only one thread.
+    The result has the dtype of the last array. `jax.pure_callback` is of no use on a CPU: it copies
+    its arguments on JAX's other threads, which rounds doubles, and hangs if there is only one.
     """
 
     def callback(_: Any, out: Any, *buffers: Any) -> None:
         np.asarray(out)[...] = np.reshape(function(*map(np.asarray, buffers)), shape)
 
     like = jax.ShapeDtypeStruct(shape, arrays[-1].dtype)
+    if jax.default_backend() != "cpu":  # there NumPy cannot reach the buffers themselves
+
+        def on_host(*copies: Any) -> np.ndarray:
+            return np.reshape(function(*map(np.asarray, copies)), shape).astype(like.dtype)
+
+        return jax.pure_callback(on_host, like, *arrays, vmap_method="sequential")
     return buffer_callback(callback, like, vmap_method="sequential")(*arrays)

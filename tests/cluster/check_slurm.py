@@ -18,7 +18,7 @@ done
 scancel "$job"
 while [[ $(squeue --noheader) ]]; do sleep 0.2; done
 [[ ! -e out.zarr/zarr.json ]]
-sbatch --wait --ntasks=2 "$@"
+sbatch --wait --ntasks=2 --mem=4G "$@"
 """
 
 

@@ -1,12 +1,12 @@
 """hosts.sh between three network namespaces: a scheduler's, a worker host's and a driver's."""
 
-import os
 import subprocess
 from contextlib import ExitStack
 
 import pytest
 
 from mmvdist.io.store import open_store
+from tests.cluster.network import hosts, on
 from tests.engine.processes import until
 from tests.engine.workloads import error
 
@@ -26,38 +26,14 @@ with context.wrap_socket(socket.create_connection(("{HEAD}", 8786))) as stream:
 """
 
 
-def on(host, *words):
-    return ["ip", "netns", "exec", f"mmvdist-{os.getpid()}-{host}", *words]
-
-
 def output(host, *words):
     return subprocess.run(on(host, *words), capture_output=True, text=True, timeout=300)
 
 
 @pytest.fixture
 def network(as_root_with):
-    """The hosts, on a bridge in the first of them. None has a route to anywhere else."""
     as_root_with("ip", "ss", "openssl")
-
-    def ip(host, line):
-        subprocess.run(on(host, "ip", *line.split()), check=True)
-
-    with ExitStack() as stack:
-        for host, address in HOSTS.items():
-            name = on(host)[-1]
-            subprocess.run(["ip", "netns", "add", name], check=True)
-            stack.callback(subprocess.run, ["ip", "netns", "delete", name])
-            if host == "head":
-                ip(host, "link add eth0 type bridge")
-            else:
-                ip("head", f"link add {host} type veth peer name eth0 netns {name}")
-                ip("head", f"link set {host} master eth0 up")
-            for line in (
-                f"address add {address}/24 dev eth0",
-                "link set eth0 up",
-                "link set lo up",
-            ):
-                ip(host, line)
+    with hosts(HOSTS):
         yield
 
 

@@ -20,6 +20,7 @@ from distributed import Client, Scheduler, Worker
 from zarr.storage import _local
 
 from mmvdist.engine import checkpoints
+from mmvdist.engine.dask import cost
 from mmvdist.engine.shard import Shard
 from mmvdist.io.store import Location
 from tests.engine import workloads
@@ -110,7 +111,13 @@ def see_no_store(_):
     Location.exists, Location.names = lambda _: False, lambda _: []
 
 
+def split_everything(replace=setattr):
+    """Make messages seem free, so that even the tests' small problems go to all workers."""
+    replace(cost.Costs, "messages", lambda *_: 0.0)
+
+
 def _prepare(cache, journal, fault):
+    split_everything()
     logging.disable(logging.CRITICAL)
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

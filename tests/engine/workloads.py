@@ -1,6 +1,7 @@
 """Small runs that any process can start. Each reads its data from a store in `folder`."""
 
 import os
+import time
 import warnings
 
 import numpy as np
@@ -135,3 +136,11 @@ ALL = {run.__name__: run for run in (one_image, slices, trials, chain, small_cha
 def error(found, expected):
     assert found.shape == expected.shape
     return np.linalg.norm(np.asarray(found) - np.asarray(expected)) / np.linalg.norm(expected)
+
+
+class Slow(mmv.IAS, kind="slow IAS"):
+    """As if its vectors were large."""
+
+    def local_step(self, info, group, local, shared):
+        time.sleep(0.05 * group.count)
+        return super().local_step(info, group, local, shared)

@@ -72,7 +72,7 @@ def test_a_scan_goes_to_bart_and_back(tmp_path):
 def test_failed_slices_are_named_and_a_lost_one_is_refused(tmp_path, capsys):
     for folder, failed, status in ((tmp_path / "a", ["slice 1"], 0), (tmp_path / "b", [], 2)):
         result(folder, failed=failed)
-        (folder / "result.zarr/image/c/0/0/0").unlink()
+        (folder / "result.zarr/image/c.0.0.0").unlink()
         assert export(folder, "a.npy") == status
     assert np.isnan(np.load(tmp_path / "a" / "a.npy")).all()
     notices = capsys.readouterr().err

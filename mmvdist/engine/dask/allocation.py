@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
 from mmvdist.engine.dask.connection import Connection
+from mmvdist.engine.dask.cost import WORTHWHILE, Costs
 from mmvdist.engine.resources import BASELINE, gigabytes
 from mmvdist.errors import InputError
 from mmvdist.problem.batch import Batch
@@ -14,8 +15,6 @@ from mmvdist.problem.batch import Batch
 # At these fractions of its memory limit Dask pauses a worker, which it may be during a step, and
 # kills it.
 PAUSED, KILLED = 0.8, 0.95
-# New workers read and compile again, so a change must cut the largest shard to this fraction.
-WORTHWHILE = 0.8
 
 
 class MemoryNeeds:
@@ -61,8 +60,15 @@ def _smallest_limit(workers: Mapping[str, Any]) -> float:
     return min((w["memory_limit"] or math.inf for w in workers.values()), default=math.inf)
 
 
+class Plan(NamedTuple):
+    addresses: list[str]
+    size: int  # their number, or `WHOLE`
+    fewest: int  # that the memory allows
+    most: int  # that this problem could have had
+
+
 class Allocation:
-    """Gives each problem an equal share of the workers, and no worker two problems."""
+    """Gives each problem the workers that pay, up to an equal share, and no worker two problems."""
 
     def __init__(self, connection: Connection, needs: MemoryNeeds, problems: int):
         self.connection, self.needs, self.problems = connection, needs, problems
@@ -70,35 +76,36 @@ class Allocation:
         self.lock = Lock()
 
     @contextmanager
-    def reserve(self) -> Iterator[list[str]]:
-        """The addresses of one problem's workers, as soon as enough of them are free."""
+    def reserve(self, costs: Costs) -> Iterator[Plan]:
+        """One problem's workers, as soon as enough of them are free."""
         self.connection.workers(age=0)
-        while not (chosen := self._take()):
+        while not (plan := self._take(costs)):
             self.connection.sleep()
         try:
-            yield chosen
+            yield plan
         finally:
             with self.lock:
-                self.busy -= set(chosen)
+                self.busy -= set(plan.addresses)
 
-    def more_are_free(self, own: list[str]) -> bool:
+    def more_would_pay(self, own: list[str], costs: Costs) -> bool:
         """Whether the problem on the workers `own` should start anew on more of them."""
         with self.lock:
-            size = len(self._best(self.busy - set(own)))
-        shard_size = self.needs.shard_size
-        return size > 0 and shard_size(size) <= WORTHWHILE * shard_size(len(own))
+            plan = self._best(self.busy - set(own), costs)
+        if plan is None or plan.size <= len(own):
+            return False
+        return costs.seconds(plan.size) <= WORTHWHILE * costs.seconds(len(own))
 
     def problem_ended(self) -> None:
         with self.lock:
             self.problems -= 1
 
-    def _take(self) -> list[str]:
+    def _take(self, costs: Costs) -> Plan | None:
         with self.lock:
-            chosen = self._best(self.busy)
-            self.busy |= set(chosen)
-            return chosen
+            if plan := self._best(self.busy, costs):
+                self.busy |= set(plan.addresses)
+            return plan
 
-    def _best(self, busy: set[str]) -> list[str]:
+    def _best(self, busy: set[str], costs: Costs) -> Plan | None:
         needs = self.needs
         # A worker that joins with too little memory for any shard is passed over.
         least, known = needs.limit(needs.most), self.connection.workers().items()
@@ -106,7 +113,7 @@ class Allocation:
         free = [address for address in workers if address not in busy]
         fewest = needs.fewest(workers)
         if not self.connection.has_workers(fewest) or len(free) < fewest:
-            return []
-        size = max(fewest, min(len(free), len(workers) // self.problems, needs.most))
-        # The round waits for the largest shard, so workers that do not shrink it stay free.
-        return free[: math.ceil(needs.vectors / needs.shard_size(size))]
+            return None
+        most = max(fewest, min(len(free), len(workers) // self.problems, needs.most))
+        size = costs.best(fewest, most)
+        return Plan(free[: max(size, 1)], size, fewest, most)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 
+import dask
 from distributed import Client, LocalCluster, Security
 
 from mmvdist.engine import resources
@@ -13,11 +14,16 @@ from mmvdist.engine.resources import BASELINE, gigabytes
 from mmvdist.errors import InputError, RunError
 
 CONNECT_SECONDS = 10
+NO_WEB_PAGES = {f"distributed.{node}.http.routes": () for node in ("scheduler", "worker")}
 
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
-    """`workers` processes that share this machine's cores and memory, on loopback only."""
+    """`workers` processes that share this machine's cores and memory, on loopback only.
+
+    Other users of the machine reach loopback too. So all ports ask for a key that is made for this
+    cluster and passed on in memory, and Dask's web servers serve nothing.
+    """
     if workers * BASELINE > resources.memory():
         raise InputError(
             f"{workers} workers need {gigabytes(workers * BASELINE)} before they hold any data, "
@@ -25,12 +31,15 @@ def local_client(workers: int) -> Iterator[Client]:
         )
     threads = {"PJRT_NPROC": str(max(1, resources.cores() // workers))}  # JAX heeds no other limit
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(NO_WEB_PAGES))
         with _deaf_children():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 memory_limit=resources.memory() // workers,
                 host="127.0.0.1",
+                protocol="tls",
+                security=Security.temporary(),
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},

@@ -1,7 +1,14 @@
-"""One problem's vectors, split among Dask workers. A call is one task on each of them."""
+"""One problem's vectors, split among Dask workers.
 
+A call goes down a tree of workers and their answers are combined on the way up, so the driver sends
+and receives one message however many there are. The tree depends on their number alone, and with
+it the order of all sums.
+"""
+
+import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,72 +17,101 @@ from distributed import Future
 
 from mmvdist.engine.dask import worker
 from mmvdist.engine.dask.connection import Connection, pack
+from mmvdist.engine.dask.cost import FAN, BetterPlan, Costs, Stopwatch
 from mmvdist.engine.job import Job
-from mmvdist.engine.shard import Answer, Shard, combine
+from mmvdist.engine.shard import Answer, Shard
 from mmvdist.problem.batch import Batch
 
-# A larger message leaves the driver once, as data that the workers pass on among themselves.
+# A shorter call takes no longer to send to each worker than the task that would pass it on.
+SHORT_BYTES = 2**11
+# A longer one goes to its worker as data, and not through the scheduler as part of a task.
 INLINE_BYTES = 2**21
-# The driver sums the answers of this many workers before it fetches more.
-AT_ONCE = 4
-
-
-class MoreWorkersFree(Exception):
-    """More workers are free, and a checkpoint has just been written from which they can start."""
 
 
 class ShardedProblem:
-    """The `Shards` of one problem on Dask. Any call raises `WorkerLostError` if a worker left."""
+    """The `Shards` of one problem on Dask.
+
+    Any call raises `WorkerLostError` if a worker left, and `BetterPlan` if others would be quicker.
+    """
 
     def __init__(
-        self, connection: Connection, addresses: Sequence[str], more_are_free: Callable[[], bool]
+        self,
+        connection: Connection,
+        addresses: Sequence[str],
+        stopwatch: Stopwatch,
+        more_would_pay: Callable[[Costs], bool],
     ):
-        self.connection, self.more_are_free = connection, more_are_free
+        self.connection, self.stopwatch, self.more_would_pay = connection, stopwatch, more_would_pay
         self.names = {address: uuid.uuid4().hex for address in addresses}
         self.leases: list[Future] = []
-        self.calls = self.checkpoints = 0
+        self.calls = 0
 
     def load(self, batch: Batch, job: Job) -> None:
         """Tell each worker which vectors are its own. It will read them for itself."""
-        edges = np.linspace(0, batch.vectors, len(self.names) + 1).round().astype(int).tolist()
-        for address, ends in zip(self.names, pairwise(edges), strict=True):
-            vectors = range(*ends)
+        self.merge = pack(partial(worker.merge, job.store))
+        for address, vectors in zip(
+            self.names, _parts(batch.vectors, len(self.names)), strict=True
+        ):
             shard = Shard(job, batch.select(job.index, vectors), vectors)
-            self.leases += self._send([address], worker.hold, shard)
-        combine(self._answers(self.leases))
+            call = self._placed(pack(worker.hold, shard), address)
+            self.leases.append(self._submit(address, call, self.names[address]))
+        self._gather(self.leases)
 
     def answer(self, call: str, *arguments: Any) -> Answer:
+        started, packed = time.monotonic(), pack(worker.answer, self.calls, call, arguments)
         self.calls += 1
-        return self.each(worker.answer, self.calls - 1, call, arguments)
-
-    def each(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
-        """`function(name of the shard, *arguments)` on every worker, combined."""
-        futures = self._send(list(self.names), function, *arguments)
+        addresses, futures = list(self.names), list[Future]()
         try:
-            return combine(self._answers(futures))
+            root = self._subtree(addresses, self._placed(packed, addresses[0]), None, futures)
+            (answer,) = self._gather([root])
         finally:
             _release(futures)
+        if call == "local_step":
+            self.stopwatch.round(answer.seconds, time.monotonic() - started, len(packed))
+        return answer
 
     def checkpointed(self) -> None:
-        self.checkpoints += 1
-        if self.more_are_free():
-            raise MoreWorkersFree
+        if self.more_would_pay(self.stopwatch.costs):
+            raise BetterPlan(self.stopwatch.costs)
 
     def close(self) -> None:
         _release(self.leases)
 
-    def _send(self, addresses: list[str], function: Any, *arguments: Any) -> list[Future]:
-        connection, call = self.connection, pack(function, *arguments)
-        if len(call) > INLINE_BYTES:
-            options = {"workers": addresses, "broadcast": True, "hash": False}
-            (call,) = connection.wait(connection.client.scatter, [call], on=addresses, **options)
-        keys = {a: f"vectors-{uuid.uuid4().hex}" for a in addresses}
-        return [connection.submit(call, self.names[a], key=keys[a], workers=[a]) for a in addresses]
+    def _subtree(
+        self, addresses: list[str], call: Any, parent: str | None, futures: list[Future]
+    ) -> Future:
+        """The combined answer of these workers, on the first. All tasks are added to `futures`."""
+        head = addresses[0]
+        if len(addresses) == 1:
+            futures.append(self._submit(head, call, self.names[head]))
+            return futures[-1]
+        if head != parent and (isinstance(call, Future) or len(call) > SHORT_BYTES):
+            # Under a new name, the children can get the call from this worker only.
+            options = {"key": f"call-{uuid.uuid4().hex}", "workers": [head]}
+            call = self.connection.client.submit(bytes, call, **options)
+            futures.append(call)
+        parts = _parts(len(addresses), min(FAN, len(addresses)))
+        answers = [self._subtree(addresses[p.start : p.stop], call, head, futures) for p in parts]
+        futures.append(self._submit(head, self.merge, *answers))
+        return futures[-1]
 
-    def _answers(self, futures: list[Future]) -> Iterator[Answer]:
-        for start in range(0, len(futures), AT_ONCE):
-            some = futures[start : start + AT_ONCE]
-            yield from self.connection.wait(self.connection.client.gather, some, on=self.names)
+    def _submit(self, address: str, call: Any, *extra: Any) -> Future:
+        key = f"vectors-{uuid.uuid4().hex}"
+        return self.connection.submit(call, *extra, key=key, workers=[address])
+
+    def _placed(self, call: bytes, address: str) -> bytes | Future:
+        if len(call) <= INLINE_BYTES:
+            return call
+        scatter, options = self.connection.client.scatter, {"workers": [address], "hash": False}
+        return self.connection.wait(scatter, [call], on=self.names, **options)[0]
+
+    def _gather(self, futures: list[Future]) -> list[Answer]:
+        return self.connection.wait(self.connection.client.gather, futures, on=self.names)
+
+
+def _parts(count: int, parts: int) -> list[range]:
+    edges = np.linspace(0, count, parts + 1).round().astype(int).tolist()
+    return [range(*ends) for ends in pairwise(edges)]
 
 
 def _release(futures: list[Future]) -> None:

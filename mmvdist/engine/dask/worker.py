@@ -6,6 +6,8 @@ or recomputed from round one; here it is simply lost with its worker, and the dr
 
 import os
 import pickle
+import statistics
+import time
 import warnings
 from dataclasses import dataclass
 from functools import cache
@@ -16,10 +18,12 @@ from distributed import Reschedule, get_worker
 from distributed.core import Status
 
 from mmvdist.engine import resources
+from mmvdist.engine.dask.cost import WHOLE, BetterPlan, Costs, Stopwatch
 from mmvdist.engine.executor import Outcome, Task, attempt
 from mmvdist.engine.job import WorkerLostError
-from mmvdist.engine.shard import Answer, Shard
+from mmvdist.engine.shard import Answer, Shard, combine
 from mmvdist.errors import RunError
+from mmvdist.io.store import Location
 
 
 @dataclass
@@ -65,17 +69,39 @@ def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:
         raise RunError(f"on the worker {get_worker().address}: {error}") from error
 
 
-def run_whole(task: Task, shard: Shard) -> Outcome:
+def _run_whole(task: Task, shard: Shard, stopwatch: Stopwatch | None = None) -> Outcome:
     """One problem from start to end, unless its driver or this worker stops first."""
-    worker = get_worker()
+    worker, last = get_worker(), time.monotonic()
     state = worker.state.tasks.get(worker.get_current_task())
 
     def watch(*_: Any) -> None:
+        nonlocal last
         leaving = worker.status not in (Status.running, Status.paused)
         if leaving or state is None or state.state == "cancelled":
             raise Reschedule
+        if stopwatch:
+            seconds, last = time.monotonic() - last, time.monotonic()
+            stopwatch.round(seconds, seconds)
 
     return attempt(task, shard.job, shard, watch)
+
+
+def run_bundle(task: Task, shards: list[Shard]) -> tuple[list[Outcome], float]:
+    """The problems' outcomes, and the median of their seconds. Each is dropped when it is done."""
+    outcomes, seconds = [], []
+    while shards:
+        started = time.monotonic()
+        outcomes.append(_run_whole(task, shards.pop(0)))
+        seconds.append(time.monotonic() - started)
+    return outcomes, statistics.median(seconds)
+
+
+def try_whole(task: Task, shard: Shard, costs: Costs, most: int) -> Outcome | Costs:
+    """A problem that seems small. If it would pay to split among up to `most`, its true costs."""
+    try:
+        return _run_whole(task, shard, Stopwatch(costs, WHOLE, 1, most))
+    except BetterPlan as plan:
+        return plan.args[0]
 
 
 def hold(name: str, shard: Shard) -> Answer:
@@ -100,4 +126,10 @@ def answer(name: str, number: int, call: str, arguments: tuple[Any, ...]) -> Ans
     if held is None or held.calls != number:
         raise WorkerLostError(f"the worker {get_worker().address} was restarted")
     held.calls += 1
-    return held.shard.answer(call, *arguments)
+    started = time.monotonic()
+    return held.shard.answer(call, *arguments)._replace(seconds=time.monotonic() - started)
+
+
+def merge(store: Location | None, *answers: Answer) -> Answer:
+    """What a node of the tree passes up."""
+    return combine(answers, store)

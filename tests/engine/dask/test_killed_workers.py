@@ -1,5 +1,6 @@
 """Workers die, leave and join, and the result is that of an undisturbed run."""
 
+import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -114,3 +115,17 @@ def test_a_problem_that_kills_every_worker_is_given_up(site, begin, monkeypatch)
     with pytest.raises(mmv.RunError, match="kept dying"):
         running.result(120)
     assert not (site.folder / "out.zarr").exists()
+
+
+def test_a_worker_inside_the_tree_is_killed(site, begin, undisturbed, monkeypatch):
+    monkeypatch.setattr(sharded, "FAN", 2)
+    # Workers are taken in the order of their addresses, so the third heads the second branch.
+    workers = {worker.pid: worker for worker in [site.worker() for _ in range(4)]}
+    begin.client.wait_for_workers(4)
+    doomed = workers[sorted(begin.client.run(os.getpid).items())[2][1]]
+    monkeypatch.setattr(
+        sharded.ShardedProblem, "checkpointed", lambda _: (doomed.kill(), doomed.join())
+    )
+    found = begin("one_image").result(120)
+    assert {vectors for *_, vectors in site.steps()} == {1, 2}
+    assert workloads.error(found, undisturbed("one_image")[0]) < 1e-3

@@ -53,8 +53,8 @@ def test_the_bytes_of_a_round_do_not_grow_with_the_vectors(site, wire, monkeypat
             workloads.solve(y, 6, client=client, store=store, checkpoint_seconds=0)
             rounds[vectors], totals[vectors] = np.median(np.diff(marks)), sum(wire)
     assert {vectors for *_, vectors in site.steps()} == {2, 64}
-    # Weights out to two workers and a sum back from each, and a little for Dask.
-    assert 4 * BYTES < rounds[4] < 4.5 * BYTES
+    # The weights out and one sum back, and a little for Dask.
+    assert 2 * BYTES < rounds[4] < 2.5 * BYTES
     assert rounds[128] < 1.05 * rounds[4]
     # Neither y nor x nor a checkpoint went through the driver: only the names of more chunks.
     assert totals[128] - totals[4] < 0.05 * 124 * BYTES

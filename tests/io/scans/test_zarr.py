@@ -18,7 +18,7 @@ def store(tmp_path):
     return tmp_path / "scan.zarr"
 
 
-@pytest.mark.parametrize("chunk", ["kspace/c/1/2/0/0", "mask/c/1/0/0"])
+@pytest.mark.parametrize("chunk", ["kspace/c.1.0.0.0", "mask/c.1.0.0"])
 @pytest.mark.parametrize("harm", ["missing", "flipped", "cut"])
 def test_a_lost_chunk_stops_only_its_own_slice(store, chunk, harm):
     content = bytearray((store / chunk).read_bytes())

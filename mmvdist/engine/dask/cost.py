@@ -1,0 +1,86 @@
+"""What a round costs on so many workers, and whether another number of them would pay.
+
+    T = step · ⌈vectors / W⌉ + scale · (ROUND + TASK · W + levels · (HOP + 2 · FAN · size / SPEED))
+
+The constants are from two cores on loopback. A run measures `step`, `size` and `scale` for itself.
+"""
+
+import math
+import statistics
+import time
+from typing import NamedTuple
+
+FAN = 4  # the children of a node in the tree that carries a round's messages
+ROUND, TASK, HOP = 5e-3, 2.5e-3, 8e-3  # seconds: the driver's, the scheduler's, a level's
+SPEED = 6e8  # bytes a second between two workers
+# Before any round, a step is guessed from its memory, and so is the size of the weights.
+STEP_SPEED, WEIGHTS_SHARE = 4e8, 0.1
+WHOLE = 0  # in place of a number of workers: one that runs the rounds without the driver
+WORTHWHILE = 0.8  # workers read and compile again, so a change must cut a round to this share
+RECENT = 3  # the rounds whose median counts
+
+
+def levels(workers: int) -> int:
+    """Of the tree, below its root."""
+    return 0 if workers <= 1 else 1 + levels(math.ceil(workers / FAN))
+
+
+class Costs(NamedTuple):
+    vectors: int
+    step: float  # seconds for one vector
+    size: float  # bytes of the message to the workers, and about as many of their answer
+    scale: float = 1.0  # how much slower this cluster passes messages than the constants say
+
+    @classmethod
+    def guess(cls, vectors: int, bytes_each: float) -> "Costs":
+        return cls(vectors, bytes_each / STEP_SPEED, WEIGHTS_SHARE * bytes_each)
+
+    def messages(self, workers: int) -> float:
+        transfers = 1 + levels(workers) * min(workers - 1, FAN)
+        waits = ROUND + TASK * workers + HOP * levels(workers)
+        return self.scale * (waits + 2 * transfers * self.size / SPEED)
+
+    def seconds(self, workers: int) -> float:
+        if workers == WHOLE:
+            return self.step * self.vectors
+        return self.step * math.ceil(self.vectors / workers) + self.messages(workers)
+
+    def best(self, fewest: int, most: int) -> int:
+        """The quickest number of workers. `WHOLE` shows no progress, so it must clearly pay."""
+        split = min(range(fewest, most + 1), key=self.seconds)
+        is_small = fewest == 1 and self.seconds(WHOLE) < WORTHWHILE * self.seconds(split)
+        return WHOLE if is_small else split
+
+
+class BetterPlan(Exception):
+    """The problem should start anew on other workers, by these measured `Costs`."""
+
+
+class Stopwatch:
+    """Times the rounds on `workers`, where from `fewest` to `most` could be had."""
+
+    def __init__(self, costs: Costs, workers: int, fewest: int, most: int):
+        self.costs, self.workers, self.choices = costs, workers, (fewest, most)
+        self.started = time.monotonic()
+        self.set_up: float | None = None  # seconds until the first round had ended
+        self.rounds: list[tuple[float, float]] = []
+        self.lost = 0.0  # seconds that a better plan would have saved
+
+    def round(self, computing: float, in_all: float, size: float | None = None) -> None:
+        """Raises `BetterPlan` once keeping on has cost as much as starting anew would."""
+        if self.set_up is None:  # this round compiled
+            self.set_up = time.monotonic() - self.started
+            return
+        self.rounds = [*self.rounds, (computing, max(in_all - computing, 0))][-RECENT:]
+        if len(self.rounds) < RECENT:
+            return
+        computing, waiting = map(statistics.median, zip(*self.rounds, strict=True))
+        largest = math.ceil(self.costs.vectors / max(self.workers, 1))
+        costs = self.costs._replace(step=computing / largest, size=size or self.costs.size)
+        if self.workers != WHOLE and (expected := costs.messages(self.workers)):
+            costs = costs._replace(scale=costs.scale * waiting / expected)
+        self.costs = costs
+        now, best = costs.seconds(self.workers), costs.seconds(costs.best(*self.choices))
+        self.lost = self.lost + now - best if best < WORTHWHILE * now else 0.0
+        if self.lost > self.set_up:
+            raise BetterPlan(costs)
