@@ -24,7 +24,7 @@ from mmvdist.engine.dask import cost
 from mmvdist.engine.progress import Progress
 
 VECTORS, COUNTS = 32, (1, 2, 4, 8, 16, 32)
-WORKLOADS = (0.002, 10_000), (0.012, 500_000), (0.08, 3_000_000)  # seconds a vector, and bytes
+WORKLOADS = (0.002, 10_000), (0.012, 500_000), (0.04, 3_000_000)  # seconds a vector, and bytes
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["dask.array", "mmvdist.api", "mmvdist.engine.dask.executor"])
 
@@ -70,7 +70,7 @@ def measure(client, wire, method, uses_all):
     """The seconds and the driver's bytes of a round, and the plan that the run ended with."""
     marks, plans, best, stopwatch = [], [], cost.Costs.best, cost.Stopwatch.__init__
     expected = cost.Costs(VECTORS, method.step, method.size).seconds(len(client.nthreads()))
-    rounds = int(np.clip((2 if uses_all else 3) / expected, 4, 15 if uses_all else 40))
+    rounds = int(np.clip(1.5 / expected, 3 if uses_all else 8, 15))
 
     def noted(self, costs, workers, *choices):
         plans.append(workers)

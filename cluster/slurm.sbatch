@@ -59,5 +59,12 @@ with Client(scheduler_file=sys.argv[1]) as client:
 END
 )
 mmvdist "$@" --scheduler "$address" --resume
-python -c 'import sys, distributed; distributed.Client(sys.argv[1]).shutdown()' "$address"
+python - "$address" <<'END'
+import logging, sys
+from distributed import Client
+
+client = Client(sys.argv[1])
+client.run(logging.disable)  # a worker that closes may report its own end as an error
+client.shutdown()
+END
 wait

@@ -32,10 +32,11 @@ class LocalExecutor:
 
     def run(self, task: Task, jobs: Sequence[Job], watch: Watch) -> Iterator[tuple[Job, Outcome]]:
         vectors, at_once = range(self.batch.vectors), min(self.threads, len(jobs))
+        cores_each = resources.cores() // at_once
 
         def one(job: Job, watch: Watch) -> Outcome:
             shard = Shard(job, self.batch.select(job.index, vectors), vectors)
-            with threads.using(resources.cores() // at_once):
+            with threads.using(cores_each):
                 return attempt(task, job, shard, watch)
 
         return side_by_side(one, jobs, watch, at_once, Event())

@@ -104,10 +104,7 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
         return (rounds.SeriesOnCpu if self._couples else rounds.ImageOnCpu)(self.prior)
 
     def _paced(self, info: ProblemInfo) -> Pace:
-        # With a second set of maps, or none, the quicker probe leaves error bars too narrow.
-        has_one_image = info.unknowns == 2 * math.prod(info.shape) * info.group_vectors
-        is_quick = info.noise_is_bound and (has_one_image or self._couples)
-        return self._pace_of_scans if is_quick else self._pace
+        return self._pace_of_scans if info.noise_is_bound else self._pace
 
     def _accuracy(self, info: ProblemInfo) -> Accuracy:
         return Accuracy(1e-6, np.array(self._paced(info).steps), self._paced(info).reduction)

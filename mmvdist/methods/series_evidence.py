@@ -54,7 +54,7 @@ class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
     state_version, _couples = 2, True
     # The gaps in one vector's data are filled from the others, which takes more steps.
     _pace = Pace((14, 2), 0.1, 0.6, 3e-3)
-    _pace_of_scans = Pace((9, 2), 0.1, 0.75, 4e-3)
+    _pace_of_scans = Pace((9, 2), 0.1, 0.75, 3e-3)
 
     class Shared(NamedTuple):
         noise_factor: float

@@ -4,7 +4,6 @@ from dataclasses import KW_ONLY, replace
 from functools import partial
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,13 +86,13 @@ def on_framelet(group: Group) -> Group:
     if isinstance(group.forward, RealImag) and group.forward.inner_spectrum is None:
         inner = replace(group, forward=group.forward.inner)
         spectrum = _spectra(inner) if group.own_forward else _spectrum(inner.forward)
-        forward = eqx.tree_at(lambda f: f.inner_spectrum, group.forward, spectrum, is_leaf=_is_none)
-        group = replace(group, forward=forward)
+        group = with_spectrum(group, spectrum)
     return replace(group, back=compiled.adjoint(group, group.y))
 
 
-def _is_none(value: Any) -> bool:
-    return value is None
+def with_spectrum(group: Any, spectrum: Any) -> Group:
+    """A complex group `in_framelet`, with the spectrum for its preconditioner."""
+    return replace(group, forward=RealImag(group.forward.inner, spectrum))
 
 
 @jax.jit

@@ -18,7 +18,8 @@ done
 scancel "$job"
 while [[ $(squeue --noheader) ]]; do sleep 0.2; done
 [[ ! -e out.zarr/zarr.json ]]
-sbatch --wait --ntasks=2 --mem=4G "$@"
+sed 's/^#SBATCH --mem-per-cpu=.*/#SBATCH --mem=4G/' "$1" > by_node.sbatch
+sbatch --wait --ntasks=2 by_node.sbatch "${@:2}"
 """
 
 

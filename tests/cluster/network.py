@@ -23,7 +23,7 @@ def ip(host, line, check=True):
 @contextmanager
 def running(words, **options):
     """A process, which is ended afterwards with all that it started."""
-    process = subprocess.Popen(words, start_new_session=True, **options)
+    process = subprocess.Popen(words, process_group=0, **options)
     try:
         yield process
     finally:

@@ -1,6 +1,6 @@
 """What a round costs on so many workers, and whether another number of them would pay.
 
-    T = step · ⌈vectors / W⌉ + scale · (ROUND + TASK · W + levels · (HOP + 2 · FAN · size / SPEED))
+    T = step · ⌈vectors / W⌉ + scale · (ROUND + TASK · W + HOP · levels + 2 · links · size / SPEED)
 
 The constants are from two cores on loopback. A run measures `step`, `size` and `scale` for itself.
 """
@@ -11,8 +11,8 @@ import time
 from typing import NamedTuple
 
 FAN = 4  # the children of a node in the tree that carries a round's messages
-ROUND, TASK, HOP = 5e-3, 2.5e-3, 8e-3  # seconds: the driver's, the scheduler's, a level's
-SPEED = 6e8  # bytes a second between two workers
+ROUND, TASK, HOP = 5e-3, 9e-3, 12e-3  # seconds for a round, each worker's tasks, and each level
+SPEED = 4e8  # bytes a second between two workers
 # Before any round, a step is guessed from its memory, and so is the size of the weights.
 STEP_SPEED, WEIGHTS_SHARE = 4e8, 0.1
 WHOLE = 0  # in place of a number of workers: one that runs the rounds without the driver
@@ -36,9 +36,9 @@ class Costs(NamedTuple):
         return cls(vectors, bytes_each / STEP_SPEED, WEIGHTS_SHARE * bytes_each)
 
     def messages(self, workers: int) -> float:
-        transfers = 1 + levels(workers) * min(workers - 1, FAN)
+        links = 1 + levels(workers) * min(workers - 1, FAN)  # that a message passes in turn
         waits = ROUND + TASK * workers + HOP * levels(workers)
-        return self.scale * (waits + 2 * transfers * self.size / SPEED)
+        return self.scale * (waits + 2 * links * self.size / SPEED)
 
     def seconds(self, workers: int) -> float:
         if workers == WHOLE:

@@ -8,7 +8,6 @@ orthonormal mixtures, so the model stays exact for them, and only what the other
 
 import math
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -109,7 +108,6 @@ class Encoding:
         explained = inner_product(x, self.back) + inner_product(x, self._back_of_all_coils)
         return max(self.energy - explained + fitted, 0.0) / self.noise_variance
 
-    @cached_property
     def spectrum(self) -> NDArray:
         """As `Sensitivities.spectrum`, for the first vector."""
         own = self.samplings[0].spectrum

@@ -13,7 +13,14 @@ from mmvdist.operators.framelet import TAPS
 
 
 class ImageEquations(Equations):
-    def __init__(self, encoding: Encoding, weights: NDArray, normal: NDArray, noise_factor: float):
+    def __init__(
+        self,
+        encoding: Encoding,
+        data_spectrum: NDArray,
+        weights: NDArray,
+        normal: NDArray,
+        noise_factor: float,
+    ):
         super().__init__(encoding, noise_factor)
         self.frame = Frame(_flat(normal), encoding.shape[1])
         self.weights = _as_images(weights) * np.float32(self.noise_variance)
@@ -23,7 +30,7 @@ class ImageEquations(Equations):
         inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
         bands = self.weights.reshape(9, -1) @ inverse.ravel() / inverse.size
         rows, columns = (abs(fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in encoding.shape)
-        spectrum = encoding.spectrum * inverse.mean() + rows.T @ bands.reshape(3, 3) @ columns
+        spectrum = data_spectrum * inverse.mean() + rows.T @ bands.reshape(3, 3) @ columns
         self.side, self.middle = np.sqrt(inverse), Circulant(1 / spectrum, encoding.shape)
 
     def prior_term(self, x: NDArray) -> NDArray:

@@ -30,8 +30,11 @@ class Prepared(NamedTuple):
 
 class ImageOnCpu(ImageEvidence, kind="ImageEvidence"):
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
-        group = image.in_framelet(group)
-        return _prepared(group, Encoding(group), group.rows)
+        group, encoding = image.in_framelet(group), Encoding(group)
+        # As in JAX, a fold keeps the spectrum of the whole scan. It sets where its draws stop.
+        if group.forward.inner_spectrum is None:  # type: ignore[attr-defined]
+            group = image.with_spectrum(group, np.broadcast_to(encoding.spectrum(), group.shape))
+        return _prepared(group, encoding, group.rows)
 
     def _start(self, info: ProblemInfo, group: Group) -> tuple[Any, None]:
         return outward(_encoding(group).back_projection(), group.shape), None
@@ -44,8 +47,7 @@ class ImageOnCpu(ImageEvidence, kind="ImageEvidence"):
         return image_equations.learn_weights(*sums, info.group_vectors, self._floor(info))
 
     def _step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
-        encoding, shape = _encoding(group), group.shape
-        equations = ImageEquations(encoding, shared.weights, shared.normal, shared.noise_factor)
+        equations = _one_image(group, shared.weights, shared)
 
         def solve(solver: Any) -> tuple[Solution, NDArray, float]:
             solution = solver()
@@ -55,13 +57,16 @@ class ImageOnCpu(ImageEvidence, kind="ImageEvidence"):
         (mean, energy, fitted), (draw, variance, fit) = threads.each(solve, solvers)
         local, moments = _outcome(group, local, mean, draw, fitted, fit)
         moments = moments._replace(energy=energy, variance=variance)
-        return local, Statistics(moments, image_equations.gradients_of(mean.x, shape))
+        return local, Statistics(moments, image_equations.gradients_of(mean.x, group.shape))
 
     def _spread(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Spread:
-        weights, factor = shared.weights / image.GAIN, shared.noise_factor
-        spread = CpuSpread(group, None, factor, DRAW_ACCURACY, self._widening(shared))
-        spread.equations = ImageEquations(_encoding(group), weights, shared.normal, factor)
-        return spread
+        equations, factors = (
+            _one_image(group, shared.weights / image.GAIN, shared),
+            self._widening(shared),
+        )
+        return CpuSpread(
+            group, None, shared.noise_factor, DRAW_ACCURACY, factors, equations=equations
+        )
 
 
 class SeriesOnCpu(SeriesEvidence, kind="ImageEvidence"):
@@ -83,9 +88,8 @@ class SeriesOnCpu(SeriesEvidence, kind="ImageEvidence"):
 
     def _spread(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Spread:
         levels, factor = Levels(self._floor(info), easing=1 / image.GAIN), shared.noise_factor
-        spread = CpuSpread(group, None, factor, DRAW_ACCURACY, self._widening(shared))
-        spread.equations = _series(group, local, levels, factor)
-        return spread
+        equations, factors = _series(group, local, levels, factor), self._widening(shared)
+        return CpuSpread(group, None, factor, DRAW_ACCURACY, factors, equations=equations)
 
     def _theta(self, info: ProblemInfo, group: Group, local: Local) -> Any:
         x, draw = inward(local.x), inward(local.draws[:, 0])
@@ -119,6 +123,11 @@ def _probe(group: Group, encoding: Encoding, number: int, rows: tuple[int, ...])
     on_data.real, on_data.imag = data[:, 0], data[:, 1]
     on_rows = variances.random_signs(group.index, [number], 1, rows)[:, 0]
     return Probe(encoding.adjoint(on_data), on_rows)
+
+
+def _one_image(group: Any, weights: NDArray, shared: Shared) -> ImageEquations:
+    spectrum, factor = np.asarray(group.forward.inner_spectrum), shared.noise_factor
+    return ImageEquations(_encoding(group), spectrum, weights, shared.normal, factor)
 
 
 def _series(group: Group, local: Local, levels: Levels, noise_factor: float) -> SeriesEquations:
