@@ -57,19 +57,19 @@ class BetterPlan(Exception):
 
 
 class Stopwatch:
-    """Times the rounds on `workers`, where from `fewest` to `most` could be had."""
+    """Times the rounds on `workers`. `choices` are the fewest and the most to change to, if any."""
 
-    def __init__(self, costs: Costs, workers: int, fewest: int, most: int):
-        self.costs, self.workers, self.choices = costs, workers, (fewest, most)
+    def __init__(self, costs: Costs, workers: int, choices: tuple[int, int] | None):
+        self.costs, self.workers, self.choices = costs, workers, choices
         self.started = time.monotonic()
-        self.set_up: float | None = None  # seconds until the first round had ended
+        self.invested: float | None = None  # seconds that starting anew would spend again
+        self.lost = 0.0  # seconds that a better plan would have saved since then
         self.rounds: list[tuple[float, float]] = []
-        self.lost = 0.0  # seconds that a better plan would have saved
 
     def round(self, computing: float, in_all: float, size: float | None = None) -> None:
         """Raises `BetterPlan` once keeping on has cost as much as starting anew would."""
-        if self.set_up is None:  # this round compiled
-            self.set_up = time.monotonic() - self.started
+        if self.invested is None:  # this round compiled
+            self.invested = time.monotonic() - self.started
             return
         self.rounds = [*self.rounds, (computing, max(in_all - computing, 0))][-RECENT:]
         if len(self.rounds) < RECENT:
@@ -80,7 +80,12 @@ class Stopwatch:
         if self.workers != WHOLE and (expected := costs.messages(self.workers)):
             costs = costs._replace(scale=costs.scale * waiting / expected)
         self.costs = costs
+        if self.choices is None:
+            return
         now, best = costs.seconds(self.workers), costs.seconds(costs.best(*self.choices))
-        self.lost = self.lost + now - best if best < WORTHWHILE * now else 0.0
-        if self.lost > self.set_up:
+        if best >= WORTHWHILE * now:
+            self.invested, self.lost = time.monotonic() - self.started, 0.0
+            return
+        self.lost += now - best
+        if self.lost > self.invested:
             raise BetterPlan(costs)

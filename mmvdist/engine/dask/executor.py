@@ -10,7 +10,7 @@ from threading import Event
 from distributed import Client
 
 from mmvdist.engine import checkpoints
-from mmvdist.engine.dask.allocation import Allocation, MemoryNeeds, Plan
+from mmvdist.engine.dask.allocation import Allocation, MemoryNeeds
 from mmvdist.engine.dask.bundles import LOSSES, Bundles, workers_kept_dying
 from mmvdist.engine.dask.connection import Connection, pack
 from mmvdist.engine.dask.cost import WHOLE, BetterPlan, Costs, Stopwatch
@@ -26,6 +26,7 @@ from mmvdist.notices import log, warn
 from mmvdist.problem.batch import Batch
 
 STRAGGLERS = 15.0  # seconds after a cluster's first worker in which more are awaited
+MOST_CHANGES = 2  # of plan by timing, or stages with unlike rounds could take turns for ever
 SPLIT_AT_ONCE = 32  # the split problems that may run at once, or more if there are more workers
 
 
@@ -65,14 +66,16 @@ class DaskExecutor:
 
     def _run_one(self, allocation: Allocation, task: Task, job: Job, watch: Watch) -> Outcome:
         """One problem on the workers that pay. Any new set starts from the last checkpoint."""
-        losses, size, costs = 0, 0, Costs.guess(self.batch.vectors, self.needs.each)
+        losses = changes = size = 0
+        costs = Costs.guess(self.batch.vectors, self.needs.each)
         try:
             while losses < LOSSES:
                 with allocation.reserve(costs) as plan:
                     if size and len(plan.addresses) != size:
                         log.info("going on with %d workers", len(plan.addresses))
                     size = len(plan.addresses)
-                    stopwatch = Stopwatch(costs, plan.size, plan.fewest, plan.most)
+                    choices = (plan.fewest, plan.most) if changes < MOST_CHANGES else None
+                    stopwatch = Stopwatch(costs, plan.size, choices)
                     more_would_pay = partial(allocation.more_would_pay, plan.addresses)
                     shards = ShardedProblem(
                         self.connection, plan.addresses, stopwatch, more_would_pay
@@ -80,12 +83,12 @@ class DaskExecutor:
                     before = checkpoints.last_name(job.folder)
                     try:
                         if plan.size == WHOLE:
-                            return self._try_whole(task, job, plan, costs)
+                            return self._try_whole(task, job, plan.addresses, stopwatch)
                         with closing(shards):
                             shards.load(self.batch, job)
                             return attempt(task, job, shards, watch)
                     except BetterPlan as better:
-                        losses, costs = 0, better.args[0]
+                        losses, changes, costs = 0, changes + 1, better.args[0]
                     except WorkerLostError as loss:
                         losses = losses + 1 if checkpoints.last_name(job.folder) == before else 1
                         self.connection.sleep()  # the scheduler may not know yet, or be the cause
@@ -95,13 +98,18 @@ class DaskExecutor:
         finally:
             allocation.problem_ended()
 
-    def _try_whole(self, task: Task, job: Job, plan: Plan, costs: Costs) -> Outcome:
+    def _try_whole(
+        self, task: Task, job: Job, addresses: list[str], stopwatch: Stopwatch
+    ) -> Outcome:
         connection, vectors = self.connection, range(self.batch.vectors)
         shard = Shard(job, self.batch.select(job.index, vectors), vectors)
-        call, key = pack(try_whole, task, shard, costs, plan.most), f"problem-{uuid.uuid4().hex}"
-        future = connection.submit(call, key=key, workers=plan.addresses)
+        call, key = (
+            pack(try_whole, task, shard, stopwatch.costs, stopwatch.choices),
+            f"problem-{uuid.uuid4().hex}",
+        )
+        future = connection.submit(call, key=key, workers=addresses)
         try:
-            outcome = connection.wait(connection.client.gather, future, on=plan.addresses)
+            outcome = connection.wait(connection.client.gather, future, on=addresses)
         finally:
             future.release()
         if isinstance(outcome, Costs):

@@ -96,10 +96,10 @@ def run_bundle(task: Task, shards: list[Shard]) -> tuple[list[Outcome], float]:
     return outcomes, statistics.median(seconds)
 
 
-def try_whole(task: Task, shard: Shard, costs: Costs, most: int) -> Outcome | Costs:
-    """A problem that seems small. If it would pay to split among up to `most`, its true costs."""
+def try_whole(task: Task, shard: Shard, costs: Costs, choices: Any) -> Outcome | Costs:
+    """A problem that seems small. If it would pay to split it, its true costs."""
     try:
-        return _run_whole(task, shard, Stopwatch(costs, WHOLE, 1, most))
+        return _run_whole(task, shard, Stopwatch(costs, WHOLE, choices))
     except BetterPlan as plan:
         return plan.args[0]
 

@@ -15,5 +15,6 @@ from mmvdist.protocol import ProblemInfo
 
 def suits(info: ProblemInfo) -> bool:
     """Only a scan with sensitivities is nearly real."""
-    is_plain = len(info.shape) == 2 and info.dtype == np.float32 and info.x_scale == info.y_scale
-    return info.nearly_real and is_plain and jax.default_backend() == "cpu"
+    is_image = len(info.shape) == 2 and min(info.shape) >= 3  # the filters fit into it
+    is_plain = info.dtype == np.float32 and info.x_scale == info.y_scale
+    return info.nearly_real and is_image and is_plain and jax.default_backend() == "cpu"

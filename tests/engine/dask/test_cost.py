@@ -29,9 +29,9 @@ def test_more_workers_on_offer_never_lengthen_a_split_round(vectors, step, size)
 
 
 def test_slow_links_make_a_run_leave_workers_but_only_once_that_has_cost_enough():
-    stopwatch = Stopwatch(Costs(32, 0.1, 1e4), 32, 1, 32)
+    stopwatch = Stopwatch(Costs(32, 0.1, 1e4), 32, (1, 32))
     stopwatch.round(5.0, 5.0)
-    stopwatch.set_up = 5.0
+    stopwatch.invested = 5.0
     for _ in range(4):
         stopwatch.round(0.01, 1.0)
     with pytest.raises(BetterPlan) as better:
