@@ -48,7 +48,9 @@ def main(words: Sequence[str] | None = None) -> int:
     if words is None:
         # Searching JAX's and xarray's modules for garbage, as they load and again at the end, takes
         # a sixth of the start-up time.
-        gc.set_threshold(100_000)
+        from mmvdist.engine.resources import RARELY
+
+        gc.set_threshold(RARELY)
         atexit.register(gc.freeze)
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())

@@ -31,13 +31,12 @@ class LocalExecutor:
         self.threads = int(min(resources.cores(), batch.labels.entries, free // needed))
 
     def run(self, task: Task, jobs: Sequence[Job], watch: Watch) -> Iterator[tuple[Job, Outcome]]:
-        vectors, at_once = range(self.batch.vectors), min(self.threads, len(jobs))
+        at_once = min(self.threads, len(jobs))
         cores_each = resources.cores() // at_once
 
         def one(job: Job, watch: Watch) -> Outcome:
-            shard = Shard(job, self.batch.select(job.index, vectors), vectors)
             with threads.using(cores_each):
-                return attempt(task, job, shard, watch)
+                return attempt(task, job, Shard.of(self.batch, job), watch)
 
         return side_by_side(one, jobs, watch, at_once, Event())
 

@@ -78,6 +78,8 @@ def _joined(parts: list[Piece]) -> Piece | None:
     count = min(first.per_file, list(first.sizes.values())[axis] - low)
     if sum(part.values.shape[axis] for part in parts) < count:
         return None
+    if len(parts) == 1:
+        return first
     ordered = sorted(parts, key=lambda part: part.region[axis].start)
     return _on_vectors(first, axis, low, np.concatenate([part.values for part in ordered], axis))
 

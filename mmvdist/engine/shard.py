@@ -16,7 +16,7 @@ from mmvdist.errors import InputError, RunError
 from mmvdist.io.store import Location
 from mmvdist.linalg import Group
 from mmvdist.precision import precision
-from mmvdist.problem.batch import Vectors
+from mmvdist.problem.batch import Batch, Vectors
 from mmvdist.protocol import ProblemInfo, Result
 
 
@@ -57,6 +57,12 @@ class Shard:
         self.job, self.selected, self.vectors = job, selected, vectors
         self.groups: list[Group] = []
         self.states: list[Any] = []
+
+    @classmethod
+    def of(cls, batch: Batch, job: Job, vectors: range | None = None) -> "Shard":
+        """Of these `vectors` of the job's problem, or of all. Nothing is read yet."""
+        vectors = range(batch.vectors) if vectors is None else vectors
+        return cls(job, batch.select(job.index, vectors), vectors)
 
     def answer(self, call: str, *arguments: Any) -> Answer:
         """The driver's call of one of the public methods below, by its name."""

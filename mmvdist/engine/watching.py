@@ -19,23 +19,23 @@ def progress(store: Location) -> Iterator[tuple[str, str]]:
     names = work.names()
     if RUN not in names:
         return
-    begun = sorted(int(name) for name in names if name.isdecimal())
+    begun = _numbers(names, "")
     unfinished = [entry for entry in begun if not (work / str(entry) / STATUS).exists()]
     yield "problems done", f"{len(begun) - len(unfinished)}{_of_all(work)}"
     for entry in unfinished[:LISTED]:
         if position := checkpoints.last_position(work / str(entry)):
             yield f"problem {entry}", _place(position)
-    failed = sorted(
-        (n for n in names if n.removeprefix(FAILED).isdecimal() and FAILED in n), key=_number
-    )
+    failed = _numbers(names, FAILED)
     yield "problems failed", str(len(failed))
-    for number, name in enumerate(failed[:LISTED], 1):
+    for number, entry in enumerate(failed[:LISTED], 1):
         with suppress(FileNotFoundError):
-            yield f"failure {number}", (work / name).read().decode(errors="replace")
+            yield f"failure {number}", (work / f"{FAILED}{entry}").read().decode(errors="replace")
 
 
-def _number(name: str) -> int:
-    return int(name.removeprefix(FAILED))
+def _numbers(names: list[str], prefix: str) -> list[int]:
+    """Of the names that are `prefix` and a number."""
+    ends = (name.removeprefix(prefix) for name in names if name.startswith(prefix))
+    return sorted(int(end) for end in ends if end.isdecimal())
 
 
 def _of_all(work: Location) -> str:

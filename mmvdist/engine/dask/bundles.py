@@ -59,9 +59,7 @@ class Bundles:
             self._submit([self.waiting.popleft() for _ in range(size)])
 
     def _submit(self, jobs: list[Job]) -> None:
-        vectors = range(self.batch.vectors)
-        shards = [Shard(job, self.batch.select(job.index, vectors), vectors) for job in jobs]
-        call = pack(run_bundle, self.task, shards)
+        call = pack(run_bundle, self.task, [Shard.of(self.batch, job) for job in jobs])
         future = self.connection.submit(call, key=f"problem-{uuid.uuid4().hex}")
         self.running[future] = jobs
         future.add_done_callback(self.ended.put)

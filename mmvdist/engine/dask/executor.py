@@ -75,15 +75,14 @@ class DaskExecutor:
                         log.info("going on with %d workers", len(plan.addresses))
                     size = len(plan.addresses)
                     choices = (plan.fewest, plan.most) if changes < MOST_CHANGES else None
-                    stopwatch = Stopwatch(costs, plan.size, choices)
-                    more_would_pay = partial(allocation.more_would_pay, plan.addresses)
-                    shards = ShardedProblem(
-                        self.connection, plan.addresses, stopwatch, more_would_pay
-                    )
                     before = checkpoints.last_name(job.folder)
                     try:
                         if plan.size == WHOLE:
-                            return self._try_whole(task, job, plan.addresses, stopwatch)
+                            call = pack(try_whole, task, Shard.of(self.batch, job), costs, choices)
+                            return self._await_whole(call, plan.addresses)
+                        stopwatch = Stopwatch(costs, plan.size, choices)
+                        more = partial(allocation.more_would_pay, plan.addresses)
+                        shards = ShardedProblem(self.connection, plan.addresses, stopwatch, more)
                         with closing(shards):
                             shards.load(self.batch, job)
                             return attempt(task, job, shards, watch)
@@ -98,16 +97,9 @@ class DaskExecutor:
         finally:
             allocation.problem_ended()
 
-    def _try_whole(
-        self, task: Task, job: Job, addresses: list[str], stopwatch: Stopwatch
-    ) -> Outcome:
-        connection, vectors = self.connection, range(self.batch.vectors)
-        shard = Shard(job, self.batch.select(job.index, vectors), vectors)
-        call, key = (
-            pack(try_whole, task, shard, stopwatch.costs, stopwatch.choices),
-            f"problem-{uuid.uuid4().hex}",
-        )
-        future = connection.submit(call, key=key, workers=addresses)
+    def _await_whole(self, call: bytes, addresses: list[str]) -> Outcome:
+        connection = self.connection
+        future = connection.submit(call, key=f"problem-{uuid.uuid4().hex}", workers=addresses)
         try:
             outcome = connection.wait(connection.client.gather, future, on=addresses)
         finally:

@@ -22,9 +22,9 @@ from mmvdist.engine.job import Job
 from mmvdist.engine.shard import Answer, Shard
 from mmvdist.problem.batch import Batch
 
-# A shorter call takes no longer to send to each worker than the task that would pass it on.
+# A shorter call goes to each worker itself, which is as quick as a task that passes it on.
 SHORT_BYTES = 2**11
-# A longer one goes to its worker as data, and not through the scheduler as part of a task.
+# A call longer than this goes to its worker as data, and not through the scheduler in a task.
 INLINE_BYTES = 2**21
 
 
@@ -49,11 +49,9 @@ class ShardedProblem:
     def load(self, batch: Batch, job: Job) -> None:
         """Tell each worker which vectors are its own. It will read them for itself."""
         self.merge = pack(partial(worker.merge, job.store))
-        for address, vectors in zip(
-            self.names, _parts(batch.vectors, len(self.names)), strict=True
-        ):
-            shard = Shard(job, batch.select(job.index, vectors), vectors)
-            call = self._placed(pack(worker.hold, shard), address)
+        parts = _parts(batch.vectors, len(self.names))
+        for address, vectors in zip(self.names, parts, strict=True):
+            call = self._placed(pack(worker.hold, Shard.of(batch, job, vectors)), address)
             self.leases.append(self._submit(address, call, self.names[address]))
         self._gather(self.leases)
 

@@ -1,6 +1,6 @@
 """`ImageEvidence` and `SeriesEvidence`, with their arithmetic done by this package."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,13 +60,8 @@ class ImageOnCpu(ImageEvidence, kind="ImageEvidence"):
         return local, Statistics(moments, image_equations.gradients_of(mean.x, group.shape))
 
     def _spread(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Spread:
-        equations, factors = (
-            _one_image(group, shared.weights / image.GAIN, shared),
-            self._widening(shared),
-        )
-        return CpuSpread(
-            group, None, shared.noise_factor, DRAW_ACCURACY, factors, equations=equations
-        )
+        equations = _one_image(group, shared.weights / image.GAIN, shared)
+        return CpuSpread(group, equations, shared.noise_factor, self._widening(shared))
 
 
 class SeriesOnCpu(SeriesEvidence, kind="ImageEvidence"):
@@ -87,18 +82,19 @@ class SeriesOnCpu(SeriesEvidence, kind="ImageEvidence"):
         return _outcome(group, local, mean, draw, fitted, fit)
 
     def _spread(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Spread:
-        levels, factor = Levels(self._floor(info), easing=1 / image.GAIN), shared.noise_factor
-        equations, factors = _series(group, local, levels, factor), self._widening(shared)
-        return CpuSpread(group, None, factor, DRAW_ACCURACY, factors, equations=equations)
+        levels = Levels(self._floor(info), easing=1 / image.GAIN)
+        equations = _series(group, local, levels, shared.noise_factor)
+        return CpuSpread(group, equations, shared.noise_factor, self._widening(shared))
 
     def _theta(self, info: ProblemInfo, group: Group, local: Local) -> Any:
         x, draw = inward(local.x), inward(local.draws[:, 0])
         return series_prior.theta(x, draw, group.shape[1], Levels(self._floor(info)))
 
 
-@dataclass
 class CpuSpread(Spread):
-    equations: Any = None
+    def __init__(self, group: Group, equations: Equations, noise_factor: float, widening: Any):
+        super().__init__(group, None, noise_factor, DRAW_ACCURACY, widening)
+        self.equations = equations  # they hold the weights
 
     def deviation(self, number: int) -> Any:
         encoding, learned_from = self.group.on_cpu.value
