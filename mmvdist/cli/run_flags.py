@@ -52,7 +52,7 @@ def keep_compilations() -> None:
 def _cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | None"]:
     """The client that the flags ask for, if any. Call this before anything imports JAX."""
     keep_compilations()
-    from mmvdist.io.store import Location, check_apart
+    from mmvdist.io.location import Location, check_apart
 
     check_apart(Location.of(arguments.output), arguments.source)
     if not arguments.workers and not arguments.scheduler:
@@ -68,7 +68,7 @@ def _cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | 
 def options(arguments: argparse.Namespace) -> Iterator["RunOptions"]:
     """The options of a run on the engine, with its cluster started."""
     with _cluster(arguments) as client:
-        from mmvdist.engine.resources import keep_pages
+        from mmvdist.engine.heap import keep_pages
 
         keep_pages()
         given: Any = {name: getattr(arguments, name) for name in PASSED_ON}

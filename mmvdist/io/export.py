@@ -8,8 +8,9 @@ import xarray as xr
 
 from mmvdist.errors import InputError
 from mmvdist.io import scans
+from mmvdist.io.location import Location, writing
 from mmvdist.io.scans.zarr import open_checked
-from mmvdist.io.store import Location, open_store, writing
+from mmvdist.io.store import open_store
 from mmvdist.notices import warn
 
 MAIN_VARIABLES = ("image", "x", "kspace", "lines")  # the default for each kind of store

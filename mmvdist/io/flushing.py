@@ -15,7 +15,7 @@ def flush_file(path: Path) -> None:
 
 
 def flush_names(path: Path) -> None:
-    """The folder that lists `path`, and the one above, in which that may be new."""
+    """Flush the folder that lists `path`, and its parent, because the folder may be new too."""
     for folder in path.parents[:2]:
         with suppress(PermissionError):  # not every system lets a folder be opened
             _flush(folder, os.O_RDONLY)
@@ -26,13 +26,15 @@ def _flush(path: Path, mode: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # the file system has no fsync
             raise
     finally:
         os.close(descriptor)
 
 
 class FlushedStore(LocalStore):
+    """A local zarr store that flushes every file that it writes."""
+
     async def set(self, key: str, value: Any) -> None:
         await super().set(key, value)
         await asyncio.to_thread(self._flush, key)

@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mmvdist.errors import InputError
-from mmvdist.io.store import Location, open_store
+from mmvdist.io.location import Location
+from mmvdist.io.store import open_store
 from mmvdist.plot import design, posterior, solution, variable
 
 

@@ -16,7 +16,8 @@ from mmvdist.io.arrays import Arrays, is_numeric
 from mmvdist.io.file import MALFORMED, parsing
 from mmvdist.io.hints import Hints
 from mmvdist.io.lazy import Box, View, lazy
-from mmvdist.io.store import ROOT, WORK, Location, open_store
+from mmvdist.io.location import ROOT, Location
+from mmvdist.io.store import WORK, open_store
 
 
 @dataclass(frozen=True)
