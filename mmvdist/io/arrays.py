@@ -1,7 +1,7 @@
 """Scans from files of unlabelled arrays: which array is k-space, and what its axes are."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,6 +33,7 @@ class Arrays:
     units: str | None = None  # of a trajectory
     mask: xr.Variable | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    unsearched: Sequence[str] = ()  # the names of cell and struct arrays that were not looked into
 
     def label(self, key: str) -> str:
         return f"{key} in {self.name}" if key else self.name
@@ -103,37 +104,59 @@ def _chosen(arrays: Arrays, hints: Hints) -> str:
     sources = arrays.sources
     if hints.variable is not None and "" in sources:
         warn(f"{arrays.name} holds one array without a name, so --variable is ignored")
-    if hints.variable is not None and "" not in sources:
-        if hints.variable not in sources:
-            raise InputError(
-                f"{arrays.name} has no numeric array {hints.variable!r}: choose --variable "
-                f"from {arrays.listing(list(sources)) or 'another file'}"
-            )
-        keys = [hints.variable]
+    if hints.variable is None or "" in sources:
+        chosen = _guessed_key(arrays, hints)
+    elif hints.variable in sources:
+        chosen = hints.variable
     else:
-        keys = [key for key in sources if key != hints.trajectory]
-        # Each test narrows the candidates, unless none of them would pass it.
-        for test in (
-            lambda key: sum(size > 3 for size in sources[key].shape) >= 2,
-            lambda key: not any(_is_trajectory(arrays, key, other) for other in sources),
-            lambda key: is_complex(sources[key].dtype) or ends_in_re_im(sources[key]),
-            KSPACE_NAME.search,
-        ):
-            keys = list(filter(test, keys)) or keys
+        raise InputError(
+            f"{arrays.name} has no numeric array {hints.variable!r}{_unsearched_note(arrays)}: "
+            f"choose --variable from {arrays.listing(list(sources)) or 'another file'}"
+        )
+    for key in sources:
+        if hints.trajectory is None and hints.dims is None and _is_trajectory(arrays, key, chosen):
+            raise InputError(
+                f"{arrays.label(chosen)} seems to be non-Cartesian, sampled at {key}: "
+                f"add --trajectory {key}, or name its Cartesian axes with --dims"
+            )
+    return chosen
+
+
+def _guessed_key(arrays: Arrays, hints: Hints) -> str:
+    """The key of the only array that could be k-space."""
+    sources, note = arrays.sources, _unsearched_note(arrays)
+    keys = [key for key in sources if key != hints.trajectory]
+    # Each test narrows the candidates, unless none of them would pass it.
+    for test in (
+        lambda key: sum(size > 3 for size in sources[key].shape) >= 2,
+        lambda key: not any(_is_trajectory(arrays, key, other) for other in sources),
+        lambda key: is_complex(sources[key].dtype) or ends_in_re_im(sources[key]),
+        KSPACE_NAME.search,
+    ):
+        keys = list(filter(test, keys)) or keys
     if not keys:
-        raise InputError(f"{arrays.name} holds no numeric array: save k-space as a plain array")
+        raise InputError(
+            f"{arrays.name} holds no numeric array{note}: save k-space as a plain array"
+        )
     if len(keys) > 1:
         raise InputError(
             f"{arrays.name} holds {len(keys)} arrays that could be k-space "
-            f"({arrays.listing(keys)}): choose one with --variable"
+            f"({arrays.listing(keys)}){note}: choose one with --variable"
         )
-    for key in sources:
-        if hints.trajectory is None and hints.dims is None and _is_trajectory(arrays, key, keys[0]):
-            raise InputError(
-                f"{arrays.label(keys[0])} seems to be non-Cartesian, sampled at {key}: "
-                f"add --trajectory {key}, or name its Cartesian axes with --dims"
-            )
+    if note:
+        warn(
+            f"{arrays.label(keys[0])} is taken for k-space{note}: confirm that with "
+            f"--variable {keys[0]}, or save k-space as a plain array"
+        )
     return keys[0]
+
+
+def _unsearched_note(arrays: Arrays) -> str:
+    """The part of a message that says where else k-space might be. It is empty if nowhere."""
+    if not arrays.unsearched:
+        return ""
+    names = ", ".join(arrays.unsearched[:3]) + (", ..." if len(arrays.unsearched) > 3 else "")
+    return f" (these cell or struct arrays are not searched: {names})"
 
 
 def _is_trajectory(arrays: Arrays, key: str, data: str) -> bool:

@@ -44,13 +44,21 @@ def recognises(file: File, start: bytes) -> bool:
 def read(file: File, hints: Hints) -> Arrays:
     start = file.start()
     if hdf5.is_hdf5(start):
-        stored = hdf5.datasets(file).items()
-        sources = {k.replace("/", "."): reverse(v) for k, v in stored if is_numeric(v.dtype)}
-        return Arrays(str(file), "MATLAB 7.3", sources, rows_first=True)
+        return _version_7_3(file)
     if start[124:128] not in VERSION_5:
         raise damaged(file, "its MATLAB header is incomplete")
-    order = "<" if start[126:128] == b"IM" else ">"
-    return Arrays(str(file), "MATLAB 5", dict(_variables(file, order)), rows_first=True)
+    found = dict(_variables(file, "<" if start[126:128] == b"IM" else ">"))
+    sources = {name: array for name, array in found.items() if array is not None}
+    unsearched = [name for name in found if name not in sources]
+    return Arrays(str(file), "MATLAB 5", sources, rows_first=True, unsearched=unsearched)
+
+
+def _version_7_3(file: File) -> Arrays:
+    found = {key.replace("/", "."): array for key, array in hdf5.datasets(file).items()}
+    sources = {name: reverse(array) for name, array in found.items() if is_numeric(array.dtype)}
+    # Cell and struct arrays hold references to their members, and those are not followed.
+    unsearched = [name for name, array in found.items() if array.dtype.hasobject]
+    return Arrays(str(file), "MATLAB 7.3", sources, rows_first=True, unsearched=unsearched)
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,7 @@ def _elements(stream: IO[bytes], order: str, start: int, end: int) -> Iterator[_
         start += length
 
 
-def _variables(file: File, order: str) -> Iterator[tuple[str, Readable]]:
+def _variables(file: File, order: str) -> Iterator[tuple[str, Readable | None]]:
     with file.open() as stream:
         for element in _elements(stream, order, 128, file.size):
             if element.type == MATRIX:
@@ -106,8 +114,11 @@ def _inflate(file: File, start: int, size: int) -> Iterator[bytes]:
 
 def _arrays(
     content: Bytes, stream: IO[bytes], order: str, matrix: _Element, name: str | None = None
-) -> Iterator[tuple[str, Readable]]:
-    """The numeric arrays in `matrix`, named as MATLAB would reach them: `s.field`, `c{2}`."""
+) -> Iterator[tuple[str, Readable | None]]:
+    """The numeric arrays in `matrix`, named as MATLAB would reach them: `s.field`, `c{2}`.
+
+    A cell or struct array that is too large to be searched is listed with None.
+    """
 
     def read_next(dtype: str) -> NDArray:
         element = next(elements, None)
@@ -121,8 +132,10 @@ def _arrays(
     flags = int(read_next("u4")[0])
     if (kind := flags & 0xFF) not in (CELL, STRUCT, *NUMERIC):
         return
-    shape, own = tuple(read_next("i4").tolist()), read_next("u1").tobytes().decode(errors="replace")
-    name, count = own if name is None else name, math.prod(shape)
+    shape = tuple(read_next("i4").tolist())
+    saved_name = read_next("u1").tobytes().decode(errors="replace")
+    name = saved_name if name is None else name
+    count = math.prod(shape)
     if kind in NUMERIC:
         # The real part is followed by the imaginary part, if any. Each is padded to 8 bytes.
         saved = [(element.start, np.dtype(order + TYPES[element.type])) for element in elements]
@@ -134,7 +147,9 @@ def _arrays(
         array = _Split(halves[0], halves[1], kind == DOUBLE) if flags & COMPLEX else halves[0]
         if name:  # the array without a name is MATLAB's own, for objects
             yield name, reverse(array)
-    elif count <= MAX_CELLS:
+    elif count > MAX_CELLS:
+        yield name, None
+    else:
         members = [f"{name}{{{at + 1}}}" for at in range(count)]
         if kind == STRUCT:
             width = max(int(read_next("i4")[0]), 1)

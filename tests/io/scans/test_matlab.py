@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+from mmvdist.errors import InputError, InputWarning
 from mmvdist.io.opening import open_scan
 from tests.io import samples
 
@@ -21,6 +22,34 @@ def test_fields_and_cells_are_named_as_in_matlab(tmp_path):
         np.testing.assert_array_equal(
             open_scan(tmp_path / "a.mat", variable=variable)["kspace"], expected
         )
+
+
+def save_long_cell(path, **arrays):
+    cells = np.empty(65, object)
+    cells[:] = [2 * ROWS_FIRST] * 65
+    scipy.io.savemat(path, {"slices": cells, **arrays})
+
+
+def save_cell_73(path, **arrays):
+    samples.write_mat73(path, **arrays)
+    with h5py.File(path, "r+") as file:
+        member = file.create_dataset("#refs#/a", data=2 * K.real)
+        file.create_dataset("slices", data=[member.ref], dtype=h5py.ref_dtype)
+        file["slices"].attrs["MATLAB_class"] = np.bytes_("cell")
+
+
+@pytest.mark.parametrize("save", [save_long_cell, save_cell_73])
+def test_cells_that_are_not_searched_are_named(tmp_path, recwarn, save):
+    save(tmp_path / "a.mat", reference=ROWS_FIRST)
+    np.testing.assert_array_equal(open_scan(tmp_path / "a.mat", variable="reference")["kspace"], K)
+    assert not recwarn
+    with pytest.warns(InputWarning, match=r"not searched.*slices.*--variable reference"):
+        open_scan(tmp_path / "a.mat")
+    with pytest.raises(InputError, match=r"not searched.*slices"):
+        open_scan(tmp_path / "a.mat", variable="slices{1}")
+    save(tmp_path / "b.mat")
+    with pytest.raises(InputError, match=r"not searched.*slices"):
+        open_scan(tmp_path / "b.mat")
 
 
 @pytest.mark.parametrize("order", "<>")
