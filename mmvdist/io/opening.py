@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
@@ -16,6 +15,7 @@ from mmvdist.io.domain import centred_kspace
 from mmvdist.io.hints import Hints, as_matrix, as_words
 from mmvdist.io.layout import SHOTS, conform, sampled_dims
 from mmvdist.io.lazy import Held
+from mmvdist.notices import warn
 
 
 def open_scan(
@@ -69,13 +69,20 @@ def open_scan(
     Warns:
         InputWarning: The data are doubtful, were changed on reading, or were partly left out.
     """
-    trajectory = None if trajectory is None else os.fspath(trajectory)
-    hints = Hints(variable, as_words(dims), domain, trajectory, trajectory_units, as_matrix(matrix))
-    sequence = None if sequence is None else os.fspath(sequence)
-    hints = replace(hints, sequence=sequence, centre=centre)
+    hints = Hints(
+        variable=variable,
+        dims=as_words(dims),
+        domain=domain,
+        trajectory=None if trajectory is None else os.fspath(trajectory),
+        units=trajectory_units,
+        matrix=as_matrix(matrix),
+        sequence=None if sequence is None else os.fspath(sequence),
+        centre=centre,
+    )
     name = os.fspath(path)
     found = scans.read(name, hints)
-    if sequence is not None and found.attrs.get("source_format", "zarr") == "zarr":
+    is_raw = found.attrs.get("source_format") not in (None, "zarr")
+    if sequence is not None and not is_raw:
         raise InputError(f"{name} is no Siemens or ISMRMRD raw file: drop --sequence")
     scan = _finished(found, hints, name)
     scan.attrs.setdefault("source_format", "zarr")
@@ -122,8 +129,10 @@ def _finished(found: xr.Dataset | Arrays, hints: Hints, name: str) -> xr.Dataset
         external = scans.read_trajectory(hints.trajectory, name)
     if isinstance(found, Arrays):
         scan = to_scan(found, hints, external)
+    elif sampled_dims(found["kspace"].dims) == SHOTS:
+        scan = _non_cartesian(found, hints, external, name)
     else:
-        scan = _from_labelled(found, hints, external, name)
+        scan = _cartesian(found, hints, name)
     if "trajectory" in scan and hints.domain == "image":
         raise InputError(f"{name} is non-Cartesian, so it holds no images: drop --domain image")
     if "trajectory" not in scan and (hints.trajectory or hints.units or hints.matrix):
@@ -134,18 +143,30 @@ def _finished(found: xr.Dataset | Arrays, hints: Hints, name: str) -> xr.Dataset
     return scan
 
 
-def _from_labelled(
+def _is_trusted(found: xr.Dataset) -> bool:
+    """Whether `found` comes from a raw file, from our own store or from an earlier opening."""
+    return "source_format" in found.attrs
+
+
+def _cartesian(found: xr.Dataset, hints: Hints, name: str) -> xr.Dataset:
+    """The Cartesian scan in a Dataset whose dimensions have our names."""
+    if "trajectory" in found and hints.trajectory is None:
+        warn(
+            f"{name} has the Cartesian axes ky and kx, so its trajectory is left out: if it is "
+            "non-Cartesian, call them shot and sample (--dims does that)"
+        )
+    scan = conform(found.drop_vars("trajectory", errors="ignore"), name)
+    # Trusted data are known to be centred k-space, and inspecting Dask data would compute them.
+    if hints.domain != "image" and (_is_trusted(found) or found["kspace"].chunks is not None):
+        return scan
+    scan = centred_kspace(scan, hints.domain or "kspace", name)
+    return partial_fourier.padded(scan, hints.centre, name)
+
+
+def _non_cartesian(
     found: xr.Dataset, hints: Hints, external: Arrays | None, name: str
 ) -> xr.Dataset:
-    """The scan in a Dataset whose dimensions have our names. `external` holds its trajectory."""
-    # A raw file or one of our own stores is known to hold centred k-space, so it is not inspected.
-    trusted = "source_format" in found.attrs
-    if sampled_dims(found["kspace"].dims) != SHOTS:
-        scan = conform(found.drop_vars("trajectory", errors="ignore"), name)
-        if hints.domain != "image" and (trusted or found["kspace"].chunks is not None):
-            return scan
-        scan = centred_kspace(scan, hints.domain or "kspace", name)
-        return partial_fourier.padded(scan, hints.centre, name)
+    """The scan in a Dataset with the axes shot and sample. `external` may hold its trajectory."""
     stated = found.attrs.get("trajectory_units", "cycles")
     if external is not None:
         sizes = {str(dim): size for dim, size in found["kspace"].sizes.items()}
@@ -158,7 +179,7 @@ def _from_labelled(
     if not planes:
         found, planes = stacks.as_volume(found, name)
     scan = conform(found, name)
-    settled = trusted and stated == "cycles" and "recon_shape" in scan.attrs
+    settled = _is_trusted(found) and stated == "cycles" and "recon_shape" in scan.attrs
     if settled and not (planes or hints.trajectory or hints.units or hints.matrix):
         return scan
     return trajectory.in_cycles(scan, hints, stated, name, planes)

@@ -3,10 +3,11 @@ import logging
 import numpy as np
 import pytest
 import scipy.io
+import xarray as xr
 
 from mmvdist.cli.main import main
 from mmvdist.errors import InputError, InputWarning
-from mmvdist.io.opening import open_scan
+from mmvdist.io.opening import as_scan, open_scan
 from tests.io import samples
 
 K = samples.spokes()
@@ -155,3 +156,10 @@ def test_guessed_units_other_than_cycles_get_a_warning(tmp_path):
     np.save(tmp_path / "points.npy", POINTS * 32)
     with pytest.warns(InputWarning, match="--trajectory-units pixels"):
         open_scan(tmp_path / "data.npy", trajectory=tmp_path / "points.npy")
+
+
+def test_a_trajectory_beside_cartesian_labels_is_left_out_with_a_warning():
+    data = {"kspace": (("coil", "y", "x"), DATA), "trajectory": (("y", "x", "axis"), POINTS)}
+    with pytest.warns(InputWarning, match="its trajectory is left out"):
+        assert "trajectory" not in as_scan(xr.Dataset(data))
+    check(as_scan(xr.Dataset(data), dims="coil,shot,sample"))
