@@ -1,19 +1,18 @@
 """The samples of one image, in memory, and what they offer for calibration."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
-from mmvdist.mri import masks, spikes
+from mmvdist.mri import coverage, spikes
 from mmvdist.mri.centre import LARGEST, Centre, box_at, find_centre, find_echo
 from mmvdist.mri.encoding import CartesianSampling
 from mmvdist.mri.grid import cropped, last, radii, to_images, to_kspace
+from mmvdist.mri.gridding import density, least_squares
 from mmvdist.operators.base import Operator, Shape
-from mmvdist.operators.nufft import NUFFT, to_grid
+from mmvdist.operators.nufft import NUFFT
 
 NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
 OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
@@ -22,12 +21,14 @@ OUTER = 0.1  # the share of the samples, furthest from the centre, that stands i
 @dataclass(frozen=True)
 class Acquisition:
     kspace: NDArray  # (coil, *sampled), zero where nothing was measured
-    pattern: masks.Mask  # (*sampled)
+    pattern: coverage.Mask  # (*sampled)
     shape: Shape  # of the image
     trajectory: NDArray | None = None  # (*sampled, axis); None on a Cartesian grid
     reference: NDArray | None = None  # calibration lines that were acquired apart, as `kspace`
     maps: NDArray | None = None  # the user's sensitivities, (set, coil, *shape)
-    spikes: masks.Mask | None = None  # samples of `pattern` that are now zero, and not to be used
+    spikes: coverage.Mask | None = (
+        None  # samples of `pattern` that are now zero, and not to be used
+    )
 
     def without_spikes(self) -> "Acquisition":
         if (found := spikes.find(self.kspace, self.pattern)) is None:
@@ -35,7 +36,7 @@ class Acquisition:
         return replace(self, kspace=self.kspace * ~found, spikes=found)
 
     @property
-    def usable(self) -> masks.Mask:
+    def usable(self) -> coverage.Mask:
         """The samples that the image must fit. The holes of spikes do not shrink the centre."""
         return self.pattern if self.spikes is None else self.pattern & ~self.spikes
 
@@ -67,7 +68,7 @@ class Acquisition:
         Where shots cross they disagree by far more than the noise, through delays and decay.
         """
         assert self.trajectory is not None
-        return self.usable / np.sqrt(_density(self.trajectory, self.pattern, self.shape).clip(1))
+        return self.usable / np.sqrt(density(self.trajectory, self.pattern, self.shape).clip(1))
 
     def outskirts(self) -> NDArray:
         """(coil, sample): the measured samples furthest out, which hold the least signal."""
@@ -85,7 +86,7 @@ class Acquisition:
         """The calibration region: the scan's own, or that of its reference lines if larger."""
         if self.reference is None or self.trajectory is not None:
             return self.own_centre
-        pattern, echo = masks.measured(self.reference), find_echo(self.reference)
+        pattern, echo = coverage.measured(self.reference), find_echo(self.reference)
         boxes = self.own_centre, find_centre(self.reference, pattern, echo)
         return max(boxes, key=lambda box: box.values.size)
 
@@ -142,35 +143,3 @@ class Acquisition:
         kspace, pattern, *others = (a if a is None else a.swapaxes(-1, -2) for a in arrays)
         assert kspace is not None and pattern is not None
         return Acquisition(kspace, pattern, pattern.shape, None, *others)
-
-
-def _density(trajectory: NDArray, pattern: masks.Mask, shape: Shape) -> NDArray:
-    """How many measured samples a cell of the grid holds, around each sample."""
-    from scipy.ndimage import convolve1d
-
-    cells = tuple(np.moveaxis(np.round(trajectory * shape).astype(int) % shape, -1, 0))
-    counts = np.zeros(shape, np.float32)
-    np.add.at(counts, cells, pattern)
-    for axis in range(len(shape)):
-        counts = convolve1d(counts, [0.25, 0.5, 0.25], axis, mode="wrap")
-    return counts[cells]
-
-
-def least_squares(
-    shape: Shape, points: NDArray, weights: NDArray, samples: NDArray, ridge: float, steps: int
-) -> NDArray:
-    """The coils' images of `shape` that fit the `samples` at `points`, after so many CG steps."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    toeplitz = NUFFT(points.astype(float), shape, np.sqrt(weights)).toeplitz
-    axes, inside = last(len(shape)), (..., *map(slice, shape))
-
-    def gram(x: NDArray) -> NDArray:
-        spectrum = toeplitz * fft.fftn(x.reshape(-1, *shape), toeplitz.shape, axes)
-        return fft.ifftn(spectrum, axes=axes, overwrite_x=True)[inside].ravel() + ridge * x.ravel()
-
-    unit = abs(samples).max() or 1.0
-    size = len(samples) * math.prod(shape)
-    right = to_grid(shape, points, weights * samples / unit)
-    found, _ = cg(LinearOperator((size, size), gram, dtype=complex), right.ravel(), maxiter=steps)
-    return found.reshape(right.shape) * unit

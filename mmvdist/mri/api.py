@@ -14,7 +14,8 @@ from mmvdist.errors import InputError
 from mmvdist.io.opening import as_scan
 from mmvdist.methods.base import Method
 from mmvdist.mri.centre import SMALLEST
-from mmvdist.mri.coilwise import NAMED, TOO_NARROW, CoilProblem, Coilwise
+from mmvdist.mri.coil_problem import CoilProblem
+from mmvdist.mri.coilwise import NAMED, TOO_NARROW, Coilwise
 from mmvdist.mri.maps import with_maps
 from mmvdist.mri.scan_problem import ScanProblem
 from mmvdist.mri.slices import Slices

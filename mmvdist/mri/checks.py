@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 
 from mmvdist.io.raw.alternation import alternate
 from mmvdist.linalg import Group, compiled
-from mmvdist.mri import line_checks, masks
+from mmvdist.mri import coverage, line_checks
 from mmvdist.mri.completion import MOST_DRIFT, NEAR_ECHO, STRONGEST_ALIAS
 from mmvdist.mri.encoding import PerCoil, encoding, patterns
 from mmvdist.mri.grid import cropped, last
@@ -72,20 +72,13 @@ def _dephased(image: NDArray) -> NDArray:
     return image * np.exp(-1j * np.angle(smooth))
 
 
-def stays_folded(pattern: masks.Mask, limit: float) -> bool:
-    """Whether some alias of a pixel has this share of the pixel's own strength."""
-    point_spread = abs(fft.fftn(pattern)) / max(np.count_nonzero(pattern), 1)
-    # Close to the pixel it is only blur.
-    is_far = np.max(np.meshgrid(*map(abs, map(fft.fftfreq, pattern.shape)), indexing="ij"), 0) > 0.1
-    return bool(point_spread[is_far].max(initial=0) >= limit)
-
-
 def _of_sampling(group: Group) -> Iterator[str]:
     forward = encoding(group)
     cannot_unfold = isinstance(forward, PerCoil) or forward.out_shape[0] == 1
     if cannot_unfold and not isinstance(forward.sampling, NUFFT):
         centre = [min(size, NEAR_ECHO) for size in group.shape]
-        if stays_folded(cropped(fft.fftshift(patterns(group).any(0)), centre), STRONGEST_ALIAS):
+        pattern = cropped(fft.fftshift(patterns(group).any(0)), centre)
+        if coverage.stays_folded(pattern, STRONGEST_ALIAS):
             yield (
                 "the samples are evenly spaced, and without the sensitivities of several coils the "
                 "image stays folded: measure the centre of k-space in full, or give --maps"
@@ -145,7 +138,12 @@ def _of_residuals(
 
 
 def _of_lines(
-    sampling: Any, pattern: masks.Mask, y: NDArray, fit: NDArray, first_set: NDArray, image: NDArray
+    sampling: Any,
+    pattern: coverage.Mask,
+    y: NDArray,
+    fit: NDArray,
+    first_set: NDArray,
+    image: NDArray,
 ) -> Iterator[str]:
     """Judge one frame by its lines or shots, if it has any."""
     if isinstance(sampling, NUFFT):
@@ -155,7 +153,7 @@ def _of_lines(
             names, OFF_GRID, np.linspace(-0.5, 0.5, y.shape[2]), y, fit, first_set
         )
         return
-    if pattern.ndim != 2 or (axis := masks.line_axis(fft.fftshift(pattern))) is None:
+    if pattern.ndim != 2 or (axis := coverage.line_axis(fft.fftshift(pattern))) is None:
         return
     lines, size = np.asarray(pattern.any(axis)), pattern.shape[1 - axis]
     offsets = np.arange(EDGE - size // 2, size // 2 - EDGE)

@@ -1,8 +1,6 @@
 """The model of Glaubitz and Gelb (2024): each coil's image is a vector, and all share edges."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,22 +17,18 @@ from mmvdist.methods.ias import IAS
 from mmvdist.methods.l21 import L21
 from mmvdist.methods.variational import Variational
 from mmvdist.mri import spikes
-from mmvdist.mri.acquisition import Acquisition
-from mmvdist.mri.checks import stays_folded
+from mmvdist.mri.coverage import stays_folded
 from mmvdist.mri.grid import cropped, last, to_kspace
-from mmvdist.mri.scan_problem import ScanBatch
-from mmvdist.mri.slices import Selection, Slices
 from mmvdist.operators.base import Shape, squared
 from mmvdist.operators.difference import Difference
 from mmvdist.priors.potentials import Laplace
-from mmvdist.problem.batch import Vectors, footprint
 from mmvdist.protocol import Output, ProblemInfo, Result, Stage, Sum
 
 # At the true noise level the MAP estimate flattens real anatomy, so it trusts the data more.
 DATA_WEIGHT = 1 / 0.03
 SCALE = 0.05  # θ stays above about this share of the zero-filled images' mean squared difference
 TOLERANCE = 1e-3
-STRONGEST_ALIAS = 0.6  # as in `checks.stays_folded`
+STRONGEST_ALIAS = 0.6  # as in `coverage.stays_folded`
 TOO_NARROW = (
     "the coil-by-coil model fits anatomy poorly, so its intervals are too narrow: --method auto "
     "gives error bars to rely on"
@@ -68,62 +62,6 @@ NAMED: dict[str, Method] = {
     "l21": L21(),
     "variational": Variational(Laplace()),
 }
-
-
-class CoilProblem(ScanBatch):
-    """The coils are the vectors, so one large image splits among workers, which read their own."""
-
-    _name_in_0_1 = "CoilSource"
-
-    def __init__(self, slices: Slices):
-        super().__init__(slices, "coil")
-        self.vectors = slices.coils
-
-    def select(self, index: Mapping[str, int], vectors: range) -> "Coils":
-        variances = None if self.covariance is None else self.covariance.diagonal().real / 2
-        selection = self.slices.select(index)
-        scan = selection.scan.drop_vars("calibration", errors="ignore")
-        return Coils(replace(selection, scan=scan), vectors, variances)
-
-    def footprint(self) -> tuple[int, int]:
-        shape = self.slices.shape
-        pixels = math.prod(shape)
-        return footprint(pixels, self.slices.samples, len(shape) * pixels, np.complex64)
-
-
-@dataclass(frozen=True)
-class Coils(Vectors):
-    selection: Selection
-    vectors: range
-    noise_variances: NDArray | None  # of one real component in every coil, from a noise scan
-
-    def read(self) -> list[np.ndarray]:
-        return list(self.selection.kspace(coils=slice(self.vectors.start, self.vectors.stop)))
-
-    def other_inputs(self) -> Iterator[tuple[str, int, np.ndarray]]:
-        return iter(()) if self.vectors.start else self.selection.other_inputs(0)
-
-    def groups(self, data: list[np.ndarray]) -> list[Group]:
-        own = self.selection.acquisition(np.stack(data))
-        # Dead coils show neither the pattern nor the units, so a live one lends them.
-        live = own if own.kspace.any() else self._live_coil()
-        y, transform = replace(live, kspace=own.kspace).samples(), Difference(own.shape)
-        variances = self._variances(live)
-        return [Group.of(y, live.sampling(), transform, variances, first=self.vectors.start)]
-
-    def _live_coil(self) -> Acquisition:
-        for coil in range(self.selection.scan.sizes["coil"]):
-            if (kspace := self.selection.kspace(coils=slice(coil, coil + 1))).any():
-                return self.selection.acquisition(kspace)
-        raise InputError("the k-space is all zero: check that the right array was given")
-
-    def _variances(self, own: Acquisition) -> NDArray:
-        if self.noise_variances is None:
-            variances = squared(own.outskirts().astype(complex)).mean(1) / 2
-        else:
-            variances = self.noise_variances[self.vectors]
-        peaks = np.array([abs(coil).max() for coil in own.kspace], float)
-        return np.maximum(variances, 1e-14 * np.where(peaks > 0, peaks, peaks.max()) ** 2)
 
 
 class OverCoils(NamedTuple):

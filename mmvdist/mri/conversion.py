@@ -9,8 +9,8 @@ import zarr
 from mmvdist.errors import InputError
 from mmvdist.io import store
 from mmvdist.io.layout import GRID, batch_dims, sampled_dims
-from mmvdist.mri import masks
-from mmvdist.mri.inspect import coil_groups, dead_coils, survey
+from mmvdist.mri import coverage
+from mmvdist.mri.survey import coil_groups, describe_dead_coils, survey
 from mmvdist.notices import warn
 
 
@@ -41,7 +41,7 @@ def convert(scan: xr.Dataset, output: str, *, source: str, overwrite: bool = Fal
             else:
                 spoiled.append(", ".join(f"{dim} {i}" for dim, i in zip(batch, at, strict=True)))
             first = sampled[-1] in GRID and not any(at)
-            if first and (axis := masks.readout_axis(seen.pattern)) is not None:
+            if first and (axis := coverage.readout_axis(seen.pattern)) is not None:
                 attrs.setdefault("readout", sampled[axis])
         _report(source, peaks, spoiled)
         large = [key for key in ("mask", "calibration", "trajectory") if key in scan]
@@ -68,5 +68,5 @@ def _report(source: str, peaks: np.ndarray, spoiled: list[str]) -> None:
         more = f" and {len(spoiled) - 5} more" if len(spoiled) > 5 else ""
         where = "; ".join(spoiled[:5]) + more
         warn(f"{source} holds NaN or infinity at {where}: those cannot be reconstructed")
-    if dead := dead_coils(peaks):
+    if dead := describe_dead_coils(peaks):
         warn(f"{source} has {dead}")

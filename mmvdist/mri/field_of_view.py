@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from mmvdist.mri.acquisition import Acquisition, least_squares
+from mmvdist.mri.acquisition import Acquisition
+from mmvdist.mri.gridding import least_squares
 from mmvdist.operators.base import Shape
 from mmvdist.operators.nufft import to_points
 

@@ -15,7 +15,7 @@ from scipy.ndimage import distance_transform_edt
 
 from mmvdist.linalg import Group, one_thread
 from mmvdist.methods.presenter import FOLDS, Split
-from mmvdist.mri import masks
+from mmvdist.mri import coverage
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.calibration import calibrate
 from mmvdist.mri.completion import for_calibration
@@ -48,22 +48,22 @@ def split(group: Group, fold: int) -> Split:
     return Split(np.broadcast_to(counts[:, None], group.y.shape), rest, whole)
 
 
-def _of_shots(pattern: masks.Mask, y: NDArray, fold: int) -> NDArray:
+def _of_shots(pattern: coverage.Mask, y: NDArray, fold: int) -> NDArray:
     run = pattern.shape[-1] if pattern[..., 0].size >= 2 * FOLDS else SEGMENT
     return (np.arange(pattern.size) // run % FOLDS == fold).reshape(pattern.shape).astype("f4")
 
 
-def _on_grid(pattern: masks.Mask, y: NDArray, fold: int) -> NDArray:
+def _on_grid(pattern: coverage.Mask, y: NDArray, fold: int) -> NDArray:
     """How much each sample of the fold counts, and 0 elsewhere. Neighbouring lines take turns."""
     shape, pattern, power = pattern.shape, fft.fftshift(pattern), fft.fftshift(squared(y).sum(0))
-    if (axis := masks.line_axis(pattern)) is not None:
+    if (axis := coverage.line_axis(pattern)) is not None:
         pattern, power = pattern.max(axis, keepdims=True), power.sum(axis, keepdims=True)
     held = pattern & (pattern.cumsum().reshape(pattern.shape) % FOLDS == fold)
     core = CORE ** np.count_nonzero(np.array(pattern.shape) > 1)
     held.flat[np.argsort(power, None)[-core:]] = False
     nearest = distance_transform_edt(~pattern, return_distances=False, return_indices=True)
     gaps = np.zeros(pattern.shape, np.float32)
-    np.add.at(gaps, tuple(nearest), ~pattern & ~masks.padding(pattern))
+    np.add.at(gaps, tuple(nearest), ~pattern & ~coverage.padding(pattern))
     return fft.ifftshift(np.broadcast_to(held * gaps.clip(LEAST_COUNT, MOST_COUNT), shape))
 
 

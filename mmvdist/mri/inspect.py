@@ -1,94 +1,21 @@
-"""What a scan or a result holds: its sampling, its coils, and the facts that `mmvdist info` prints.
-
-A scan is read a few coils at a time, so that its size does not matter.
-"""
+"""The facts that `mmvdist info` prints about a scan or a result."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from mmvdist.errors import InputError
 from mmvdist.io import geometry, store
 from mmvdist.io.layout import SHOTS, batch_dims, describe, sampled_dims
-from mmvdist.mri import masks
-from mmvdist.mri.centre import find_echo
-from mmvdist.notices import warn
+from mmvdist.mri import coverage
+from mmvdist.mri.survey import Survey, describe_dead_coils, survey
 from mmvdist.reliability import DOUBTS, why_unreliable
 
-BUDGET = 1 << 26  # bytes read at a time, unless one coil has more
+# The directions in which the patient's three axes fall and rise.
 SIDES = (("right", "left"), ("front", "back"), ("feet", "head"))
 VERDICTS = ("converged", "reliable")
-
-
-@dataclass(frozen=True)
-class Survey:
-    """One slice or volume."""
-
-    pattern: masks.Mask
-    peaks: NDArray  # the largest magnitude in each coil
-    echo: tuple[int, ...]  # its offset from the middle of a Cartesian grid
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.peaks).all())
-
-
-def coil_groups(kspace: xr.Variable) -> list[slice]:
-    coils = kspace.sizes["coil"]
-    samples = math.prod(kspace.sizes[dim] for dim in sampled_dims(kspace.dims))
-    step = max(1, BUDGET // (samples * kspace.dtype.itemsize))
-    return [slice(start, min(start + step, coils)) for start in range(0, coils, step)]
-
-
-def survey(
-    scan: xr.Dataset, at: tuple[int, ...], keep: Callable[[tuple, NDArray], None] | None = None
-) -> Survey:
-    """Read the slice or volume at the batch index `at`, handing `keep` each index and part."""
-    kspace = scan["kspace"].variable
-    grid = {dim: kspace.sizes[dim] for dim in sampled_dims(kspace.dims)}
-    largest = np.zeros(tuple(grid.values()), np.finfo(kspace.dtype).dtype)
-    peaks = []
-    for coils in coil_groups(kspace):
-        part = kspace[(*at, coils)].values
-        if keep is not None:
-            keep((*at, coils), part)
-        for coil in part:
-            with np.errstate(all="ignore"):
-                size = abs(coil)
-                np.maximum(largest, size, out=largest)
-                peaks.append(size.max())
-    echo = find_echo(np.nan_to_num(largest, copy=False, nan=1, posinf=1)[None])
-    if "mask" in scan:
-        pick: dict[Hashable, int] = dict(zip(batch_dims(kspace.dims), at, strict=True))
-        mask = scan["mask"].variable.isel(pick, missing_dims="ignore").load()
-        return Survey(mask.set_dims(grid).values != 0, np.array(peaks), echo)
-    return Survey(masks.measured(largest[None]), np.array(peaks), echo)
-
-
-def warn_of_dead_coils(scan: xr.Dataset) -> None:
-    """Look at the middle slice, unless it is large or is not this process's to read."""
-    kspace = scan["kspace"].variable
-    middle = kspace[{dim: kspace.sizes[dim] // 2 for dim in batch_dims(kspace.dims)}]
-    if middle.nbytes <= BUDGET and middle.chunks is None:
-        # A bad slice is the run's to report, while it finishes the others.
-        with suppress(InputError), np.errstate(all="ignore"):
-            peaks = np.array([abs(coil).max() for coil in middle.values])
-            if np.isfinite(peaks).all() and (dead := dead_coils(peaks)):
-                warn(f"{scan.attrs.get('source', 'the scan')} has {dead}")
-
-
-def dead_coils(peaks: NDArray) -> str | None:
-    """A phrase that names the coils whose `peaks` show no signal, if there are any."""
-    dead = masks.dead_coils(peaks[:, None])
-    coils = "coils" if len(dead) > 1 else "coil"
-    return f"dead {coils} {', '.join(map(str, dead))} (counting from 0)" if dead else None
-
 
 Facts = Iterator[tuple[str, str]]
 
@@ -101,7 +28,7 @@ def of_scan(scan: xr.Dataset) -> Facts:
     seen = survey(scan, tuple(middle.values()))
     yield "format", scan.attrs["source_format"]
     yield "k-space", f"{describe(kspace.sizes)}, {kspace.dtype}, {_bytes(kspace.nbytes)}"
-    dead = dead_coils(seen.peaks) if seen.is_finite else None
+    dead = describe_dead_coils(seen.peaks) if seen.is_finite else None
     yield "coils", f"{kspace.sizes['coil']}" + (f", with {dead}" if dead else "")
     image = _times(scan.attrs.get("recon_shape", seen.pattern.shape))
     voxel = scan.attrs.get("voxel_size_mm")
@@ -129,27 +56,28 @@ def _geometry(data: xr.Dataset) -> str:
     if geometry.ORIENTATION not in data.coords or "voxel_size_mm" not in data.attrs:
         return "none: how the image lies in the patient is not known"
     _, *directions = data[geometry.ORIENTATION].values.reshape(-1, 3, 3)[0]
-    sides = [
-        SIDES[abs(along).argmax()][int(along[abs(along).argmax()] > 0)] for along in directions
-    ]
+    sides = []
+    for direction in directions:
+        axis = abs(direction).argmax()
+        sides.append(SIDES[axis][int(direction[axis] > 0)])
     return "rows count towards the {}, and columns towards the {}".format(*sides)
 
 
 def _cartesian(scan: xr.Dataset, seen: Survey, at: dict[str, int]) -> Facts:
     sampled, pattern = sampled_dims(scan["kspace"].dims), seen.pattern
-    axis = masks.readout_axis(pattern)
+    axis = coverage.readout_axis(pattern)
     readout = scan.attrs.get("readout", None if axis is None else sampled[axis])
     yield "sampling", "Cartesian" + (f", readout along {readout}" if readout else "")
     share = "fully sampled" if pattern.all() else f"{pattern.mean():.1%} of k-space measured"
-    yield "acceleration", f"{masks.acceleration(pattern):.2f} ({share})"
+    yield "acceleration", f"{coverage.acceleration(pattern):.2f} ({share})"
     kind = ""
     if "calibration" in scan:
         lines = scan["calibration"].variable.isel(at, missing_dims="ignore")
-        pattern, kind = masks.measured(lines[{"coil": slice(4)}].values), ", from separate lines"
+        pattern, kind = coverage.measured(lines[{"coil": slice(4)}].values), ", from separate lines"
     if any(seen.echo):
         offsets = [f"{k:+d} {dim}" for dim, k in zip(sampled, seen.echo, strict=True) if k]
         yield "echo", f"{', '.join(offsets)} from the middle"
-    boxes = [masks.calibration_region(pattern, start) for start in (seen.echo, None)]
+    boxes = [coverage.calibration_region(pattern, start) for start in (seen.echo, None)]
     sizes = max(([side.stop - side.start for side in box] for box in boxes), key=math.prod)
     region = describe(dict(zip(sampled, sizes, strict=True))) + kind
     yield "calibration region", region if min(sizes) > 1 else "none"
@@ -190,8 +118,10 @@ def _of_result(result: xr.Dataset, names: list[str]) -> Facts:
     for name in VERDICTS:
         if name in result and result[name].size:
             flags = result[name].values.astype(bool)
-            count = f"{flags.sum()} of {flags.size}"
-            yield name, count if flags.size > 1 else "yes" if flags.all() else "no"
+            if flags.size > 1:
+                yield name, f"{flags.sum()} of {flags.size}"
+            else:
+                yield name, "yes" if flags.all() else "no"
     if "converged" in result and "reliable" not in result:
         yield "reliable", "not checked by the version that wrote it"
     if "image" in result:

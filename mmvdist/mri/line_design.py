@@ -16,8 +16,9 @@ from mmvdist.io.opening import as_scan
 from mmvdist.mri import design_model
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.centre import SMALLEST
+from mmvdist.mri.coverage import Mask
 from mmvdist.mri.grid import to_images
-from mmvdist.mri.masks import Mask, check_lines
+from mmvdist.mri.masks import check_lines
 from mmvdist.mri.slices import Slices
 from mmvdist.notices import log
 from mmvdist.parameters import check_count

@@ -16,8 +16,8 @@ from mmvdist.io.layout import GRID, batch_dims, describe, sampled_dims, usual_na
 from mmvdist.io.lazy import Complex, whole
 from mmvdist.io.scans.zarr import open_checked
 from mmvdist.io.store import is_marked
-from mmvdist.mri import masks
-from mmvdist.mri.inspect import survey
+from mmvdist.mri import coverage
+from mmvdist.mri.survey import first_pattern
 from mmvdist.notices import warn
 
 SET = "map_set"
@@ -84,12 +84,12 @@ def _named(maps: Any, rows_first: bool, batch: Sizes, image: Sizes) -> xr.Variab
 
 def _uncropped(maps: xr.Variable, image: Sizes, scan: xr.Dataset) -> xr.Variable:
     """Maps that were cropped like an image, as a result's are, continued by their edges."""
-    pattern = survey(scan, (0,) * len(batch_dims(scan["kspace"].dims))).pattern
+    pattern = first_pattern(scan)
     for axis, dim in enumerate(list(image)[1:]):
         if dim in maps.dims and (size := maps.sizes[dim]) < image[dim]:
             start = image[dim] // 2 - size // 2
             maps = maps.isel({dim: (np.arange(image[dim]) - start).clip(0, size - 1)})
-            if not masks.is_whole_along(pattern, axis):
+            if not coverage.is_whole_along(pattern, axis):
                 warn(
                     f"the maps are cropped along {dim}, which is undersampled: whatever lies "
                     f"beyond them may fold into the image; give maps of all {image[dim]} pixels"

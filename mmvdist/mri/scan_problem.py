@@ -14,20 +14,22 @@ from mmvdist.errors import InputError
 from mmvdist.io import geometry
 from mmvdist.io.layout import CARRIED
 from mmvdist.linalg import Group, one_thread
-from mmvdist.mri import field_of_view, masks
+from mmvdist.mri import coverage, field_of_view
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.calibration import MAX_COILS, Calibration, calibrate
 from mmvdist.mri.combine import Imager
 from mmvdist.mri.completion import for_calibration
 from mmvdist.mri.encoding import PerCoil, varying_axes
-from mmvdist.mri.inspect import warn_of_dead_coils
 from mmvdist.mri.slices import BESIDE_KSPACE, Plane, Selection, Slices
+from mmvdist.mri.survey import warn_of_dead_coils
 from mmvdist.operators import Difference, Sensitivities
 from mmvdist.operators.across import Mixed, SideBySide
 from mmvdist.operators.base import Shape
 from mmvdist.problem.batch import VECTOR, Labels, Vectors
 from mmvdist.problem.definition import Problem
 from mmvdist.problem.windows import window_of
+
+ALL_ZERO = "the k-space is all zero: check that the right array was given"
 
 
 class ScanBatch(Problem):
@@ -130,7 +132,7 @@ class Images(Vectors):
             kspace = np.full_like(kspace, 1e-30)  # a plane beside a simulated object is no fault
         found = self.selection.acquisition(kspace, vector)
         if not kspace.any():
-            raise InputError("the k-space is all zero: check that the right array was given")
+            raise InputError(ALL_ZERO)
         found = found.without_spikes()
         return found.without_oversampling(self.imager.final) if self.total == 1 else found
 
@@ -186,7 +188,7 @@ def _group(first: int, run: list[Acquisition], calibration: Calibration, imager:
     if run[0].trajectory is None:
         axes = varying_axes(np.stack([one.usable for one in run]), len(shape))
         zero_filled = np.stack([one.zero_filled for one in run])
-        borders = masks.padding(np.any([one.pattern for one in run], 0))
+        borders = coverage.padding(np.any([one.pattern for one in run], 0))
         padding = fft.ifftshift(borders) if borders.any() else None
         imager = replace(imager, zero_filled=zero_filled, padding=padding)
     samplings = [one.sampling(axes) for one in run]

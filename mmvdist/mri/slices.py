@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.layout import batch_dims, sampled_dims
-from mmvdist.mri import masks, planes
+from mmvdist.mri import coverage, planes
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.grid import middle
-from mmvdist.mri.inspect import survey
 from mmvdist.mri.planes import Planes
+from mmvdist.mri.survey import first_pattern
 from mmvdist.operators.base import Shape
 
 IMAGE_DIMS = ("depth", "row", "column")
@@ -67,11 +67,11 @@ class Slices:
 def _whole_readout(scan: xr.Dataset) -> int | None:
     """The axis of a volume along which all lines of its first batch entry were measured alike."""
     dims = scan["kspace"].dims
-    pattern = survey(scan, (0,) * len(batch_dims(dims))).pattern
+    pattern = first_pattern(scan)
     stated = [sampled_dims(dims).index(scan.attrs["readout"])] if "readout" in scan.attrs else []
     full = [axis for axis in (2, 1, 0) if not np.diff(pattern, axis=axis).any()]
     candidates = (*stated, *full, 2, 1, 0)
-    return next((axis for axis in candidates if masks.is_whole_along(pattern, axis)), None)
+    return next((axis for axis in candidates if coverage.is_whole_along(pattern, axis)), None)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Selection:
         for name, values in others.items():
             if not np.isfinite(values).all():
                 raise InputError(f"the scan's {name} holds NaN or infinity: replace those values")
-        pattern = masks.measured(kspace, self._mask(vector))
+        pattern = coverage.measured(kspace, self._mask(vector))
         return Acquisition(kspace, pattern, self.shape, *map(others.get, BESIDE_KSPACE))
 
     def other_inputs(self, vector: int) -> Iterator[tuple[str, int, NDArray]]:
@@ -144,7 +144,7 @@ class Plane(Selection):
         def coil_volume(coil: int) -> NDArray:
             volume = Selection._read(self, name, vector, slice(coil, coil + 1))[0]
             if name == "kspace" and volume.any() and np.isfinite(volume).all():
-                self._check_lines(masks.measured(volume[None], Selection._mask(self, vector)))
+                self._check_lines(coverage.measured(volume[None], Selection._mask(self, vector)))
             return volume
 
         def make() -> Planes:
@@ -153,9 +153,9 @@ class Plane(Selection):
 
         return planes.kept(self.key, (name, vector), make).read(self.place, coils)
 
-    def _check_lines(self, pattern: masks.Mask) -> None:
+    def _check_lines(self, pattern: coverage.Mask) -> None:
         # One coil alone has more stray zeros than all together, so a few are let pass.
-        if pattern.sum() < 0.9 * masks.whole_lines(pattern, self.axis).sum():
+        if pattern.sum() < 0.9 * coverage.whole_lines(pattern, self.axis).sum():
             raise InputError(
                 "this volume's readout is not that of the scan's first: reconstruct it on its own"
             )

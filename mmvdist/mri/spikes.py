@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter
 
-from mmvdist.mri.masks import Mask
+from mmvdist.mri.coverage import Mask
 from mmvdist.operators.base import squared
 
 # An object's own peaks in k-space fall off by degrees. A spike has this many times the power of

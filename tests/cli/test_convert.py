@@ -4,7 +4,7 @@ import xarray as xr
 
 from mmvdist.cli.main import main
 from mmvdist.io.opening import open_scan
-from mmvdist.mri import inspect
+from mmvdist.mri import survey
 from tests.io import samples
 
 
@@ -14,7 +14,7 @@ def convert(folder, stack, *flags):
 
 
 def test_the_mask_and_the_readout_come_from_the_zeros(tmp_path, monkeypatch):
-    monkeypatch.setattr(inspect, "BUDGET", 1)  # a coil at a time, as for a large volume
+    monkeypatch.setattr(survey, "BUDGET", 1)  # a coil at a time, as for a large volume
     mask = np.stack([np.arange(30) % 2 == 1, np.arange(30) % 3 == 0])[:, None, None]
     stack = samples.slices(2) * mask
     assert convert(tmp_path, stack) == 0

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import mmvdist as mmv
-from mmvdist.mri import masks, reconstruct
+from mmvdist.mri import coverage, reconstruct
 from tests.mri import phantoms
 from tests.mri.phantoms import SHAPE, error, full_scan, lines, rss, to_images, to_kspace
 
@@ -17,12 +17,12 @@ INSIDE = abs(np.arange(48) - 23.5) < 15
 def test_gaps_that_hold_rounding_error_are_gaps(dtype):
     again = to_kspace(to_images((FULL * lines()).astype(dtype)))
     assert again[:, :, ~lines()].any()
-    np.testing.assert_array_equal(masks.measured(again), np.broadcast_to(lines(), SHAPE))
+    np.testing.assert_array_equal(coverage.measured(again), np.broadcast_to(lines(), SHAPE))
 
 
 def test_a_spectrum_that_only_decays_has_no_gaps():
     decaying = np.exp(-np.sum(np.square(phantoms.positions(SHAPE)), 0) * 20)
-    assert masks.measured(decaying[None]).all()
+    assert coverage.measured(decaying[None]).all()
 
 
 def test_a_padded_full_scan_is_its_own_root_sum_of_squares():
@@ -40,7 +40,7 @@ def test_zero_padding_stays_zero_while_gaps_are_filled():
 def test_the_edges_of_a_sparse_mask_and_partial_fourier_are_no_padding():
     sparse, partial = lines(16) & (abs(np.arange(48) - 24) < 20), np.arange(48) >= 14
     for mask in (sparse, partial):
-        assert not masks.padding(np.broadcast_to(mask, SHAPE)).any()
+        assert not coverage.padding(np.broadcast_to(mask, SHAPE)).any()
 
 
 @pytest.mark.parametrize("kept", [slice(14, None), slice(None, 33)])
