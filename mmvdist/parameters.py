@@ -56,8 +56,10 @@ def as_numbers(values: ArrayLike, name: str, finite: bool = True) -> np.ndarray:
     return array.astype(working_dtype(array.dtype))
 
 
-def check_positive(name: str, value: Any, *, per_row: bool = False) -> None:
-    """Refuse all but None, a positive number, or with `per_row` an array of them."""
+def check_positive(name: str, value: Any, *, per_row: bool = False, required: bool = False) -> None:
+    """Accept a positive number, an array of them if `per_row`, and None unless it is `required`."""
+    if value is None and required:
+        raise InputError(f"{name} must be a positive number; it is None")
     if value is None:
         return
     values = as_numbers(value, name)
@@ -68,7 +70,7 @@ def check_positive(name: str, value: Any, *, per_row: bool = False) -> None:
 
 
 def check_count(name: str, value: Any, *, least: int = 1, optional: bool = False) -> None:
-    """Refuse all but a whole number from `least`, which is 0 or 1, or if `optional` None."""
+    """Accept a whole number of at least `least`, which is 0 or 1, and None if it is `optional`."""
     if optional and value is None:
         return
     if not isinstance(value, int | np.integer) or value < least:

@@ -47,7 +47,7 @@ class Alternating(Method):
     def __post_init__(self) -> None:
         check_choice("sharing", self.sharing, ("joint", "separate", "sequential"))
         check_positive("vartheta", self.vartheta, per_row=True)
-        check_positive("data_weight", self.data_weight)
+        check_positive("data_weight", self.data_weight, required=True)
         if self.sharing != "joint" and self.group_covariance is not None:
             raise InputError("group_covariance couples the vectors: use it with sharing='joint'")
 

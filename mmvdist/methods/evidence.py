@@ -64,7 +64,7 @@ class Evidence(Selecting, kind="Evidence"):
 
     def __post_init__(self) -> None:
         check_count("probes", self.probes, optional=True)
-        check_positive("gain", self.gain)
+        check_positive("gain", self.gain, required=True)
         check_count("smoothing", self.smoothing, least=0)
         check_choice("select", self.select, (None, False))
         if isinstance(self.group_covariance, str):
@@ -88,7 +88,7 @@ class Evidence(Selecting, kind="Evidence"):
         return [*(noise_stages(info) if ambiguous else []), last]
 
     def _selects(self, info: ProblemInfo) -> bool:
-        plain = self.select is False or self.probes or self.smoothing or self.gain != 1
+        plain = self.select is not None or self.probes or self.smoothing or self.gain != 1
         return not plain and selects(info)
 
     def init_global(self, info: ProblemInfo, shared: Any, statistics: Any) -> Any:

@@ -39,7 +39,7 @@ class GSBL(Alternating, kind="GSBL"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_positive("beta", self.beta)
+        check_positive("beta", self.beta, required=True)
 
     def _eta(self, components: int) -> float:
         eta = components / 2 - 1 + float(self.beta)

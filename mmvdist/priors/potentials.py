@@ -129,7 +129,7 @@ class StudentT(Potential, kind="StudentT"):
     _power = -0.5
 
     def __post_init__(self) -> None:
-        check_positive("nu", 0 if self.nu is None else self.nu)
+        check_positive("nu", self.nu, required=True)
         super().__post_init__()
 
     def _penalty(self, moment: np.ndarray, size: Any) -> np.ndarray:

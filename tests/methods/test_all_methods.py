@@ -121,3 +121,12 @@ def test_error_bars_are_of_the_errors_size_or_refused(name):
     assert result["std"].dims == result["x"].dims
     scores = ((result["x"] - TRUTH) / result["std"])[..., 8:12]
     assert 0.3 < np.sqrt(np.mean(scores**2)) < 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(mmv.Evidence, "gain"), (mmv.IAS, "data_weight"), (mmv.GSBL, "beta"), (mmv.StudentT, "nu")],
+)
+def test_none_is_refused_where_it_has_no_meaning(kind, name):
+    with pytest.raises(mmv.InputError, match=f"{name} must be a positive number; it is None"):
+        kind(**{name: None})

@@ -68,3 +68,8 @@ def test_bad_settings_are_refused():
     problem = mmv.Problem(np.eye(3, 30), transform=ops.Difference(30))
     with pytest.raises(mmv.InputError, match="UndecimatedWavelet"):
         mmv.solve(problem, mmv.Evidence(smoothing=1))
+
+
+@pytest.mark.parametrize("false", [np.False_, 0])
+def test_any_false_value_switches_the_selection_off(false):
+    assert not after(2, *sparse_problem(0), mmv.Evidence(select=false), 0.01).attrs["select"]
