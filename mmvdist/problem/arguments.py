@@ -1,4 +1,4 @@
-"""The operators and covariances that `Problem` is given, in the forms that it keeps."""
+"""The operators that `Problem` is given, in the forms that it keeps."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,11 +13,7 @@ from mmvdist.operators.algebra import common_shape, reshaped
 from mmvdist.operators.base import DENSE_LIMIT, Shape
 from mmvdist.operators.foreign import Foreign
 from mmvdist.operators.matrix import Matrix
-from mmvdist.parameters import as_numbers
-from mmvdist.problem.checks import (
-    check_adjoint,
-    inverse_root,
-)
+from mmvdist.problem.checks import check_adjoint
 from mmvdist.problem.labelled_operators import in_order_of
 
 
@@ -55,7 +51,7 @@ def fitted(operator: Operator, shape: Shape) -> Operator:
 
 
 def once_each(function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
-    """`map`, calling `function` once for arguments that are the very same objects."""
+    """Like `map`, but `function` is called only once for arguments that are the same objects."""
     rows = list(zip(*columns, strict=True))
     distinct = {tuple(map(id, row)): row for row in rows}
     found = {key: function(*row) for key, row in distinct.items()}
@@ -63,6 +59,7 @@ def once_each(function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any
 
 
 def signal_shape(forwards: list[Operator], transforms: list[Operator]) -> Shape:
+    """The shape of one vector of x, on which all the operators must agree."""
     shape = common_shape([operator.in_shape for operator in (*forwards, *transforms)])
     if shape is None:
         raise InputError(
@@ -80,21 +77,3 @@ def signal_shape(forwards: list[Operator], transforms: list[Operator]) -> Shape:
 
 def _listed(shapes: Any) -> str:
     return " and ".join(map(str, dict.fromkeys(shapes)))
-
-
-def whitener_of(covariance: Any, forward: Operator) -> np.ndarray:
-    dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance
-    matrix = as_numbers(dense, "noise_covariance")
-    measured = np.broadcast_to(forward.measured(), forward.out_shape).ravel()
-    count = int(measured.sum())
-    if matrix.shape == (measured.size,) * 2:
-        matrix = matrix[np.ix_(measured, measured)]
-    if matrix.shape != (count, count):
-        raise InputError(
-            f"noise_covariance has shape {matrix.shape} for a vector of {count} measurements: "
-            f"it must be {(count, count)}"
-        )
-    root = inverse_root(matrix, "noise_covariance")
-    whitener = np.zeros((count, measured.size), root.dtype)
-    whitener[:, measured] = root
-    return whitener

@@ -35,7 +35,7 @@ class Labels:
         return dict(zip(self.batch, map(int, places), strict=True))
 
     def name(self, entry: int) -> str:
-        """Such as "slice=3, echo=0", with the coordinates' values where there are any."""
+        """A problem's name, such as "slice=3, echo=0". It uses coordinates where there are any."""
         index, coords = self.index(entry).items(), self.coords
         return ", ".join(f"{d}={coords[d].values[n] if d in coords else n}" for d, n in index)
 
@@ -55,7 +55,7 @@ class Vectors(ABC):
         return iter(())
 
     def centred(self) -> "Vectors":
-        """The same, but their groups hold what the transform cannot see apart, as `offset`."""
+        """The same vectors, with any part in the transform's null space moved to `Group.offset`."""
         return self
 
     @abstractmethod
@@ -83,7 +83,7 @@ class Batch(ABC):
         """What decides the result, beside what `Vectors` read: arrays, operators and values."""
 
     def settings_in_0_1(self) -> Any:
-        """The same as release 0.1 hashed them: see `engine.release_0_1`."""
+        """The settings in the form in which release 0.1 hashed them: see `engine.release_0_1`."""
         return None
 
 

@@ -63,8 +63,9 @@ def kernel(transform: Operator) -> np.ndarray:
 
         basis = null_space(np.linalg.qr(transform.to_matrix(), mode="r")).T
     elif basis is None:
-        flat, usual = (np.linalg.norm(transform @ x) for x in (np.ones(shape), signs(shape)))
-        basis = np.ones((int(flat <= 1e-7 * usual), size))
+        of_constant = np.linalg.norm(transform @ np.ones(shape))
+        of_noise = np.linalg.norm(transform @ signs(shape))
+        basis = np.ones((1, size)) if of_constant <= 1e-7 * of_noise else np.empty((0, size))
     return np.linalg.qr(basis.reshape(-1, size).T)[0].T.reshape(-1, *shape)
 
 

@@ -21,7 +21,8 @@ RESERVED |= {"objective", "change", "residual", "seconds", "reliable", "x_draws"
 
 def free_names(array: xr.DataArray, taken: Iterable[str] = ()) -> dict[Hashable, str]:
     """New names for those dimensions and coordinates of `array` that a result needs itself."""
-    own, names = {*array.dims, *array.coords}, dict[Hashable, str]()
+    own = {*array.dims, *array.coords}
+    names: dict[Hashable, str] = {}
     for name in own & RESERVED.union(taken):
         names[name] = f"{name}_"
         while names[name] in own:
@@ -66,16 +67,16 @@ class Data:
         return Data(dask.optimize(selected)[0])
 
     def read(self) -> list[np.ndarray]:
-        values = self.values if isinstance(self.values, list) else read(self.values)
+        values = self.values if isinstance(self.values, list) else _loaded(self.values).values
         return [np.asarray(each, self.dtype) for each in values]
 
     def on_own_grid(self, dims: Sequence[str]) -> "Data":
-        """With the names and coordinates of the data's dimensions given to those of x."""
+        """A copy in which x, whose dimensions are `dims`, is labelled like the data."""
         assert isinstance(self.values, xr.Variable)
         return self._with_signal(dims, self.values.dims[-len(dims) :], self.grid)
 
     def on_grid_of(self, dims: Sequence[str], signal: xr.DataArray) -> "Data":
-        """With the names and coordinates of `signal` given to the dimensions of x."""
+        """A copy in which x, whose dimensions are `dims`, is labelled like `signal`."""
         signal = signal.rename(free_names(signal, {*self.labels.coords, *self.labels.batch}))
         coords = {str(name): c.variable.to_base_variable() for name, c in signal.coords.items()}
         return self._with_signal(dims, signal.dims, coords)
@@ -88,19 +89,20 @@ class Data:
         return replace(self, labels=replace(self.labels, rename=rename, coords=coords))
 
 
-def read(variable: xr.Variable | xr.DataArray) -> np.ndarray:
-    """The values of a lazy array."""
-    return np.asarray(_loaded(variable).values)
-
-
 def _loaded(variable: Any) -> Any:
     """Read a variable in this thread. If it is persisted, only its own client can fetch it."""
     return variable.compute(scheduler=_persisting_client(variable) or "synchronous")
 
 
 def _persisting_client(variable: Any) -> Any:
+    """The Dask client on whose cluster `variable` is persisted, or None."""
     tasks = (variable.__dask_graph__() or {}).values()
     return next((task.client for task in tasks if hasattr(task, "client")), None)
+
+
+def in_precision_of(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """`values` as `dtype`, or as its complex counterpart if they are complex."""
+    return values.astype(np.result_type(dtype, 1j) if np.iscomplexobj(values) else dtype)
 
 
 def has_mask(y: Any) -> bool:
@@ -130,7 +132,9 @@ def as_data(
     if vector_dim is not None or data_dims is not None:
         raise InputError("vector_dim and data_dims name dimensions of a DataArray: y has no names")
     if isinstance(y, list | tuple) and y and np.ndim(y[0]):
-        return Data([as_numbers(_with_nan(one), f"y[{n}]", False) for n, one in enumerate(y)])
+        return Data(
+            [as_numbers(_with_nan(one), f"y[{n}]", finite=False) for n, one in enumerate(y)]
+        )
     if hasattr(y, "dask"):
         array = y.map_blocks(_with_nan) if has_mask(y) else y
     else:
@@ -158,7 +162,9 @@ def _labelled(
     if y.dtype.kind not in "biufc" or not y.size:
         raise InputError(f"y holds {y.size} {y.dtype} values: give an array of numbers")
     others = {str(dim): size for dim, size in y.sizes.items() if dim != vector_dim}
-    dims = [data_dims] if isinstance(data_dims, str) else data_dims or _match(others, expected)
+    if isinstance(data_dims, str):
+        data_dims = [data_dims]
+    dims = data_dims or _match(others, expected)
     if not dims or not set(dims) <= set(others):
         raise InputError(
             f"y has the dimensions {others} beside {vector_dim!r}, and one vector has shape "

@@ -22,18 +22,13 @@ from mmvdist.problem.arguments import (
     in_signals_order,
     once_each,
     signal_shape,
-    whitener_of,
 )
 from mmvdist.problem.batch import VECTOR, Batch, footprint, signal_dims
-from mmvdist.problem.checks import (
-    check_common_kernel,
-    check_finite,
-    inverse_root,
-    kernel,
-)
+from mmvdist.problem.checks import check_common_kernel, check_finite, inverse_root, kernel
 from mmvdist.problem.data import as_data, has_mask
 from mmvdist.problem.grouping import ProblemVectors
 from mmvdist.problem.labelled_operators import aligned, in_order_of
+from mmvdist.problem.whitening import whitener_of
 from mmvdist.problem.windows import check_length, window_bytes
 
 
@@ -75,7 +70,7 @@ class Problem(Batch):
 
     group_covariance: np.ndarray | None = None  # C_k of (3.14), which a method may bring
     in_windows = False  # whether its vectors are grouped for a local covariance
-    least_offset = 0.0  # the share of a vector's energy from which its offset is taken out
+    least_offset = 0.0  # an offset is subtracted if it has at least this share of the data's energy
     has_operators = True  # a scan's problem has none until a worker calibrates it
 
     def __init__(
@@ -97,13 +92,10 @@ class Problem(Batch):
             forward, named, signal = aligned(forward, y, vector_dim or VECTOR)
             data_dims = named or data_dims
             transform = in_signals_order(transform, signal)
-        forwards, transforms = (
-            as_operators(forward, "forward"),
-            as_operators(transform, "transform"),
-        )
-        expected = [f.out_shape for f in forwards] + [r.in_shape for r in transforms] + [None]
-        fullest = max((each.in_shape for each in forwards + transforms), key=len, default=(1,))
-        self.data = as_data(y, vector_dim, data_dims, expected[0], signal_dims(fullest))
+        forwards = as_operators(forward, "forward")
+        transforms = as_operators(transform, "transform")
+        dims_of_x = signal_dims(_fullest_shape(forwards + transforms))
+        self.data = as_data(y, vector_dim, data_dims, _data_shape(forwards, transforms), dims_of_x)
         self.skipna = skipna or has_mask(y)
         if isinstance(y, np.ndarray | list | tuple):
             for place, values in enumerate(self.data.read()):
@@ -113,13 +105,7 @@ class Problem(Batch):
         forwards = self._one_each(forwards or [Identity(shapes[0])], "forward operators")
         shape = signal_shape(forwards, transforms)
         transforms = self._one_each(transforms or [Identity(shape)], "transforms")
-        for place, (operator, given) in enumerate(zip(forwards, shapes, strict=True)):
-            if common_shape([operator.out_shape, given]) is None:
-                raise InputError(
-                    f"vector {place} of y has shape {given}, and its forward operator gives "
-                    f"{operator.out_shape}: put the vectors on the first axis of y, and use a "
-                    "DataArray for further dimensions"
-                )
+        _check_data_shapes(forwards, shapes)
         same_grid = all(isinstance(operator, Identity | Convolution) for operator in forwards)
         if same_grid and isinstance(y, xr.DataArray) and shapes[0] == shape:
             self.data = self.data.on_own_grid(signal_dims(shape))
@@ -161,8 +147,9 @@ class Problem(Batch):
         images = self._windowed() if in_windows else copy(self)
         images.shape, images.transforms = shape, [Identity(shape)] * self.vectors
         images.forwards = once_each(lambda forward: reshaped(forward, shape), self.forwards)
-        # Its prior is not flat in a constant, but cannot bear one that dwarfs all else.
-        images.kernels, images.least_offset = [np.ones((1, *shape))] * self.vectors, 0.95
+        # Such a prior does model a constant, so one is subtracted only if it dominates the data.
+        images.kernels = [np.ones((1, *shape))] * self.vectors
+        images.least_offset = 0.95
         return images
 
     def _windowed(self) -> "Problem":
@@ -195,10 +182,15 @@ class Problem(Batch):
 
     def is_small(self) -> bool:
         """Whether its solves are direct. Vectors that a covariance couples may count as one."""
-        first = self.labels.index(0)
-        rotates = not self.skipna and self.select(first, range(self.vectors)).can_rotate()
-        stacked = not (self.splits or rotates)
-        return math.prod(self.shape) * (self.vectors if stacked else 1) <= DENSE_LIMIT
+        unknowns = math.prod(self.shape)
+        if not (self.splits or self._can_rotate()):
+            unknowns *= self.vectors
+        return unknowns <= DENSE_LIMIT
+
+    def _can_rotate(self) -> bool:
+        if self.skipna:  # gaps give each vector a forward operator of its own
+            return False
+        return self.select(self.labels.index(0), range(self.vectors)).coupling().can_rotate()
 
     def footprint(self) -> tuple[int, int]:
         data, rows = max(map(math.prod, self.data.shapes)), math.prod(self.transforms[0].out_shape)
@@ -235,7 +227,7 @@ class Problem(Batch):
         """The noise variances as (batch..., vector)."""
         sizes = {**self.labels.batch, self.labels.rename.get(VECTOR, VECTOR): self.vectors}
         try:
-            values = self._labelled(given, sizes) if isinstance(given, xr.DataArray) else given
+            values = self._matched(given, sizes) if isinstance(given, xr.DataArray) else given
             values = np.broadcast_to(as_numbers(values, "noise_variance"), tuple(sizes.values()))
         except InputError:
             raise
@@ -248,7 +240,8 @@ class Problem(Batch):
             raise InputError("noise_variance must be positive: give None to have it estimated")
         return values.astype(float)
 
-    def _labelled(self, given: xr.DataArray, sizes: dict[str, int]) -> xr.Variable:
+    def _matched(self, given: xr.DataArray, sizes: dict[str, int]) -> xr.Variable:
+        """Labelled noise variances, in the order of the data's coordinates and with `sizes`."""
         given = given.rename(
             {old: new for old, new in self.data.renamed.items() if old in given.dims}
         )
@@ -265,15 +258,37 @@ class Problem(Batch):
         return once_each(whitener_of, matrices, self.forwards)
 
     def _across_vectors(self, given: Any, name: str, rows: Shape = ()) -> np.ndarray:
-        """A covariance across vectors, or with `rows` maybe one a row, checked."""
+        """A checked covariance across the vectors. If `rows` is given, each may have its own."""
         matrix, square = as_numbers(given, name), (self.vectors, self.vectors)
         if matrix.shape not in (square, (*rows, *square), (np.prod(rows), *square)):
             raise InputError(
                 f"{name} has shape {matrix.shape}: for {self.vectors} vectors it must be {square}"
                 + (f", or {(*rows, *square)} for one matrix a row" if rows else "")
             )
-        inverse_root(matrix, name)
+        inverse_root(matrix, name)  # raises unless it is positive definite
         return matrix.astype(np.result_type(matrix, float))
+
+
+def _fullest_shape(operators: list[Operator]) -> Shape:
+    """The input shape with the most axes. The other operators may take a flattened signal."""
+    return max((operator.in_shape for operator in operators), key=len, default=(1,))
+
+
+def _data_shape(forwards: list[Operator], transforms: list[Operator]) -> Shape | None:
+    """The shape that the operators imply for the first vector of y, if there are any."""
+    if forwards:
+        return forwards[0].out_shape
+    return transforms[0].in_shape if transforms else None
+
+
+def _check_data_shapes(forwards: list[Operator], shapes: list[Shape]) -> None:
+    for place, (operator, given) in enumerate(zip(forwards, shapes, strict=True)):
+        if common_shape([operator.out_shape, given]) is None:
+            raise InputError(
+                f"vector {place} of y has shape {given}, and its forward operator gives "
+                f"{operator.out_shape}: put the vectors on the first axis of y, and use a "
+                "DataArray for further dimensions"
+            )
 
 
 def checked_problem(problem: object) -> Problem:

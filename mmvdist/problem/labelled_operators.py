@@ -18,8 +18,9 @@ class Aligned(NamedTuple):
 
 
 def aligned(forward: xr.DataArray, y: Any, vector_dim: str) -> Aligned:
-    """The dimensions that `forward` shares with `y` are those of one vector, and the rest of x.
+    """`forward` as matrices whose rows are in the order of the data `y`.
 
+    The dimensions that it shares with `y` are those of one vector, and its others are those of x.
     If they share none, its first dimension counts the measurements, in the data's order.
     """
     shared = [str(dim) for dim in getattr(y, "dims", ()) if dim in forward.dims]

@@ -8,7 +8,7 @@ import math
 
 from mmvdist.errors import InputError
 
-WINDOW = 32  # the most vectors in one
+WINDOW = 32  # the most vectors in one window
 LONGEST = 1000  # the most vectors in a series, all of which one worker must hold
 BYTES = 1400  # for each pixel of each vector in the window that is being solved
 
@@ -19,7 +19,7 @@ def window_of(vector: int, vectors: int) -> int:
 
 
 def window_bytes(pixels: int, vectors: int) -> int:
-    """The scratch memory of a round."""
+    """The scratch memory that the longest window needs in a round."""
     return BYTES * pixels * math.ceil(vectors / math.ceil(vectors / WINDOW))
 
 
