@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -95,15 +96,16 @@ def guessed_names(points: Positions, shape: Sequence[int], rows_first: bool, wha
         stacked = [axis for axis in range(len(wanted)) if np.ptp(places[..., 0], axis).any()]
         is_stack = len(wanted) == places.shape[-1] == 3 and len(stacked) == 1
         # The distance from the centre changes along a readout, and hardly from shot to shot.
-        distance = np.linalg.norm(places[..., is_stack:], axis=-1)
+        distance = np.linalg.norm(places[..., 1:] if is_stack else places, axis=-1)
         along = int(np.argmax([distance.std(axis).mean() for axis in range(len(wanted))]))
-    if len(wanted) > 2 + is_stack or len(rest) > 1:
+    if len(wanted) > (3 if is_stack else 2) or len(rest) > 1:
         raise InputError(
             f"{what} has shape {tuple(shape)}, which can be read in several ways: name its "
             "axes with --dims, such as sample,shot,coil,frame or coil,partition,shot,sample"
         )
     names = dict.fromkeys(rest, "coil") | dict.fromkeys(axes, "shot") | {axes[along]: "sample"}
-    names |= {axes[stacked[0]]: "partition"} if is_stack else {}
+    if is_stack:
+        names[axes[stacked[0]]] = "partition"
     return [names.get(axis) for axis in range(len(shape))]
 
 
@@ -127,15 +129,52 @@ def labelled(points: Positions, sizes: dict[str, int], what: str) -> xr.Variable
     raise _mismatch(what, list(sizes.values()), points)
 
 
-@np.errstate(all="ignore")
+class _Reading(NamedTuple):
+    """How the numbers of a trajectory are understood."""
+
+    units: str
+    is_guess: bool  # whether the units were judged from the numbers alone
+    reach: float  # the largest coordinate, in those units
+    scale: NDArray  # for each axis, one cycle per pixel in those units
+    shape: list[int]  # of the image
+
+
 def in_cycles(
     scan: xr.Dataset, hints: Hints, stated: str | None, what: str, planes: int = 0
 ) -> xr.Dataset:
     """`scan` with its `trajectory` in cycles per pixel, and `recon_shape` set to its image's size.
 
-    `stated` are the units that the format prescribes, if it does. A stack has so many `planes`,
-    and its kz is in cycles per pixel already.
+    `stated` are the units that the format prescribes, if it does. `planes` is the depth of a stack
+    of stars, whose kz is in cycles per pixel already, and 0 for any other scan.
     """
+    units, is_guess, reach, scale, shape = _reading(scan, hints, stated, what, planes)
+    # Radians and pixels can look just like 1/m or 1/cm, so only a guess of cycles is safe.
+    if is_guess and units != "cycles":
+        warn(
+            f"the units of the trajectory of {what} are a guess: check them, and state "
+            f"--trajectory-units {units}"
+        )
+    log.info(
+        f"the trajectory of {what} reaches {reach:.4g} and is read in {SPELLED[units]} "
+        f"(--trajectory-units), for an image of {' x '.join(map(str, shape))} (--matrix)"
+    )
+    if units != "cycles":
+        variable = scan["trajectory"].variable
+        divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
+        scan = scan.assign(trajectory=mapped(variable, divide, 1))
+    scan = scan.copy()
+    if "voxel_size_mm" in scan.attrs:
+        # A larger matrix widens the field of view. Units of 1/FOV fix it, so the voxels shrink.
+        finer = np.divide(scan.attrs.get("recon_shape", shape), shape) if units == "pixels" else 1
+        scan.attrs["voxel_size_mm"] = np.multiply(scan.attrs["voxel_size_mm"], finer).tolist()
+    return scan.assign_attrs(recon_shape=shape)
+
+
+@np.errstate(all="ignore")
+def _reading(
+    scan: xr.Dataset, hints: Hints, stated: str | None, what: str, planes: int
+) -> _Reading:
+    """The units and the image size: from the hints, else from the file, else from the numbers."""
     variable = scan["trajectory"].variable
     rank = variable.shape[-1]
     matrix = hints.matrix or scan.attrs.get("recon_shape")
@@ -151,11 +190,9 @@ def in_cycles(
     reach = abs(points).reshape(-1, rank).max(0)
     steps = np.linalg.norm(np.diff(points, axis=-2), axis=-1)
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    units = hints.units or (stated if stated in UNITS else None)
-    is_guess, units = (
-        units is None,
-        units or _evident_units(reach[bool(planes) :].max(), step, what),
-    )
+
+    known = hints.units or (stated if stated in UNITS else None)
+    units = known or _evident_units(reach[1:].max() if planes else reach.max(), step, what)
     scale = np.full(rank, 2 * np.pi if units == "radians" else 1.0)
     if units == "pixels":
         # `span` is the least matrix that holds the trajectory. Similar reaches count as equal.
@@ -171,29 +208,13 @@ def in_cycles(
             f"the trajectory of {what} reaches {reach.max():.4g}, past the edge of k-space in "
             f"{SPELLED[units]}: check --trajectory-units and --matrix"
         )
+
     if matrix is None:
-        matrix = _spoke_matrix(points / scale, step / scale[-1], what)
-        matrix = (planes, matrix, matrix) if planes else matrix
+        side = _spoke_matrix(points / scale, step / scale[-1], what)
+        matrix = (planes, side, side) if planes else side
     shape = [int(size) for size in np.broadcast_to(matrix, rank)]
     check_limits(f"the image of {what}", dict(zip(GRID[-rank:], shape, strict=True)))
-    if is_guess and units != "cycles":  # the usual ones; others can look just like 1/m or 1/cm
-        warn(
-            f"the units of the trajectory of {what} are a guess: check them, and state "
-            f"--trajectory-units {units}"
-        )
-    log.info(
-        f"the trajectory of {what} reaches {reach.max():.4g} and is read in {SPELLED[units]} "
-        f"(--trajectory-units), for an image of {' x '.join(map(str, shape))} (--matrix)"
-    )
-    if units != "cycles":
-        divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
-        scan = scan.assign(trajectory=mapped(variable, divide, 1))
-    scan = scan.copy()
-    if "voxel_size_mm" in scan.attrs:
-        # A larger matrix widens the field of view. Units of 1/FOV fix it, so the voxels shrink.
-        finer = np.divide(scan.attrs.get("recon_shape", shape), shape) if units == "pixels" else 1
-        scan.attrs["voxel_size_mm"] = np.multiply(scan.attrs["voxel_size_mm"], finer).tolist()
-    return scan.assign_attrs(recon_shape=shape)
+    return _Reading(units, known is None, reach.max(), scale, shape)
 
 
 def _evident_units(reach: float, step: float, what: str) -> str:

@@ -154,8 +154,9 @@ def test_a_stack_of_stars_is_one_volume(tmp_path, dims, planar):
 def test_guessed_units_other_than_cycles_get_a_warning(tmp_path):
     np.save(tmp_path / "data.npy", DATA)
     np.save(tmp_path / "points.npy", POINTS * 32)
-    with pytest.warns(InputWarning, match="--trajectory-units pixels"):
+    with pytest.warns(InputWarning, match="--trajectory-units pixels") as caught:
         open_scan(tmp_path / "data.npy", trajectory=tmp_path / "points.npy")
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_a_trajectory_beside_cartesian_labels_is_left_out_with_a_warning():
