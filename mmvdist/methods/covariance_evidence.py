@@ -19,6 +19,7 @@ from mmvdist.linalg import Gaussian, Group, change, ratio, variances
 from mmvdist.methods.evidence import Evidence
 from mmvdist.methods.expectation import Moments, Probed
 from mmvdist.methods.row_odds import Selection, damping
+from mmvdist.methods.selection import Selecting
 from mmvdist.operators.base import squared
 from mmvdist.problem.batch import VECTOR
 from mmvdist.problem.checks import inverse_root
@@ -37,7 +38,18 @@ class Statistics(NamedTuple):
     samples: Sum[Any]
 
 
+class SelectingWithX(Selecting):
+    """A selection that forms x in every round, since C is learned from x."""
+
+    def _in_data_space(self, info: ProblemInfo) -> bool:
+        return False
+
+
 class CovarianceEvidence(Evidence, kind="Evidence"):
+    """What `solve` runs for `Evidence(group_covariance="learn")`."""
+
+    _selecting = SelectingWithX()
+
     class Shared(NamedTuple):
         theta: Any
         noise_factor: float
@@ -52,21 +64,17 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
     def _selects(self, info: ProblemInfo) -> bool:
         return info.exact and super()._selects(info)
 
-    def _in_data_space(self, info: ProblemInfo) -> bool:
-        return False
-
     def init_global(self, info: ProblemInfo, shared: Any, statistics: Any) -> Any:
         first = super().init_global(info, shared, statistics)
-        return first._replace(
-            covariance=np.eye(info.vectors, dtype=float if info.real else complex)
-        )
+        identity = np.eye(info.vectors, dtype=float if info.real else complex)
+        return first._replace(covariance=identity)
 
     def local_step(self, info: ProblemInfo, group: Group, local: Probed, shared: Any) -> Reply:
         white = _whitened(group, shared.covariance)
         # The draws stay with the white vectors: each is the warm start for the same noise level.
         start = local._replace(x=white.of(local.x))
         found, moments = super().local_step(info, white.group, start, shared)
-        weights = self._weights(info, shared.theta)
+        weights = self._rule(info)._weights(info, shared.theta)
         scatter, samples = _scatter(white.group, found, moments, weights, shared.noise_factor)
         scatter = white.back @ np.asarray(scatter) @ white.back.conj().T
         x = found.x if group.stacked else _mixed(white.back, found.x)

@@ -3,24 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, field
-from typing import Any, Literal
-
-import numpy as np
+from typing import Any, ClassVar, Literal
 
 from mmvdist.errors import InputError
 from mmvdist.linalg import Group
+from mmvdist.methods.base import Method, Shared
 from mmvdist.methods.expectation import Expectation, Moments, Probed
+from mmvdist.methods.maximisation import Maximising
 from mmvdist.methods.noise import noise_stages
-from mmvdist.methods.results import signal_result
 from mmvdist.methods.selection import Selecting, selects, start_stages
 from mmvdist.parameters import check_choice, check_count, check_positive
 from mmvdist.problem.definition import Problem
-from mmvdist.protocol import ProblemInfo, Result, Round, Stage
-
-LEAST_NOISE = 0.75  # without a selection, the noise stays above this share of its first estimate
+from mmvdist.protocol import ProblemInfo, Reply, Result, Round, Stage
 
 
-class Evidence(Selecting, kind="Evidence"):
+class Evidence(Method, kind="Evidence"):
     """Sparse Bayesian learning of a θ that all vectors share, and of the noise if it is unknown.
 
     Each round finds the Gaussian posterior of x. Expectation-maximisation then sets
@@ -54,8 +51,12 @@ class Evidence(Selecting, kind="Evidence"):
         24
     """
 
+    Local: ClassVar[Any] = Probed
+    Shared: ClassVar[Any] = Selecting.Shared
     _ignores_offsets = True
+    _selecting: ClassVar[Selecting] = Selecting()
 
+    probes: int | None = None
     _: KW_ONLY
     smoothing: int = 0
     gain: float = 1.0
@@ -91,37 +92,32 @@ class Evidence(Selecting, kind="Evidence"):
         plain = self.select is not None or self.probes or self.smoothing or self.gain != 1
         return not plain and selects(info)
 
-    def init_global(self, info: ProblemInfo, shared: Any, statistics: Any) -> Any:
+    def _rule(self, info: ProblemInfo) -> Expectation:
+        """The method that makes this problem's rounds. The hooks below pass their calls to it."""
         if self._selects(info):
-            return super().init_global(info, shared, statistics)
-        least_noise = 0.0 if shared.theta is None else LEAST_NOISE * shared.noise_factor
-        theta, factor = Expectation.init_global(self, info, shared, statistics)
-        return self.Shared(theta, factor, least_noise)
+            return self._selecting
+        return Maximising(self.probes, self.smoothing, self.gain)
 
-    def _shared(self, info: ProblemInfo, theta: np.ndarray, noise_factor: float) -> Any:
-        for _ in range(self.smoothing):
-            for axis in range(-len(info.shape), 0):
-                theta = (np.roll(theta, 1, axis) + 2 * theta + np.roll(theta, -1, axis)) / 4
-        return super()._shared(info, theta / self.gain, noise_factor)
+    def prepare(self, info: ProblemInfo, group: Group) -> Group:
+        return self._rule(info).prepare(info, group)
+
+    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+        return self._rule(info).init_local(info, group, local, shared)
+
+    def init_global(self, info: ProblemInfo, shared: Any, statistics: Any) -> Any:
+        # A subclass may add fields to the shared state.
+        return self.Shared(*self._rule(info).init_global(info, shared, statistics))
+
+    def local_step(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+        return self._rule(info).local_step(info, group, local, shared)
 
     def global_step(self, info: ProblemInfo, shared: Any, moments: Moments) -> tuple[Any, Round]:
-        if self._selects(info):
-            return super().global_step(info, shared, moments)
-        theta = moments.energy / info.components + self._variance(info, shared.theta, moments)
-        factor = shared.noise_factor
-        if info.noise_variance is None:
-            factor = max((moments.misfit + moments.fit) / info.measurements, shared.least_noise)
-        theta, factor = self._shared(info, theta, factor)
-        record = Round(moments.change, self._objective(info, shared, moments), moments.residual)
-        return shared._replace(theta=theta, noise_factor=factor), record
+        return self._rule(info).global_step(info, shared, moments)
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Probed, shared: Any) -> Result:
-        if self._selects(info):
-            return super().local_result(info, group, local, shared)
-        weights = self._weights(info, shared.theta)
-        return signal_result(info, group, local.x, shared.noise_factor, weights)
+    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
+        return self._rule(info).local_result(info, group, local, shared)
 
     def global_result(self, info: ProblemInfo, shared: Any, dense: Any) -> Result:
-        result = super().global_result(info, Expectation.Shared(*shared[:2]), None)
-        doubts = self._doubts(info, shared, dense) if self._selects(info) else ()
+        result = super().global_result(info, Shared(shared.theta, shared.noise_factor), None)
+        doubts = self._selecting._doubts(info, shared, dense) if self._selects(info) else ()
         return result.adding(select=self._selects(info))._replace(doubts=doubts)

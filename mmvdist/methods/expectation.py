@@ -84,12 +84,23 @@ def e_step(
 
 
 def with_probes(group: Group, count: int) -> Group:
+    """`group` with `count` fixed probes for each vector, or unchanged if `count` is 0."""
     return replace(group, probes=variances.random_probes(group, range(count))) if count else group
+
+
+def used_measurements(noise_factor: float, moments: Moments) -> float:
+    """The degrees of freedom of the fit: how many of the measurements it uses up."""
+    return moments.fit / noise_factor
+
+
+def em_noise_factor(info: ProblemInfo, moments: Moments) -> float:
+    """The EM update of the noise: the posterior mean of the misfit, for each measurement."""
+    return (moments.misfit + moments.fit) / info.measurements
 
 
 def mackay_noise_factor(info: ProblemInfo, noise_factor: float, moments: Moments) -> float:
     """MacKay's update of the noise: the misfit, over the measurements that the fit left unused."""
-    return moments.misfit / max(info.measurements - moments.fit / noise_factor, 1.0)
+    return moments.misfit / max(info.measurements - used_measurements(noise_factor, moments), 1.0)
 
 
 class Expectation(Method):
@@ -114,6 +125,7 @@ class Expectation(Method):
         return self._shared(info, first.theta, 1e-2 if guessed else shared.noise_factor)
 
     def _shared(self, info: ProblemInfo, theta: np.ndarray, noise_factor: float) -> Shared:
+        """The shared state for these updates of θ and the noise, with both kept above zero."""
         return Shared(np.maximum(theta, TINY), max(noise_factor, TINY))
 
     def _weights(self, info: ProblemInfo, theta: np.ndarray) -> np.ndarray:

@@ -17,7 +17,14 @@ from mmvdist.errors import InputError
 from mmvdist.linalg import Accuracy, Group, change, compiled
 from mmvdist.linalg.smooth_fit import by_differences, smooth_fit
 from mmvdist.methods import cpu, results
-from mmvdist.methods.expectation import Moments, Probed, e_step, mackay_noise_factor, with_probes
+from mmvdist.methods.expectation import (
+    Moments,
+    Probed,
+    e_step,
+    mackay_noise_factor,
+    used_measurements,
+    with_probes,
+)
 from mmvdist.methods.held_out import CrossValidated, Misses, widening
 from mmvdist.methods.presenter import presenter_of
 from mmvdist.methods.selection_checks import noise_doubts
@@ -171,7 +178,7 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
     def global_step(self, info: ProblemInfo, shared: Any, statistics: Any) -> tuple[Any, Round]:
         moments = statistics.moments
         factor = self._next_noise_factor(info, shared.noise_factor, moments)
-        used = float(moments.fit / shared.noise_factor / info.measurements)
+        used = float(used_measurements(shared.noise_factor, moments) / info.measurements)
         weights, normal = self._weights(
             info, moments.energy, moments.variance, statistics.gradients
         )

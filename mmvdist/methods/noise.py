@@ -7,7 +7,14 @@ import numpy as np
 
 from mmvdist.linalg import Group
 from mmvdist.linalg.smooth_fit import by_transform, smooth_fit
-from mmvdist.methods.expectation import TINY, Expectation, Moments, mackay_noise_factor
+from mmvdist.methods.expectation import (
+    TINY,
+    Expectation,
+    Moments,
+    em_noise_factor,
+    mackay_noise_factor,
+    used_measurements,
+)
 from mmvdist.methods.selection import selecting_stages, selects
 from mmvdist.protocol import ProblemInfo, Reply, Round, Stage, Sum
 
@@ -51,10 +58,10 @@ class NoiseLevel(Expectation):
 
     def global_step(self, info: ProblemInfo, shared: Any, moments: Moments) -> tuple[Any, Round]:
         theta, factor, ceiling = shared
-        if moments.fit / factor < 0.9 * info.measurements:
+        if used_measurements(factor, moments) < 0.9 * info.measurements:
             factor = min(max(mackay_noise_factor(info, factor, moments), factor / 2), factor * 1.2)
-        else:  # So little is unused that MacKay's update would divide errors. EM's does not.
-            factor = (moments.misfit + moments.fit) / info.measurements
+        else:  # MacKay's update would divide by the few unused measurements, which are uncertain.
+            factor = em_noise_factor(info, moments)
         prior = 1 / self._weights(info, theta)
         explained = np.maximum(prior - self._variance(info, theta, moments), 1e-6 * prior)
         # Under noise alone, energy / explained is χ² with `components` degrees of freedom.

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from mmvdist.methods.expectation import Moments
+from mmvdist.methods.expectation import Moments, used_measurements
 from mmvdist.protocol import ProblemInfo
 
 PRICE = 1.5  # with half the log of its components: the log evidence that a row's own θ costs
@@ -31,9 +31,11 @@ MOST_HIDDEN = 0.8  # the share of the noise that error bars may put down to smal
 
 
 class Selection(NamedTuple):
-    share: float
-    powers: Any
-    log_steps: Any
+    """What the driver keeps of a selection from round to round. Arrays have one number a row."""
+
+    share: float  # of the rows that are in use
+    powers: Any  # to which MacKay's factor was raised in the last round
+    log_steps: Any  # the logarithm of that factor
     sizes: Any  # the root of each row's energy in the last round
     doubt: Any  # what error bars add to θ, for rows that may be in use after all
     used: float  # the share of the measurements that the fit uses up
@@ -82,6 +84,6 @@ def select_rows(
     seen = min(info.measurements / (rows * components), 1)
     doubt = np.maximum(in_use**0.25 * (strength - 1) * own_noise - moved, 0)
     doubt += hidden_share(info) * seen * own_noise
-    used = moments.fit / shared.noise_factor / info.measurements
+    used = used_measurements(shared.noise_factor, moments) / info.measurements
     cost = objective + count * price + choices
     return moved, Selection(share, powers, log_steps, np.sqrt(moments.energy), doubt, used, cost)

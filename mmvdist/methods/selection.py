@@ -24,6 +24,8 @@ MANY_COMPONENTS = 64  # from so many on, every row that is in use stands out at 
 
 
 class Start(NamedTuple):
+    """Where one of the `start_stages` ended."""
+
     theta: Any
     noise_factor: float
     selection: Selection
@@ -52,20 +54,24 @@ def selecting_stages(info: ProblemInfo) -> list[Stage]:
 
 
 class Selecting(Expectation):
+    """Rounds that keep a row in use only if its evidence beats the odds against it.
+
+    Where the problem allows it they work on the covariance of the data, and then have no local
+    state: x is formed only for the result.
+    """
+
     class Shared(NamedTuple):
         theta: Any
         noise_factor: float
-        least_noise: float = 0.0  # without a selection, the factor stays above this
+        least_noise: float = 0.0  # for `Maximising`: the noise factor stays above this
         selection: DriverOnly[Selection] = None  # type: ignore[assignment]
         rival: DriverOnly[Start] = None  # type: ignore[assignment]
 
-    _first_noise: ClassVar[float | None] = None  # as a share of the data's power
-
-    def _selects(self, info: ProblemInfo) -> bool:
-        return True
+    # The noise variance at which a trial start begins, as a share of the data's power.
+    _first_noise: ClassVar[float | None] = None
 
     def _in_data_space(self, info: ProblemInfo) -> bool:
-        return info.in_data_space and self._selects(info)
+        return info.in_data_space
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
         if not self._in_data_space(info):
@@ -80,8 +86,9 @@ class Selecting(Expectation):
             local, statistics = None, Statistics(group.components * theta.reshape(info.rows))
         else:
             local, statistics = super().init_local(info, group, local, shared)
-        is_last = self._selects(info) and not self._first_noise
-        best, doubts = _better_start(shared) if is_last else None, tuple[str, ...]()
+        # The noise level is judged once the trial starts are over.
+        best = None if self._first_noise else _better_start(shared)
+        doubts: tuple[str, ...] = ()
         if best and best.noise_factor > 1e3 * QUIET:  # below that, the data are exact
             doubts = noise_doubts(best.selection.used, best.noise_factor)
         return local, Result(doubts=doubts, statistics=statistics)
@@ -98,7 +105,7 @@ class Selecting(Expectation):
         return self.Shared(theta, self._first_noise or 1.0, selection=selection, rival=best)
 
     def _weights(self, info: ProblemInfo, theta: np.ndarray) -> np.ndarray:
-        return 1 / theta if self._selects(info) else super()._weights(info, theta)
+        return 1 / theta  # the rows are independent, so each has the leverage 1
 
     def local_step(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
         if not self._in_data_space(info):
@@ -134,8 +141,9 @@ class Selecting(Expectation):
 
     def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
         theta, factor = shared.theta, shared.noise_factor
-        spread: Spread
+        # Error bars allow for rows in doubt, and for small signal that has passed for noise.
         wide, quieter = theta + shared.selection.doubt, factor * (1 - hidden_share(info))
+        spread: Spread
         if self._in_data_space(info):
             x = group.data_space.mean(theta, factor)
             x = x if group.rotation is None else np.tensordot(group.rotation, x, 1)
@@ -146,7 +154,8 @@ class Selecting(Expectation):
         return result._replace(statistics=self._under_dense_prior(info, group, local, shared))
 
     def _under_dense_prior(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Any:
-        return Selecting.local_step(self, info, group, local, _dense(shared))[1]
+        """The `Moments` under one variance for all rows, for `_doubts` to compare with."""
+        return self.local_step(info, group, local, _dense(shared))[1]
 
     def _doubts(self, info: ProblemInfo, shared: Any, dense: Moments) -> tuple[str, ...]:
         objective: Any = self._objective(info, _dense(shared), dense)
@@ -162,6 +171,8 @@ class FromLowNoise(Selecting):
 
 
 class DataSpread(Spread):
+    """Error bars from the group's `DataSpace`."""
+
     def deviation(self, number: int) -> Any:
         seeds = [(int(vector), number) for vector in np.asarray(self.group.index)]
         return self._deviations(seeds)

@@ -7,7 +7,7 @@ the same total variance evenly over all rows.
 
 from typing import Any
 
-from mmvdist.methods.expectation import Moments
+from mmvdist.methods.expectation import Moments, used_measurements
 from mmvdist.protocol import ProblemInfo
 
 MOST_USED = 0.8  # of the measurements: a fit that uses up more leaves too few to show the noise
@@ -38,17 +38,17 @@ def sparsity_doubts(
 ) -> tuple[str, ...]:
     """For the final `shared` state, from the posterior and the objective under the dense prior."""
     selection, factor = shared.selection, shared.noise_factor
-    freedom, loss = dense.fit / factor, selection.cost - dense_objective
+    freedom, loss = used_measurements(factor, dense), selection.cost - dense_objective
     rows = freedom / info.components
     is_telling = FEW_ROWS <= rows <= DETERMINED * shared.theta.size
     share = selection.used * info.measurements / freedom if is_telling else 0.0
     # With few measurements, a dense signal looks just like noise.
-    may_hide = info.noise_variance is None and info.measurements < info.unknowns
+    can_hide = info.noise_variance is None and info.measurements < info.unknowns
+    loses_clearly = is_telling and loss > MOST_LOSS * freedom
+    may_be_hidden = can_hide and factor > MOSTLY_NOISE and loss > 0
     if share > MOST_FREEDOM:
         seen = f"about {share * rows:.0f} rows are in use, of the {rows:.0f} that the data can tell"
-    elif (is_telling and loss > MOST_LOSS * freedom) or (
-        may_hide and factor > MOSTLY_NOISE and loss > 0
-    ):
+    elif loses_clearly or may_be_hidden:
         seen = "one variance for all rows explains the data better"
     else:
         return ()
