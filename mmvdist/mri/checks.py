@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from mmvdist.io.raw.alternation import alternate
 from mmvdist.linalg import Group, compiled
 from mmvdist.mri import coverage, line_checks
+from mmvdist.mri.centre import find_centre, find_echo
 from mmvdist.mri.completion import MOST_DRIFT, NEAR_ECHO, STRONGEST_ALIAS
 from mmvdist.mri.encoding import PerCoil, encoding, patterns
 from mmvdist.mri.grid import cropped, last
@@ -33,6 +34,7 @@ class Limits(NamedTuple):
 ON_GRID, OFF_GRID = Limits(0.07, 0.1, 0.18), Limits(0.2, 0.15, 0.3)
 MOST_NOISE_RATIO = 9.0  # between the variances that the data and the noise scan show, either way
 MOST_FILLED = 0.5  # the share of the image's energy on samples that were not measured
+MOST_GROWTH = 10.0  # the power in the gaps over that of the measured samples nearest to them
 WORST_LINE = 2.5  # as in `line_checks.worst_line`
 MOST_MIRROR_LOSS = 0.35  # as in `line_checks.mirror_loss`
 PHASE_DETAIL = 30  # a smooth phase is blurred over this part of the field of view
@@ -52,6 +54,7 @@ def doubts(info: ProblemInfo, group: Group, x: Any, noise_factor: float | None) 
     is_first = (np.arange(x.shape[1]) == 0).reshape(-1, *[1] * len(group.shape))
     first_set = fit if is_first.all() else _fitted(group, x * is_first)
     found += _of_maps(info, group, x)
+    found += _of_divergence(group, x, fit)
     found += _of_residuals(info, group, y, fit, noise_factor or 1.0)
     for place, pattern in enumerate(patterns(group)):
         where = f"in frame {int(group.index[place])}, " * (info.vectors > 1)
@@ -99,13 +102,45 @@ def _of_maps(info: ProblemInfo, group: Group, x: NDArray) -> Iterator[str]:
         return
     if group.count == 1 < info.vectors:  # other frames may have the samples that this one lacks
         return
-    maps = np.asarray(encoding(group).maps)
-    coils = np.sum((maps[0] if group.own_forward else maps) * x[0, :, None], 0)
-    power = squared(fft.fftn(coils, axes=last(len(group.shape)))).sum(0)
+    power = _kspace_power(group, x[0])
     if (share := power[~patterns(group).any(0)].sum() / power.sum()) > MOST_FILLED:
         yield (
             f"{share:.0%} of the image's energy lies in gaps at the centre of k-space, so {remedy}"
         )
+
+
+def _of_divergence(group: Group, x: NDArray, fit: NDArray) -> Iterator[str]:
+    """Judge whether the rounds have filled the gaps with far more signal than the scan holds.
+
+    Where the maps cannot explain the samples, the fit does so with ever larger values in the gaps.
+    Its relative change falls as it grows, so such a run may even meet its tolerance.
+    """
+    if isinstance(encoding(group).sampling, NUFFT):
+        return
+    for images, fitted, pattern in zip(x, fit, patterns(group), strict=True):
+        # The maps have unit norm, so x has the energy of all samples. This saves most scans an FFT.
+        if squared(fitted).sum() >= (1 - MOST_FILLED) * squared(images).sum():
+            continue
+        power, pattern = fft.fftshift(_kspace_power(group, images)), fft.fftshift(pattern)
+        measured = np.sqrt(power * pattern)[None]
+        if not find_centre(measured, pattern, find_echo(measured)).is_enough(group.shape):
+            continue  # gaps at the centre may rightly hold most of the energy
+        nearest = distance_transform_edt(~pattern, return_distances=False, return_indices=True)
+        in_gaps, beside_gaps = power[~pattern].sum(), power[tuple(nearest)][~pattern].sum()
+        if in_gaps > max(MOST_FILLED * power.sum(), MOST_GROWTH * beside_gaps):
+            yield (
+                f"the rounds diverged, and put {in_gaps / power.sum():.0%} of the image's energy "
+                "into samples that were not measured: check any --maps, which need a second set "
+                "if the object folds over the field of view"
+            )
+            return
+
+
+def _kspace_power(group: Group, images: NDArray) -> NDArray:
+    """The power of one vector's `images` (set, *grid) at each frequency, in `fftn` order."""
+    maps = np.asarray(encoding(group).maps)
+    coils = np.sum((maps[0] if group.own_forward else maps) * images[:, None], 0)
+    return squared(fft.fftn(coils, axes=last(len(group.shape)))).sum(0)
 
 
 def _of_residuals(

@@ -57,6 +57,36 @@ def test_maps_of_other_coils_leave_signal_unexplained():
         reconstruct(scan(FULL), maps=phantoms.sensitivities()[[1, 0, 2, 3]])
 
 
+@pytest.mark.filterwarnings("ignore::mmvdist.ConvergenceWarning")
+def test_an_image_that_diverges_in_the_gaps_is_marked():
+    folded = phantoms.folded_scan() * phantoms.lines()
+    sound = reconstruct(folded)
+    assert sound["reliable"] and sound.attrs["map_sets"] == 2
+    with pytest.warns(mmv.ReliabilityWarning, match="the rounds diverged"):
+        diverged = reconstruct(folded, maps=sound["maps"][:1])
+    assert not diverged["reliable"]
+    assert error(diverged["image"], sound["image"].values) > 0.5
+
+
+def test_a_run_that_was_cut_short_is_not_marked():
+    with pytest.warns(mmv.ConvergenceWarning):
+        assert reconstruct(scan(FULL), max_rounds=2)["reliable"]
+
+
+@pytest.mark.filterwarnings("ignore::mmvdist.ConvergenceWarning")
+@pytest.mark.parametrize("case", ["points", "no central line"])
+def test_gaps_may_hold_most_of_a_sound_image(case):
+    if case == "points":
+        image, lines = np.zeros(SHAPE), phantoms.lines()
+        image[[9, 20, 31], [30, 11, 25]] = 10
+    else:
+        image, lines = phantoms.head(), KX % 2 == 1
+    full = full_scan(image)
+    result = reconstruct(full * lines, maps=phantoms.sensitivities())
+    assert (result["image"] ** 2).sum() > 2 * (result["zero_filled"] ** 2).sum()
+    assert "diverged" not in result.attrs.get("doubts", "")
+
+
 def test_a_wrong_trajectory_is_named():
     angles = np.arange(40) * 1.9416
     kspace, _ = phantoms.spokes(to_images(FULL), angles)
