@@ -56,7 +56,8 @@ def merged(frames: Sequence[Acquisition]) -> Acquisition:
     kspace = np.concatenate([one.kspace for one in frames], 1)
     pattern = np.concatenate([one.pattern for one in frames])
     trajectory = np.concatenate([np.asarray(one.trajectory) for one in frames])
-    return replace(frames[0], kspace=kspace, pattern=pattern, trajectory=trajectory)
+    spikes = pattern & ~np.concatenate([one.usable for one in frames])
+    return replace(frames[0], kspace=kspace, pattern=pattern, trajectory=trajectory, spikes=spikes)
 
 
 def _filled(one: Acquisition, other: Acquisition) -> Acquisition:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.calibration import MAX_COILS, calibrate
 from mmvdist.mri.completion import for_calibration
-from tests.mri.phantoms import SHAPE, full_scan, head, lines, sensitivities
+from tests.mri.phantoms import SHAPE, full_scan, head, lines, sensitivities, spokes
 
 
 def acquired(full, mask):
@@ -62,6 +62,17 @@ def test_the_noise_level_is_that_of_the_centre_whatever_filtered_the_outskirts(w
     full = full_scan(head((96, 96)), coils=8, noise=0.05) * np.outer(window(96), window(96))
     level = calibrate([acquired(full, lines(40, 16, size=96))]).noise
     assert 0.5 < level / 0.05**2 < 3  # it is an upper guess
+
+
+@pytest.mark.parametrize("struck", [0, 1])
+def test_merged_frames_off_the_grid_keep_their_spikes_out(struck):
+    frames = []
+    for number in range(2):
+        kspace, points = spokes(sensitivities() * head(), (np.arange(3) + number / 2) * np.pi / 3)
+        kspace[:, 1, 80] += 50 * (number == struck)
+        frames.append(Acquisition(kspace, np.ones((3, 96), bool), SHAPE, points).without_spikes())
+    (together,) = for_calibration(frames)
+    assert np.argwhere(together.trust == 0).tolist() == [[3 * struck + 1, 80]]
 
 
 def test_only_frames_that_add_lines_calibrate_together():
