@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mmvdist.mri import coverage, spikes
 from mmvdist.mri.centre import LARGEST, Centre, box_at, find_centre, find_echo
 from mmvdist.mri.encoding import CartesianSampling
-from mmvdist.mri.grid import cropped, last, radii, to_images, to_kspace
+from mmvdist.mri.grid import cropped, last_axes, squared_radii, to_images, to_kspace
 from mmvdist.mri.gridding import density, least_squares
 from mmvdist.operators.base import Operator, Shape
 from mmvdist.operators.nufft import NUFFT
@@ -20,6 +20,8 @@ OUTER = 0.1  # the share of the samples, furthest from the centre, that stands i
 
 @dataclass(frozen=True)
 class Acquisition:
+    """The k-space of one slice, volume or frame, with all that was read beside it."""
+
     kspace: NDArray  # (coil, *sampled), zero where nothing was measured
     pattern: coverage.Mask  # (*sampled)
     shape: Shape  # of the image
@@ -37,24 +39,24 @@ class Acquisition:
 
     @property
     def usable(self) -> coverage.Mask:
-        """The samples that the image must fit. The holes of spikes do not shrink the centre."""
+        """The samples that the image must fit. Calibration uses `pattern`, which keeps spikes."""
         return self.pattern if self.spikes is None else self.pattern & ~self.spikes
 
     @property
     def axes(self) -> tuple[int, ...]:
-        return last(len(self.shape))
+        return last_axes(len(self.shape))
 
     def sampling(self, axes: tuple[int, ...] | None = None) -> Operator:
         """What each coil measures of its image. `axes` are as for `CartesianSampling`."""
         if self.trajectory is None:
             return CartesianSampling(self.usable, axes)
-        return NUFFT(self.trajectory, self.shape, self.trust)
+        return NUFFT(self.trajectory, self.shape, self.sample_weights)
 
     def samples(self, axes: tuple[int, ...] | None = None) -> NDArray:
         """`kspace` as `sampling` lays it out."""
         if self.trajectory is None:
             return CartesianSampling(self.usable, axes).arrange(self.zero_filled)
-        return self.kspace * self.trust
+        return self.kspace * self.sample_weights
 
     @cached_property
     def zero_filled(self) -> NDArray:
@@ -62,7 +64,7 @@ class Acquisition:
         return to_images(self.kspace, self.axes)
 
     @cached_property
-    def trust(self) -> NDArray:
+    def sample_weights(self) -> NDArray:
         """The weight of each sample off the grid: those that crowd into one cell count as one.
 
         Where shots cross they disagree by far more than the noise, through delays and decay.
@@ -72,7 +74,8 @@ class Acquisition:
 
     def outskirts(self) -> NDArray:
         """(coil, sample): the measured samples furthest out, which hold the least signal."""
-        distance = radii(self.shape) if self.trajectory is None else (self.trajectory**2).sum(-1)
+        trajectory = self.trajectory
+        distance = squared_radii(self.shape) if trajectory is None else (trajectory**2).sum(-1)
         edge = np.quantile(distance[self.pattern], 1 - OUTER, method="lower")
         return self.kspace[:, self.pattern & (distance >= edge)]
 
@@ -108,7 +111,7 @@ class Acquisition:
         if not inside.any():
             return Centre(np.zeros((len(self.kspace), *zeros), np.complex64), zeros)
         points, samples = places[inside], self.kspace[:, inside].astype(complex)
-        weights = self.trust[inside] ** 2
+        weights = self.sample_weights[inside] ** 2
         grid = np.moveaxis(np.indices(sizes), 0, -1) - np.array(sizes) // 2
         kspace = to_kspace(least_squares(sizes, points, weights, samples, 1e-2, 30), self.axes)
         determined = KDTree(points * sizes).query(grid)[0] <= NEAR
@@ -139,7 +142,10 @@ class Acquisition:
         return self.trajectory is None and CartesianSampling(self.usable).axes == (-2,)
 
     def transposed(self) -> "Acquisition":
-        arrays = (self.kspace, self.pattern, self.reference, self.maps, self.spikes)
-        kspace, pattern, *others = (a if a is None else a.swapaxes(-1, -2) for a in arrays)
-        assert kspace is not None and pattern is not None
-        return Acquisition(kspace, pattern, pattern.shape, None, *others)
+        """A Cartesian acquisition with its last two axes swapped."""
+        kspace, pattern = self.kspace.mT, self.pattern.mT
+        reference, maps, spikes = (
+            None if array is None else array.mT
+            for array in (self.reference, self.maps, self.spikes)
+        )
+        return Acquisition(kspace, pattern, pattern.shape, None, reference, maps, spikes)

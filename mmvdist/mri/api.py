@@ -73,30 +73,30 @@ def image(problem: Problem, result: xr.Dataset) -> xr.Dataset:
     sizes |= zip([dim for dim in slices.volume_dims if dim not in sizes], slices.final, strict=True)
     if "map_sets" not in result.attrs or not sizes.items() <= result["image"].sizes.items():
         raise InputError("the result is not of this problem: give what solve returned for it")
-    _tell_of_model(result.attrs, "maps" in slices.scan)
+    _report_model(result.attrs, "maps" in slices.scan)
     return result
 
 
-def _tell_of_model(attrs: Mapping[Any, Any], has_own_maps: bool) -> None:
+def _report_model(attrs: Mapping[Any, Any], has_own_maps: bool) -> None:
     """Say where the sensitivities came from, and what was done about faults in the scan."""
+    # Each attribute is one value, or a list with one for each image in each chain.
     sets, drifts, spikes = np.broadcast_arrays(
         np.atleast_1d(attrs["map_sets"]), attrs.get("centre_drift", np.nan), attrs.get("spikes", 0)
     )
+    chains = attrs.get("chains", 1)
 
     def where(chosen: np.ndarray) -> str:
-        return (
-            ""
-            if chosen.all()
-            else f" in {chosen.sum() // chains} of {chosen.size // chains} images"
-        )
+        if chosen.all():
+            return ""
+        return f" in {chosen.sum() // chains} of {chosen.size // chains} images"
 
-    chains = attrs.get("chains", 1)
     if (sets > 0).any():
         origin = "as given" if has_own_maps else "from the centre of k-space"
         if (drifts >= 0).any():
             origin += f", whose gaps were filled{where(drifts >= 0)}"
-        second = f", with a second set for fold-over{where(sets > 1)}"
-        second = second if (sets > 1).any() and not has_own_maps else ""
+        second = ""
+        if (sets > 1).any() and not has_own_maps:
+            second = f", with a second set for fold-over{where(sets > 1)}"
         log.info("used coil sensitivities %s%s%s", origin, where(sets > 0), second)
     if (spikes > 0).any():
         warn(
@@ -208,7 +208,7 @@ def sample(
         return _sample_coils(_coil_problem(scan, joint, maps), PRIORS[method], lengths, options)
     posed: Any = problem(scan, joint=joint, maps=maps)
     tree = api.sample(posed, ImagePrior(), **lengths, **options)
-    _tell_of_model(tree.attrs, "maps" in posed.slices.scan)
+    _report_model(tree.attrs, "maps" in posed.slices.scan)
     return tree
 
 

@@ -11,14 +11,14 @@ from scipy.ndimage import gaussian_filter
 from mmvdist.mri import completion, noise
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.centre import Centre
-from mmvdist.mri.complex_image import normalised, with_real_coil
+from mmvdist.mri.complex_image import in_other_coils, with_real_coil
 from mmvdist.mri.espirit import espirit
 from mmvdist.mri.nlinv import FEW_COILS
 
 MAX_COILS = 16  # more are compressed to this many
-PHASE_BLUR = 0.1  # of the field of view
+PHASE_BLUR = 0.1  # the width of the blur that matches frames' phases, over the field of view
 # The share of the largest singular value below which ESPIRiT sees no signal, by kind of centre.
-CARTESIAN, GRIDDED = 3e-3, 3e-2
+CARTESIAN_THRESHOLD, GRIDDED_THRESHOLD = 3e-3, 3e-2
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Calibration:
     noise: float  # an upper guess at the variance of one real component in a virtual coil
     maps: NDArray | None  # (set, virtual, *shape), of unit norm; None if they cannot be found
     centre: Centre  # of the first frame, in virtual coils and over `unit`
-    unit: float
+    unit: float  # the largest magnitude of a sample
     drift: float | None  # if that centre had gaps: `nlinv.Completed.drift`
     scanned_noise: float | None  # as `noise`, by the noise scan alone
 
@@ -42,7 +42,7 @@ class Calibration:
         """The maps of the real coils, for the result."""
         if self.maps is None:
             return None
-        maps = normalised(np.stack([np.tensordot(self.unmixing, one, 1) for one in self.maps]))
+        maps = in_other_coils(self.maps, self.unmixing)
         return maps if as_given else with_real_coil(maps)
 
     def maps_for(self, *frames: Acquisition) -> NDArray | None:
@@ -59,7 +59,7 @@ class Calibration:
 
 
 def _added_in_phase(total: NDArray, image: NDArray) -> NDArray:
-    """Their sum, once `image` is turned by a very smooth phase to agree with `total`."""
+    """The sum of both images, after a very smooth phase has aligned `image` with `total`."""
     widths = [PHASE_BLUR * n for n in image.shape[2:]]
     overlap = gaussian_filter(total * image.conj(), (0, 0, *widths))
     return total + image * np.exp(1j * np.angle(overlap))
@@ -70,7 +70,8 @@ def calibrate(
 ) -> Calibration:
     """Whiten, compress and find maps. `covariance` is E[n nᴴ] from a noise scan, if any.
 
-    The `frames` are those that `completion.for_calibration` chose.
+    The `frames` are those that `completion.for_calibration` chose. `sets` is the number of sets of
+    maps, which by default depends on whether the object folds over.
     """
     has_gaps = not frames[0].centre.is_enough(frames[0].shape)
     first = completion.merged(frames) if has_gaps else frames[0]
@@ -100,22 +101,33 @@ def calibrate(
         if at_centre > noise.FILTERED * bound:
             level = bound = at_centre
 
-    maps, boxes = None, [centre.values for centre in centres]
-    if first.maps is not None:
-        maps = normalised(np.stack([np.tensordot(mixing, one, 1) for one in first.maps]))
-    elif has_maps and len(mixing) == 1:
-        maps = np.ones((1, 1, *shape), np.complex64)
-    elif has_maps and first.trajectory is not None:
-        # Off the grid nothing folds over, and the centre is only as good as its gridding.
-        maps = espirit(boxes, shape, level, sets or 1, GRIDDED)
-    elif has_maps:
-        # An uncertain centre may hide that the object folds over, which one set cannot bear.
-        uncertain = drift is not None and drift > completion.MOST_DRIFT
-        if sets is None and uncertain and len(mixing) > FEW_COILS:
-            sets = 2
-        maps = espirit(boxes, shape, level, sets, CARTESIAN)
+    maps = _find_maps(first, centres, mixing, level, sets, drift) if has_maps else None
     variance = bound * unit**2 / 2
     return Calibration(mixing, unmixing, variance, maps, centres[0], unit, drift, scanned)
+
+
+def _find_maps(
+    scan: Acquisition,
+    centres: list[Centre],
+    mixing: NDArray,
+    level: float,
+    sets: int | None,
+    drift: float | None,
+) -> NDArray:
+    """The virtual coils' maps, from the user's or from `centres` whose noise has this `level`."""
+    if scan.maps is not None:
+        return in_other_coils(scan.maps, mixing)
+    if len(mixing) == 1:
+        return np.ones((1, 1, *scan.shape), np.complex64)
+    boxes = [centre.values for centre in centres]
+    if scan.trajectory is not None:
+        # Off the grid nothing folds over, and the centre is only as good as its gridding.
+        return espirit(boxes, scan.shape, level, sets or 1, GRIDDED_THRESHOLD)
+    # An uncertain centre may hide that the object folds over, which one set cannot model.
+    uncertain = drift is not None and drift > completion.MOST_DRIFT
+    if sets is None and uncertain and len(mixing) > FEW_COILS:
+        sets = 2
+    return espirit(boxes, scan.shape, level, sets, CARTESIAN_THRESHOLD)
 
 
 def _principal_coils(white: NDArray) -> NDArray:

@@ -18,13 +18,15 @@ from mmvdist.mri import coverage, line_checks
 from mmvdist.mri.centre import find_centre, find_echo
 from mmvdist.mri.completion import MOST_DRIFT, NEAR_ECHO, STRONGEST_ALIAS
 from mmvdist.mri.encoding import PerCoil, encoding, patterns
-from mmvdist.mri.grid import cropped, last
+from mmvdist.mri.grid import cropped, last_axes
 from mmvdist.operators.base import squared
 from mmvdist.operators.nufft import NUFFT
 from mmvdist.protocol import ProblemInfo
 
 
 class Limits(NamedTuple):
+    """The most that a sound scan shows of each measure."""
+
     unexplained: float  # the share of the data's norm, beyond the noise
     shift: float  # the root of `line_checks.removable`, as a mean over the worst quarter of lines
     phase: float  # the same, over all lines
@@ -46,21 +48,22 @@ MOVED = "look for ghosts in the image, and repeat the scan or leave out the line
 
 def doubts(info: ProblemInfo, group: Group, x: Any, noise_factor: float | None) -> tuple[str, ...]:
     """A text for each way in which the images `x` and the scan contradict the model."""
-    x, found = np.asarray(x).reshape(group.count, -1, *group.shape), list(_of_sampling(group))
+    x = np.asarray(x).reshape(group.count, -1, *group.shape)
+    found = list(_sampling_doubts(group))
     if isinstance(encoding(group), PerCoil):  # each coil's image fits its data, whatever they are
         return tuple(found)
     y, fit = np.asarray(group.y), _fitted(group, x)
     # Interleaved shots that moved give ghosts, which a second set of maps would explain.
     is_first = (np.arange(x.shape[1]) == 0).reshape(-1, *[1] * len(group.shape))
     first_set = fit if is_first.all() else _fitted(group, x * is_first)
-    found += _of_maps(info, group, x)
-    found += _of_divergence(group, x, fit)
-    found += _of_residuals(info, group, y, fit, noise_factor or 1.0)
+    found += _maps_doubts(info, group, x)
+    found += _divergence_doubts(group, x, fit)
+    found += _residual_doubts(info, group, y, fit, noise_factor or 1.0)
     for place, pattern in enumerate(patterns(group)):
-        where = f"in frame {int(group.index[place])}, " * (info.vectors > 1)
+        where = f"in frame {int(group.index[place])}, " if info.vectors > 1 else ""
         image = x[place, 0] if info.vectors == 1 else _dephased(x[place, 0])
         frame = (y[place], fit[place], first_set[place], image)
-        if text := next(_of_lines(encoding(group).sampling, pattern, *frame), None):
+        if text := next(_line_doubts(encoding(group).sampling, pattern, *frame), None):
             return (*found, where + text)
     return tuple(found)
 
@@ -75,7 +78,8 @@ def _dephased(image: NDArray) -> NDArray:
     return image * np.exp(-1j * np.angle(smooth))
 
 
-def _of_sampling(group: Group) -> Iterator[str]:
+def _sampling_doubts(group: Group) -> Iterator[str]:
+    """Judge whether regular undersampling can be unfolded."""
     forward = encoding(group)
     cannot_unfold = isinstance(forward, PerCoil) or forward.out_shape[0] == 1
     if cannot_unfold and not isinstance(forward.sampling, NUFFT):
@@ -88,7 +92,8 @@ def _of_sampling(group: Group) -> Iterator[str]:
             )
 
 
-def _of_maps(info: ProblemInfo, group: Group, x: NDArray) -> Iterator[str]:
+def _maps_doubts(info: ProblemInfo, group: Group, x: NDArray) -> Iterator[str]:
+    """Judge maps that come from a centre of k-space whose gaps were filled in."""
     if (drift := group.presenter.drift) is None:
         return
     remedy = (
@@ -109,7 +114,7 @@ def _of_maps(info: ProblemInfo, group: Group, x: NDArray) -> Iterator[str]:
         )
 
 
-def _of_divergence(group: Group, x: NDArray, fit: NDArray) -> Iterator[str]:
+def _divergence_doubts(group: Group, x: NDArray, fit: NDArray) -> Iterator[str]:
     """Judge whether the rounds have filled the gaps with far more signal than the scan holds.
 
     Where the maps cannot explain the samples, the fit does so with ever larger values in the gaps.
@@ -140,10 +145,10 @@ def _kspace_power(group: Group, images: NDArray) -> NDArray:
     """The power of one vector's `images` (set, *grid) at each frequency, in `fftn` order."""
     maps = np.asarray(encoding(group).maps)
     coils = np.sum((maps[0] if group.own_forward else maps) * images[:, None], 0)
-    return squared(fft.fftn(coils, axes=last(len(group.shape)))).sum(0)
+    return squared(fft.fftn(coils, axes=last_axes(len(group.shape)))).sum(0)
 
 
-def _of_residuals(
+def _residual_doubts(
     info: ProblemInfo, group: Group, y: NDArray, fit: NDArray, noise_factor: float
 ) -> Iterator[str]:
     """Judge the mean square over the coils, at each measured sample."""
@@ -162,9 +167,10 @@ def _of_residuals(
     if (scanned := group.presenter.scanned_noise) is None:
         return
     # The noise is below the weaker half of the samples, and about as large as their residuals.
-    scanned, bound, left = float(scanned) / info.y_scale**2, np.median(power), np.median(misfit)
-    if not scanned / MOST_NOISE_RATIO <= bound or left > scanned * MOST_NOISE_RATIO:
-        ratio = math.sqrt((left if left > scanned else bound) / scanned)
+    scanned = float(scanned) / info.y_scale**2
+    bound, residual = np.median(power), np.median(misfit)
+    if not scanned / MOST_NOISE_RATIO <= bound or residual > scanned * MOST_NOISE_RATIO:
+        ratio = math.sqrt((residual if residual > scanned else bound) / scanned)
         yield (
             f"the noise in the data is {ratio:.2g} times that of the noise scan, so that may be of "
             "other coils or settings, or the data hold interference: check both, or drop the "
@@ -172,7 +178,7 @@ def _of_residuals(
         )
 
 
-def _of_lines(
+def _line_doubts(
     sampling: Any,
     pattern: coverage.Mask,
     y: NDArray,
@@ -184,9 +190,8 @@ def _of_lines(
     if isinstance(sampling, NUFFT):
         names = [f"shot {number}" for number in range(pattern[..., 0].size)]
         y, fit, first_set = (a.reshape(len(a), len(names), -1) for a in (y, fit, first_set))
-        yield from _of_agreement(
-            names, OFF_GRID, np.linspace(-0.5, 0.5, y.shape[2]), y, fit, first_set
-        )
+        along = np.linspace(-0.5, 0.5, y.shape[2])
+        yield from _agreement_doubts(names, OFF_GRID, along, y, fit, first_set)
         return
     if pattern.ndim != 2 or (axis := coverage.line_axis(fft.fftshift(pattern))) is None:
         return
@@ -201,7 +206,7 @@ def _of_lines(
     names = [f"line {offset:+d} from the centre" for offset in offsets]
     along = fft.fftfreq(pattern.shape[axis])
     y, fit, first_set = map(by_line, (y, fit, first_set))
-    yield from _of_agreement(names, ON_GRID, along, y, fit, first_set)
+    yield from _agreement_doubts(names, ON_GRID, along, y, fit, first_set)
     central = np.flatnonzero(abs(offsets) <= CENTRAL_LINES)
     if len(central) > 2 * CENTRAL_LINES and alternate(abs(fft.ifft(y[:, central])).swapaxes(0, 1)):
         yield "the lines alternate in direction, as in EPI: turn and correct them with another tool"
@@ -212,17 +217,18 @@ def _of_lines(
         )
 
 
-def _of_agreement(
+def _agreement_doubts(
     names: list[str], limits: Limits, along: NDArray, y: NDArray, fit: NDArray, first_set: NDArray
 ) -> Iterator[str]:
+    """Judge whether lines or shots agree. `along` is the frequency of each of their samples."""
     if len(names) < line_checks.NEIGHBOURS:
         return
     remedy = MOVED if limits is ON_GRID else f"check the trajectory, {MOVED}"
-    turned, left = 1j * first_set, y - first_set
-    shifts = line_checks.removable(along.astype(np.float32) * turned, left)
+    turned, residual = 1j * first_set, y - first_set
+    shifts = line_checks.removable(along.astype(np.float32) * turned, residual)
     if np.sqrt(shifts[-len(shifts) // 4 :].mean()) > limits.shift:
         yield f"the lines are shifted against each other, as by movement between shots: {remedy}"
-    if np.sqrt(line_checks.removable(turned, left).mean()) > limits.phase:
+    if np.sqrt(line_checks.removable(turned, residual).mean()) > limits.phase:
         yield (
             "the lines' phases disagree, as they do after movement or a drift of the field between "
             f"shots: {remedy}"

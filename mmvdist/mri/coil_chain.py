@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from mmvdist.linalg import Group
-from mmvdist.mri.coilwise import TOO_NARROW
+from mmvdist.mri.coilwise import TOO_NARROW, with_samples
 from mmvdist.mri.grid import cropped
 from mmvdist.operators.base import Shape, squared
 from mmvdist.protocol import Output, ProblemInfo, Result
@@ -33,13 +33,10 @@ class CoilChain(GibbsRounds, kind="coil-by-coil Gibbs"):
     ) -> tuple[Variables, Any]:
         power_and_shift = (squared(np.asarray(x)), np.zeros(x.shape))
         if self.cartesian:
-            places = [(RECORD, info.round, int(coil)) for coil in np.asarray(group.index)]
-            white = np.stack(
-                [
-                    self.plan.random(info.entry, *at).standard_normal((2, *info.shape), np.float32)
-                    for at in places
-                ]
-            ).astype(info.dtype)
+            coils = np.asarray(group.index).tolist()
+            randoms = [self.plan.random(info.entry, RECORD, info.round, coil) for coil in coils]
+            noises = [random.standard_normal((2, *info.shape), np.float32) for random in randoms]
+            white = np.stack(noises).astype(info.dtype)
             power_and_shift = _replicate_coils(group, x, white)
         return {}, cropped(np.array(power_and_shift).sum(1, float), self.final)
 
@@ -67,8 +64,7 @@ def _replicate_coils(group: Group, x: Array, white: Array) -> Any:
     def one(sampling: Any, _: Any, x: Array, y: Array, level: Array, white: Array) -> Any:
         noise = jnp.sqrt(level) * jax.lax.complex(*white)
         measured = sampling.gram()(noise)
-        consistent = x + sampling.adjoint(y - sampling.forward(x))
-        coil = consistent + noise - measured
+        coil = with_samples(sampling, x, y) + noise - measured
         return squared(coil), (coil.conj() * measured).real
 
     return group.map(one, x, group.y, group.noise_variance, white)

@@ -18,8 +18,8 @@ from mmvdist.methods.l21 import L21
 from mmvdist.methods.variational import Variational
 from mmvdist.mri import spikes
 from mmvdist.mri.coverage import stays_folded
-from mmvdist.mri.grid import cropped, last, to_kspace
-from mmvdist.operators.base import Shape, squared
+from mmvdist.mri.grid import cropped, last_axes, to_kspace
+from mmvdist.operators.base import Operator, Shape, squared
 from mmvdist.operators.difference import Difference
 from mmvdist.priors.potentials import Laplace
 from mmvdist.protocol import Output, ProblemInfo, Result, Stage, Sum
@@ -36,6 +36,8 @@ TOO_NARROW = (
 
 
 class _ForScans:
+    """The stopping rule and the accuracy of the MAP estimates on real scans."""
+
     def _stopping(self, info: ProblemInfo) -> tuple[float, int]:
         return TOLERANCE, 500
 
@@ -75,10 +77,10 @@ class OverCoils(NamedTuple):
 
 
 class Coilwise(Method, kind="coil by coil"):
-    """`method`, and then the measured samples back in and the root sum of squares."""
+    """Runs `method`, puts the measured samples back, and takes the root sum of squares."""
 
     method: Method
-    final: Shape
+    final: Shape  # the size to which images are cropped
     cartesian: bool
 
     @property
@@ -127,7 +129,7 @@ class Coilwise(Method, kind="coil by coil"):
                 "the samples are evenly spaced, and without coil sensitivities the image stays "
                 "folded: use --method auto"
             )
-        kspace = to_kspace(np.asarray(compiled.adjoint(group, group.y)), last(pattern.ndim))
+        kspace = to_kspace(np.asarray(compiled.adjoint(group, group.y)), last_axes(pattern.ndim))
         if any(spikes.find(coil[None], pattern) is not None for coil in kspace):
             yield "the k-space has spikes, which stripe the image: --method auto leaves them out"
 
@@ -155,6 +157,11 @@ def _by_pixel(variances: NDArray, shape: Shape) -> NDArray:
     return total
 
 
+def with_samples(sampling: Operator, image: Array, y: Array) -> Array:
+    """One coil's `image`, with the samples that were measured replaced by the data `y`."""
+    return image + sampling.adjoint(y - sampling.forward(image))
+
+
 @jax.jit
 def _consistent(group: Group, x: Array) -> Array:
-    return group.map(lambda f, _, one, y: one + f.adjoint(y - f.forward(one)), x, group.y)
+    return group.map(lambda sampling, _, image, y: with_samples(sampling, image, y), x, group.y)

@@ -1,156 +1,23 @@
-"""From a solution back to the images of the real coils, and from those to one image."""
+"""From a solution back to the images of the real coils, and from those to one image.
+
+Each function takes a group of one vector, whose presenter is an `Imager`.
+"""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from mmvdist.linalg import Group, ratio
-from mmvdist.methods.presenter import KEPT_DRAWS, Presenter, Split, decorrelated
-from mmvdist.mri import checks, folds
-from mmvdist.mri.complex_image import complex_image, maps_of_images
-from mmvdist.mri.encoding import PerCoil, encoding
-from mmvdist.mri.grid import cropped
-from mmvdist.mri.maps import SET
-from mmvdist.operators.base import Shape, squared
+from mmvdist.mri.encoding import encoding
+from mmvdist.operators.base import squared
 from mmvdist.operators.framelet import blur
-from mmvdist.problem.batch import ERROR_DRAW, VECTOR
-from mmvdist.protocol import Output, ProblemInfo, Result
-
-SERIES_DRAWS = 8  # fewer than for one image, since each takes far longer
-FOREGROUND = 0.1  # of an image's 99th percentile
 
 
-class Imager(Presenter):
-    """Turns the x of one image into the variables of a scan's result, on the image's worker."""
-
-    dims: tuple[str, ...] = eqx.field(static=True)  # an image's; one may be a batch dimension
-    final: Shape = eqx.field(static=True)  # the size to which it is cropped
-    joint: bool = eqx.field(static=True)  # whether the result has a dimension for the vectors
-    least_sets: int = eqx.field(static=True)  # in `maps`, which has one shape for a whole batch
-    transposed: bool = eqx.field(static=True, default=False)  # x has its last two axes swapped
-    unmixing: Any = None  # (coil, virtual)
-    zero_filled: Any = None  # (vector, coil, *grid) in the data's units; None off the grid
-    padding: Any = None  # (*grid) in `fftn` order: the zeros around k-space, which stay zeros
-    maps: Any = None  # (set, coil, *grid) of the real coils; None if the model has none
-    drift: Any = None  # `Calibration.drift`
-    scanned_noise: Any = None  # `Calibration.scanned_noise`
-    spikes: Any = 0  # how many samples were left out as spikes
-
-    def needs_x(self, group: Group) -> bool:
-        return self.zero_filled is None or not np.asarray(_settled(group)).all()
-
-    def on_grid(self, info: ProblemInfo, dims: tuple[str, ...], values: Any) -> Output:
-        values = np.asarray(values)
-        values = cropped(values.swapaxes(-1, -2) if self.transposed else values, self.final)
-        if dims[:1] == (VECTOR,) and not self.joint:
-            dims, values = dims[1:], values[0]
-        return Output((*dims, *self.dims), values)
-
-    def attributes(self, group: Group) -> dict[str, Any]:
-        forward = encoding(group)
-        sets = 0 if isinstance(forward, PerCoil) else forward.in_shape[0]
-        model = "sensitivities" if sets else "coil by coil"
-        found = {"model": model, "map_sets": sets, "virtual_coils": forward.out_shape[0]}
-        found |= {"spikes": int(self.spikes)} if self.spikes else {}
-        return found if self.drift is None else found | {"centre_drift": float(self.drift)}
-
-    def result(
-        self, info: ProblemInfo, group: Group, x: Any, noise_factor: float | None, spread: Any
-    ) -> Result:
-        verdict = self.check(info, group, x, noise_factor)
-        x, singles = x.reshape(group.count, -1, *group.shape), self._singles(group)
-        each = [_images_of(info, *pair, noise_factor) for pair in zip(singles, x, strict=True)]
-        if spread:
-            draws = spread.draws(SERIES_DRAWS if self.joint else KEPT_DRAWS)
-            by_vector = np.stack([draw.reshape(x.shape) for draw in draws], 1)
-            for one, single, deviations in zip(each, singles, by_vector, strict=True):
-                one |= _error_bars(info, single, one["x"], noise_factor, list(deviations))
-        maps = maps_of_images(np.asarray(each[0]["x"])) if self.maps is None else self.maps
-        maps, variables = np.asarray(maps), {}
-        for one in each:
-            one["image_complex"] = complex_image(maps, np.asarray(one["x"]))
-        for name in each[0]:
-            values = np.stack([one[name] for one in each]) * info.x_scale
-            own_dims = {"x": ("coil",), "image_draws": (ERROR_DRAW,)}.get(name, ())
-            variables[name] = self.on_grid(info, (VECTOR, *own_dims), values)
-        if np.asarray(group.index)[0] == 0:
-            empty = np.zeros((max(self.least_sets - len(maps), 0), *maps.shape[1:]), maps.dtype)
-            variables["maps"] = self.on_grid(info, (SET, "coil"), np.concatenate([maps, empty]))
-        return verdict._replace(variables=variables)
-
-    def draw(
-        self, info: ProblemInfo, group: Group, x: Any, noise_factor: float, randoms: list[Any]
-    ) -> dict[str, Output]:
-        x, images = x.reshape(group.count, -1, *group.shape), []
-        for single, own, random in zip(self._singles(group), x, randoms, strict=True):
-            coils, white = (
-                _images(single, own, info.x_scale, noise_factor)[0],
-                _white_noise(group, random),
-            )
-            images.append(_drawn_image(single, coils, 0 * own, noise_factor, white))
-        return {"image": self.on_grid(info, (VECTOR,), np.array(images, float) * info.x_scale)}
-
-    def check(self, info: ProblemInfo, group: Group, x: Any, noise_factor: float | None) -> Result:
-        doubts = checks.doubts(info, group, x, noise_factor)
-        return Result(attributes=self.attributes(group), doubts=doubts)
-
-    def split(self, group: Group, fold: int) -> Split:
-        return folds.split(group, fold)
-
-    def visible(self, group: Group, x: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """What it does to the magnitude, in the foreground."""
-        x, change = (each.reshape(group.count, -1, *group.shape) for each in (x, change))
-        size = np.sqrt(squared(x).sum(1))
-        is_bright = size > FOREGROUND * np.percentile(size, 99)
-        return np.sum(x.conj() * change, 1).real / np.where(is_bright, size, np.inf)
-
-    def _singles(self, group: Group) -> list[Group]:
-        if group.count == 1:
-            return [group]
-
-        def presenter(place: int) -> "Imager":
-            own = None if self.zero_filled is None else self.zero_filled[place : place + 1]
-            return replace(self, zero_filled=own)
-
-        group = replace(group, joint=None)
-        return [replace(group.single(n), presenter=presenter(n)) for n in range(group.count)]
-
-
-def _images_of(info: ProblemInfo, group: Group, x: Any, noise_factor: Any) -> dict[str, Any]:
-    """The variables of a group of one, in working units."""
-    coils, image = _images(group, x, info.x_scale, noise_factor)
-    images = {"image": image, "x": coils}
-    if (zero_filled := group.presenter.zero_filled) is not None:
-        images["zero_filled"] = root_sum_of_squares(np.asarray(zero_filled)[0] / info.x_scale)
-    return images
-
-
-def _error_bars(
-    info: ProblemInfo, group: Group, coils: Array, noise_factor: Any, deviations: list[np.ndarray]
-) -> dict[str, Any]:
-    """Those that come from the `deviations` of its x."""
-    changes = [np.asarray(_squared_change(group, coils, one)) for one in deviations]
-    random = np.random.default_rng((info.entry, int(group.index[0])))
-    draws = [
-        _drawn_image(group, coils, one, noise_factor, _white_noise(group, random))
-        for one in decorrelated(info, deviations)
-    ]
-    std = _error_bar(group, np.mean(changes, 0), coils, noise_factor)
-    return {"image_std": std, "image_draws": np.stack(draws)}
-
-
-def _white_noise(group: Group, random: np.random.Generator) -> np.ndarray:
-    """The real and the imaginary part of standard noise on the images of the virtual coils."""
-    return random.standard_normal((2, group.y.shape[1], *group.shape), np.float32)
-
-
-def _settled(group: Group) -> Any:
+def settled_samples(group: Group) -> Any:
     """The samples that are not filled in: the measured ones, and any padding."""
     measured, padding = group.forward.measured(), group.presenter.padding
     return measured if padding is None else measured | padding
@@ -158,7 +25,7 @@ def _settled(group: Group) -> Any:
 
 def _in_gaps(group: Group, images: Array) -> Array:
     """The share of each coil's image that lies on the samples which are filled in."""
-    sampling = eqx.tree_at(lambda own: own.mask, encoding(group).sampling, _settled(group))
+    sampling = eqx.tree_at(lambda own: own.mask, encoding(group).sampling, settled_samples(group))
     return images - jax.vmap(sampling.gram())(images)
 
 
@@ -171,19 +38,19 @@ def _completion(group: Group, x: Array) -> Array:
     return jnp.tensordot(imager.unmixing, images, 1)
 
 
-def coil_images(group: Group, x: Array, scale: Any) -> Array:
-    """(coil, *grid) with the measured samples as they were, in units of `scale`."""
-    completion, zero_filled = _completion(group, x), group.presenter.zero_filled
-    return completion if zero_filled is None else completion + zero_filled[0] / scale
-
-
 def root_sum_of_squares(coils: Any) -> Any:
     return squared(coils).sum(0) ** 0.5
 
 
 @jax.jit
-def _images(group: Group, x: Array, scale: Any, noise_factor: Any) -> tuple[Array, Array]:
-    coils = coil_images(group, x, scale)
+def coils_and_image(group: Group, x: Array, scale: Any, noise_factor: Any) -> tuple[Array, Array]:
+    """The coils' images with the measured samples put back, and their root sum of squares.
+
+    Both are in working units, of which one is `scale` in the data's units.
+    """
+    coils, zero_filled = _completion(group, x), group.presenter.zero_filled
+    if zero_filled is not None:
+        coils = coils + zero_filled[0] / scale
     # Noise brightens a full scan's image. With none of the missing samples' share this one would
     # be far from that image, and with all of it far from the noise-free one: it gets half.
     _, brightening = _noise_in_image(group, coils, noise_factor)
@@ -191,14 +58,14 @@ def _images(group: Group, x: Array, scale: Any, noise_factor: Any) -> tuple[Arra
 
 
 @jax.jit
-def _squared_change(group: Group, coils: Array, deviation: Array) -> Array:
-    """Of the image, under one draw from the posterior."""
+def squared_change(group: Group, coils: Array, deviation: Array) -> Array:
+    """The squared change of the image under one posterior `deviation` of x."""
     drawn = root_sum_of_squares(coils + _completion(group, deviation))
     return (drawn - root_sum_of_squares(coils)) ** 2
 
 
 @jax.jit
-def _drawn_image(group: Group, coils: Array, deviation: Array, factor: Any, white: Array) -> Array:
+def drawn_image(group: Group, coils: Array, deviation: Array, factor: Any, white: Array) -> Array:
     """An image that a full scan might give.
 
     The samples that were not measured get noise. The noise in the measured ones moves the image
@@ -213,14 +80,15 @@ def _drawn_image(group: Group, coils: Array, deviation: Array, factor: Any, whit
 
 
 def _missing_share(group: Group, coils: Array) -> Array:
-    return (1 - jnp.sum(_settled(group)) / math.prod(coils.shape[1:])).clip(0)
+    """The share of a full scan's samples that are filled in."""
+    return (1 - jnp.sum(settled_samples(group)) / math.prod(coils.shape[1:])).clip(0)
 
 
 def _noise_in_image(group: Group, coils: Array, noise_factor: Any) -> tuple[Array, Array]:
-    """The noise of a full scan, by what it does to the root sum of squares.
+    """The two effects of a full scan's noise on the root sum of squares, at each pixel.
 
-    Its variance along the coils' vector moves the image either way. The rest can only raise it:
-    that is returned second, for the samples that were not measured.
+    The first is its variance along the coils' vector, which moves the image either way. The second
+    is the power across that vector, which can only brighten it, of the missing samples alone.
     """
     unmixing, variance = group.presenter.unmixing, noise_factor * group.noise_variance[0]
     seen = jnp.tensordot(unmixing.conj().T, coils, 1)
@@ -230,7 +98,7 @@ def _noise_in_image(group: Group, coils: Array, noise_factor: Any) -> tuple[Arra
 
 
 @jax.jit
-def _error_bar(group: Group, variance: Array, coils: Array, noise_factor: Any) -> Array:
+def error_bar(group: Group, variance: Array, coils: Array, noise_factor: Any) -> Array:
     """The root-mean-square gap to the image of a full scan, or to the one without noise.
 
     The first has the noise of the missing samples and the second that of the measured ones. The

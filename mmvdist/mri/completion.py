@@ -11,7 +11,7 @@ from scipy import fft
 from mmvdist.mri import nlinv
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.centre import LARGEST, Centre
-from mmvdist.mri.grid import around, cropped, last, to_images
+from mmvdist.mri.grid import around, cropped, last_axes, to_images
 
 MOST_FRAMES = 16  # that calibrate together
 GRIDDED_SMALLEST = 16  # off the grid, frames with a smaller centre do better merged
@@ -61,6 +61,7 @@ def merged(frames: Sequence[Acquisition]) -> Acquisition:
 
 
 def _filled(one: Acquisition, other: Acquisition) -> Acquisition:
+    """`one`, with the samples of `other` in its gaps."""
     kspace = np.where(one.pattern, one.kspace, other.kspace)
     return replace(one, kspace=kspace, pattern=one.pattern | other.pattern)
 
@@ -99,7 +100,7 @@ def _moved_inside(kspace: NDArray, patterns: NDArray) -> NDArray:
     period = int(np.gcd.reduce(np.concatenate([np.diff(own) for own in lines])))
     if period < 2:
         return kspace
-    profile = np.sum(abs(to_images(kspace, last(2))) ** 2, (0, 1, 2))
+    profile = np.sum(abs(to_images(kspace, last_axes(2))) ** 2, (0, 1, 2))
     places = np.arange(period) * size // period
     at_edge = profile[places] + profile[places - 1]
     move = np.argmin(at_edge)

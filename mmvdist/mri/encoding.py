@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mmvdist.linalg import Group
-from mmvdist.mri.grid import last
+from mmvdist.mri.grid import last_axes
 from mmvdist.operators.base import LinearMap, Operator
 from mmvdist.operators.circulant import circulant
 from mmvdist.operators.fourier import Subsampled
@@ -31,7 +31,7 @@ def patterns(group: Group) -> NDArray:
 
 def varying_axes(patterns: NDArray, rank: int) -> tuple[int, ...]:
     """Those of the last `rank` axes along which any pattern varies."""
-    return tuple(axis for axis in last(rank) if np.diff(patterns, axis=axis).any())
+    return tuple(axis for axis in last_axes(rank) if np.diff(patterns, axis=axis).any())
 
 
 class CartesianSampling(Subsampled, kind="cartesian_sampling"):

@@ -17,7 +17,9 @@ from mmvdist.operators.base import squared
 COARSE = {2: 48, 3: 20}  # points along an axis of the coarse grid, by the number of axes
 EIGENVALUE_THRESHOLD = 0.9  # an eigenvector with a larger eigenvalue agrees with the data
 SECOND_MAP_CROP = 0.5  # the second set of maps is zero where its eigenvalue is lower
-OVERLAP = 2e-3  # it is needed if it holds over most of the image, or has this share of its energy
+# A second set is needed if it agrees with the data over most of the image, or if it has this share
+# of the image's energy.
+OVERLAP = 2e-3
 
 
 def espirit(

@@ -17,9 +17,11 @@ from mmvdist.operators.nufft import to_points
 
 WIDTHS = (1.25, 1.5, 2.0)  # times the image's own field of view
 COARSE = {2: 24, 3: 12}  # the pixels across that, in the coarse fit by which they are judged
-COILS, STEPS = 4, 60  # of that fit
+COILS, STEPS = 4, 60  # the virtual coils and the CG steps of that fit
 FITS = 0.005  # a residual with this share of the samples' norm needs no wider field
-CLEARLY, NEARLY = 2.0, 1.3  # times the widest field's residual
+# The field is widened if its own residual is `CLEARLY_WORSE` times the widest field's or more, and
+# then to the first width whose residual is at most `NEARLY_AS_GOOD` times that.
+CLEARLY_WORSE, NEARLY_AS_GOOD = 2.0, 1.3
 
 
 def widened_shape(scan: Acquisition) -> Shape:
@@ -37,22 +39,22 @@ def widened_shape(scan: Acquisition) -> Shape:
     def residual(width: float) -> float:
         return _residual(scan, np.where(is_free, width, 1))
 
-    if own < CLEARLY * (least := residual(widths[-1])):
+    if own < CLEARLY_WORSE * (least := residual(widths[-1])):
         return scan.shape
-    enough = (each for each in widths[:-1] if residual(each) <= max(NEARLY * least, FITS))
+    enough = (each for each in widths[:-1] if residual(each) <= max(NEARLY_AS_GOOD * least, FITS))
     width = next(enough, widths[-1])
     sizes = zip(scan.shape, is_free, strict=True)
     return tuple(fft.next_fast_len(round(width * n)) if free else n for n, free in sizes)
 
 
 def widened(scan: Acquisition, shape: Shape) -> Acquisition:
-    """On a wider grid. The DFT is orthonormal, so the samples shrink to keep the image's units."""
+    """`scan` on a wider grid. The DFT is orthonormal, so samples shrink to keep the units."""
     factor = np.float32(np.sqrt(np.prod(scan.shape) / np.prod(shape)))
     return replace(scan, kspace=scan.kspace * factor, shape=shape)
 
 
 def _residual(scan: Acquisition, widths: NDArray) -> float:
-    """Of the central samples, under the best coarse image with that field of view."""
+    """The relative residual of the central samples, for a field of view `widths` times as wide."""
     assert scan.trajectory is not None
     coarse = np.minimum(COARSE[len(scan.shape)], scan.shape)
     places = scan.trajectory * (scan.shape / coarse)
@@ -60,7 +62,7 @@ def _residual(scan: Acquisition, widths: NDArray) -> float:
     inside = scan.pattern & (abs(places) < 0.4).all(-1)
     if not scan.kspace[:, inside].any():
         return 0.0
-    samples, weights = scan.kspace[:, inside].astype(complex), scan.trust[inside] ** 2
+    samples, weights = scan.kspace[:, inside].astype(complex), scan.sample_weights[inside] ** 2
     samples = samples / abs(samples).max()
     samples = np.linalg.eigh(samples @ samples.conj().T)[1][:, -COILS:].conj().T @ samples
     shape = tuple(int(n) for n in np.round(coarse * widths))

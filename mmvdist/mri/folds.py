@@ -19,9 +19,9 @@ from mmvdist.mri import coverage
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.calibration import calibrate
 from mmvdist.mri.completion import for_calibration
-from mmvdist.mri.complex_image import normalised
+from mmvdist.mri.complex_image import in_other_coils
 from mmvdist.mri.encoding import encoding, patterns
-from mmvdist.mri.grid import last, to_kspace
+from mmvdist.mri.grid import last_axes, to_kspace
 from mmvdist.operators.base import Operator, squared
 from mmvdist.operators.nufft import NUFFT
 
@@ -36,10 +36,13 @@ LEAST_COUNT, MOST_COUNT = 0.05, 16
 def split(group: Group, fold: int) -> Split:
     """The group's forward operator with and without `fold`. Both keep its form and compilation."""
     sampling, whole = encoding(group).sampling, group.forward
-    is_gridded = not isinstance(sampling, NUFFT)
-    turns = np.asarray(group.index) * group.own_forward
-    frames = zip(patterns(group), np.asarray(group.y), (fold + turns) % FOLDS, strict=True)
-    counts = np.stack([(_on_grid if is_gridded else _of_shots)(*frame) for frame in frames])
+    # Frames with gaps of their own leave out different folds.
+    offsets = np.asarray(group.index) if group.own_forward else np.zeros(group.count, int)
+    frames = zip(patterns(group), np.asarray(group.y), (fold + offsets) % FOLDS, strict=True)
+    if isinstance(sampling, NUFFT):
+        counts = np.stack([_off_grid(pattern, own_fold) for pattern, _, own_fold in frames])
+    else:
+        counts = np.stack([_on_grid(pattern, y, own_fold) for pattern, y, own_fold in frames])
     kept = counts == 0
     if group.presenter.drift is not None:
         whole = _with_maps_from(group, patterns(group) & kept)
@@ -48,7 +51,8 @@ def split(group: Group, fold: int) -> Split:
     return Split(np.broadcast_to(counts[:, None], group.y.shape), rest, whole)
 
 
-def _of_shots(pattern: coverage.Mask, y: NDArray, fold: int) -> NDArray:
+def _off_grid(pattern: coverage.Mask, fold: int) -> NDArray:
+    """1 on the shots of the fold, or on its segments if shots are few, and 0 elsewhere."""
     run = pattern.shape[-1] if pattern[..., 0].size >= 2 * FOLDS else SEGMENT
     return (np.arange(pattern.size) // run % FOLDS == fold).reshape(pattern.shape).astype("f4")
 
@@ -68,6 +72,7 @@ def _on_grid(pattern: coverage.Mask, y: NDArray, fold: int) -> NDArray:
 
 
 def _fewer_samples(sampling: Any, kept: NDArray) -> Operator:
+    """`sampling` with only the `kept` samples. Its arrays may be stacked, one for each frame."""
     if not isinstance(sampling, NUFFT):
         return eqx.tree_at(lambda whole: whole.mask, sampling, sampling.mask & kept)
     points, weights = np.asarray(sampling.points), np.asarray(sampling.weights) * kept
@@ -84,13 +89,13 @@ def _with_maps_from(group: Group, kept: NDArray) -> Operator:
     Maps from a centre with gaps were fitted to the very samples that are now to be predicted, and
     would hide their own error.
     """
-    imager, old, axes = group.presenter, encoding(group).maps, last(len(group.shape))
+    imager, old, axes = group.presenter, encoding(group).maps, last_axes(len(group.shape))
     kspace, kept = to_kspace(np.asarray(imager.zero_filled), axes), fft.fftshift(kept, axes)
     frames = [Acquisition(k * own, own, group.shape) for k, own in zip(kspace, kept, strict=True)]
     calibration = calibrate(for_calibration(frames), sets=encoding(group).in_shape[0])
     if (maps := calibration.maps_for(*frames)) is None:
         return group.forward
     into_own_coils = np.linalg.pinv(imager.unmixing) @ calibration.unmixing
-    maps = normalised(np.stack([np.tensordot(into_own_coils, one, 1) for one in maps]))
+    maps = in_other_coils(maps, into_own_coils)
     maps = np.broadcast_to(maps.astype(old.dtype), old.shape)
     return eqx.tree_at(lambda forward: forward.inner.maps, group.forward, maps)

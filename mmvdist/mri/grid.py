@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 
-def last(rank: int) -> tuple[int, ...]:
+def last_axes(rank: int) -> tuple[int, ...]:
     return tuple(range(-rank, 0))
 
 
@@ -27,13 +27,13 @@ def middle(shape: Sequence[int], sizes: Sequence[int]) -> tuple[slice, ...]:
 
 
 def cropped(values: NDArray, sizes: Sequence[int]) -> NDArray:
-    """The middle of the last axes."""
+    """The central box of `sizes` on the last axes of `values`."""
     return values[middle(values.shape, (*values.shape[: -len(sizes)], *sizes))]
 
 
 def around(values: NDArray, offset: Sequence[int], sizes: Sequence[int]) -> NDArray:
-    """The box of the last axes whose centre lies `offset` from theirs, with zeros past the ends."""
-    for axis, shift, size in zip(last(len(sizes)), offset, sizes, strict=True):
+    """As `cropped`, for a box that is moved by `offset`. It holds zeros past the array's ends."""
+    for axis, shift, size in zip(last_axes(len(sizes)), offset, sizes, strict=True):
         length = values.shape[axis]
         places = length // 2 + shift - size // 2 + np.arange(size)
         inside = (places >= 0) & (places < length)
@@ -62,6 +62,6 @@ def blurred_images(centre: NDArray, shape: Sequence[int]) -> NDArray:
     return along_each([waves(n, len(w)) * w.astype(np.float32) for n, w in pairs], centre)
 
 
-def radii(shape: Sequence[int]) -> NDArray:
+def squared_radii(shape: Sequence[int]) -> NDArray:
     """The squared distance of each sample from the centre, in cycles per pixel."""
     return reduce(np.add.outer, [((np.arange(n) - n // 2) / n) ** 2 for n in shape])

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mmvdist.mri.coverage import Mask
-from mmvdist.mri.grid import last
+from mmvdist.mri.grid import last_axes
 from mmvdist.operators.base import Shape
 from mmvdist.operators.nufft import NUFFT, to_grid
 
@@ -36,7 +36,7 @@ def least_squares(
     from scipy.sparse.linalg import LinearOperator, cg
 
     toeplitz = NUFFT(points.astype(float), shape, np.sqrt(weights)).toeplitz
-    axes, inside = last(len(shape)), (..., *map(slice, shape))
+    axes, inside = last_axes(len(shape)), (..., *map(slice, shape))
 
     def gram(x: NDArray) -> NDArray:
         spectrum = toeplitz * fft.fftn(x.reshape(-1, *shape), toeplitz.shape, axes)

@@ -37,7 +37,7 @@ def worst_line(fit: NDArray, residual: NDArray) -> tuple[float, int]:
 def removable(change: NDArray, residual: NDArray) -> NDArray:
     """The share of each line's residual that a multiple of `change` explains beyond chance.
 
-    Those are squares, in rising order. With `change` = i · fit it shows errors of phase.
+    They are shares of energy, in rising order. With `change` = i · fit they show phase errors.
     """
     terms = np.sum(change.conj() * residual, 0).real.astype(float)
     overlap, by_chance = terms.sum(1) ** 2, np.sum(terms**2, 1)

@@ -36,13 +36,14 @@ def with_maps(scan: xr.Dataset, maps: Any) -> xr.Dataset:
         {"coil": scan.sizes["coil"], **dict(zip(GRID[-len(grid) :], sizes, strict=True))}
         for sizes in (grid, scan.attrs.get("recon_shape", grid))
     )
-    found = _read(os.fspath(maps)) if isinstance(maps, str | os.PathLike) else (maps, False)
-    variable = _named(*found, batch, image)
-    if variable is None and (variable := _named(*found, batch, cropped)) is not None:
+    rows_first = False
+    if isinstance(maps, str | os.PathLike):
+        maps, rows_first = _read(os.fspath(maps))
+    variable = _named(maps, rows_first, batch, image)
+    if variable is None and (variable := _named(maps, rows_first, batch, cropped)) is not None:
         variable = _uncropped(variable, image, scan)
     if variable is None:
-        given = found[0]
-        sizes = describe(given.sizes) if isinstance(given, xr.DataArray) else np.shape(given)
+        sizes = describe(maps.sizes) if isinstance(maps, xr.DataArray) else np.shape(maps)
         raise InputError(
             f"the maps have shape {sizes}, and the scan needs {describe(image)}: give them on that "
             f"grid, with up to {MAX_SETS} sets before the coils"
@@ -98,6 +99,7 @@ def _uncropped(maps: xr.Variable, image: Sizes, scan: xr.Dataset) -> xr.Variable
 
 
 def _labelled(maps: xr.DataArray, batch: Sizes, image: Sizes) -> xr.Variable | None:
+    """Name the axes of a DataArray by its own dimensions. An unknown one counts the sets."""
     names = [str(dim) if dim in batch else usual_name(dim) for dim in maps.dims]
     known = batch | image
     names = [name if name in known else SET for name in names]

@@ -22,7 +22,7 @@ class Whitening(NamedTuple):
 
 
 def whitening(outskirts: NDArray, covariance: NDArray | None) -> Whitening:
-    """From the `covariance` E[n nᴴ] of a noise scan, or else from `outskirts` (coil, sample)."""
+    """Whiten by a noise scan's `covariance` E[n nᴴ], or else by `outskirts` (coil, sample)."""
     # The outskirts hold signal too, which makes coils look more correlated than their noise is.
     # Going half way to white, on a log scale, guards against either being wrong.
     exponent = 0.5
@@ -37,8 +37,8 @@ def whitening(outskirts: NDArray, covariance: NDArray | None) -> Whitening:
 def level_at_centre(centre: NDArray) -> float:
     """E|n|² of one sample of a whitened `centre` (coil, ...), which needs several coils.
 
-    The patches of k-space span a subspace, so their weakest directions hold only noise. Those are
-    set against the same of white noise.
+    The patches of k-space span a subspace, so their weakest directions hold only noise. Their power
+    is compared with the power that white noise of unit variance has in its weakest directions.
     """
     return _weakest_power(centre) / _weakest_power_of_white_noise(centre.shape)
 

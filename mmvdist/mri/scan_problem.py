@@ -17,9 +17,9 @@ from mmvdist.linalg import Group, one_thread
 from mmvdist.mri import coverage, field_of_view
 from mmvdist.mri.acquisition import Acquisition
 from mmvdist.mri.calibration import MAX_COILS, Calibration, calibrate
-from mmvdist.mri.combine import Imager
 from mmvdist.mri.completion import for_calibration
 from mmvdist.mri.encoding import PerCoil, varying_axes
+from mmvdist.mri.imager import Imager
 from mmvdist.mri.slices import BESIDE_KSPACE, Plane, Selection, Slices
 from mmvdist.mri.survey import warn_of_dead_coils
 from mmvdist.operators import Difference, Sensitivities
@@ -112,9 +112,11 @@ class ScanProblem(ScanBatch):
 
 @dataclass(frozen=True)
 class Images(Vectors):
+    """The images of one problem that one worker reads: one image, or some frames of a series."""
+
     selection: Selection
     vectors: range
-    total: int
+    total: int  # the number of vectors on all workers
     in_windows: bool
     covariance: NDArray | None
     imager: Imager
@@ -129,7 +131,7 @@ class Images(Vectors):
     def _acquisition(self, vector: int, kspace: NDArray | None = None) -> Acquisition:
         kspace = self.selection.kspace(vector) if kspace is None else kspace
         if isinstance(self.selection, Plane) and not kspace.any():
-            kspace = np.full_like(kspace, 1e-30)  # a plane beside a simulated object is no fault
+            kspace = np.full_like(kspace, 1e-30)  # a simulated volume may have empty planes
         found = self.selection.acquisition(kspace, vector)
         if not kspace.any():
             raise InputError(ALL_ZERO)
@@ -150,7 +152,8 @@ class Images(Vectors):
         # Every worker calibrates on all vectors, so that all arrive at the same maps.
         frames = for_calibration(every_frame())
         covariance = self.covariance
-        if (shape := _wider_shape(frames)) != (narrow := frames[0].shape):
+        narrow, shape = frames[0].shape, _wider_shape(frames)
+        if shape != narrow:
             frames = for_calibration(field_of_view.widened(one, shape) for one in frames)
             own = {v: field_of_view.widened(one, shape) for v, one in own.items()}
             if covariance is not None:
@@ -161,11 +164,15 @@ class Images(Vectors):
             own = {v: one.transposed() for v, one in own.items()}
         calibration = calibrate(frames, covariance)
         maps = calibration.coil_maps(as_given=frames[0].maps is not None)
-        imager = replace(self.imager, unmixing=calibration.unmixing, transposed=transposed)
         imager = replace(
-            imager, maps=maps, drift=calibration.drift, scanned_noise=calibration.scanned_noise
+            self.imager,
+            transposed=transposed,
+            unmixing=calibration.unmixing,
+            maps=maps,
+            drift=calibration.drift,
+            scanned_noise=calibration.scanned_noise,
+            spikes=sum(spikes),
         )
-        imager = replace(imager, spikes=sum(spikes))
         windows = groupby(own, lambda v: window_of(v, self.total) if self.in_windows else v)
         runs = [list(run) for _, run in windows]
         return [_group(run[0], [own[v] for v in run], calibration, imager) for run in runs]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.errors import InputError
-from mmvdist.mri.grid import cropped, last, to_images, to_kspace
+from mmvdist.mri.grid import cropped, last_axes, to_images, to_kspace
 from mmvdist.parameters import check_count
 
 FULL = 256  # the size of the image that Matplotlib ships
@@ -44,9 +44,8 @@ def example_scan(
     maps, kspace = _sensitivities(size, coils), np.empty((len(images), coils, size, size), "c8")
     for echo, image in enumerate(images):
         noise = NOISE * rng.normal(size=(*maps.shape, 2)) @ [1, 1j]
-        kspace[echo] = (to_kspace(maps * image, last(2)) + noise) * _pattern(
-            size, acceleration, rng
-        )
+        pattern = _pattern(size, acceleration, rng)
+        kspace[echo] = (to_kspace(maps * image, last_axes(2)) + noise) * pattern
     scan = xr.Dataset({"kspace": (("echo", "coil", "ky", "kx"), kspace)})
     scan["truth"] = ("echo", "row", "column"), abs(images).astype(np.float32)
     return scan if echoes else scan.isel(echo=0)
@@ -65,13 +64,13 @@ def _brain(size: int) -> np.ndarray:
 
     with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
         image = np.frombuffer(file.read(), ">u2").reshape(FULL, FULL)
-    kspace = cropped(to_kspace(image.astype(float), last(2)), (size, size))
-    image = abs(to_images(kspace, last(2)))
+    kspace = cropped(to_kspace(image.astype(float), last_axes(2)), (size, size))
+    image = abs(to_images(kspace, last_axes(2)))
     return image / image.max()
 
 
 def _sensitivities(size: int, coils: int) -> np.ndarray:
-    """Those of long wires around the head, scaled to a root sum of squares of 1."""
+    """The fields of long wires around the head, scaled to a root sum of squares of 1."""
     rows, columns = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
     wires = 1.5 * np.exp(2j * np.pi * np.arange(coils) / coils)
     fields = 1 / (columns + 1j * rows - wires[:, None, None])

@@ -25,7 +25,7 @@ BESIDE_KSPACE = ("trajectory", "calibration", "maps")  # in the order of `Acquis
 class Slices:
     """The problems in `scan`: one for each index of the batch dimensions other than `joint`.
 
-    With `planes`, a Cartesian volume falls apart along a readout that was measured whole.
+    With `planes`, a Cartesian volume is split into planes along a readout that was measured whole.
     """
 
     def __init__(self, scan: xr.Dataset, joint: str | None = None, planes: bool = True):
@@ -87,7 +87,7 @@ class Selection:
         return self._read("kspace", vector, coils)
 
     def acquisition(self, kspace: NDArray, vector: int = 0) -> Acquisition:
-        """What `kspace` returned, checked, with all that goes with it."""
+        """Check the array that `kspace` returned, and read all that goes with it."""
         if not np.isfinite(kspace).all():
             raise InputError(
                 "the k-space holds NaN or infinity, or values past 3e38: replace those samples "
@@ -129,9 +129,9 @@ class Selection:
 class Plane(Selection):
     """One position along the readout of a volume."""
 
-    axis: int
-    place: int
-    key: tuple
+    axis: int  # of the readout
+    place: int  # along that axis
+    key: tuple  # names the volume in `planes.kept`
 
     def _mask(self, vector: int) -> None:
         """A plane needs no mask: the zeros of a missing line stay zeros along the readout."""
@@ -154,7 +154,7 @@ class Plane(Selection):
         return planes.kept(self.key, (name, vector), make).read(self.place, coils)
 
     def _check_lines(self, pattern: coverage.Mask) -> None:
-        # One coil alone has more stray zeros than all together, so a few are let pass.
+        # One coil alone has more stray zeros than all together, so a few are allowed.
         if pattern.sum() < 0.9 * coverage.whole_lines(pattern, self.axis).sum():
             raise InputError(
                 "this volume's readout is not that of the scan's first: reconstruct it on its own"

@@ -72,7 +72,7 @@ def test_merged_frames_off_the_grid_keep_their_spikes_out(struck):
         kspace[:, 1, 80] += 50 * (number == struck)
         frames.append(Acquisition(kspace, np.ones((3, 96), bool), SHAPE, points).without_spikes())
     (together,) = for_calibration(frames)
-    assert np.argwhere(together.trust == 0).tolist() == [[3 * struck + 1, 80]]
+    assert np.argwhere(together.sample_weights == 0).tolist() == [[3 * struck + 1, 80]]
 
 
 def test_only_frames_that_add_lines_calibrate_together():
