@@ -14,7 +14,6 @@ from mmvdist.engine.resources import BASELINE, gigabytes
 from mmvdist.errors import InputError, RunError
 
 CONNECT_SECONDS = 10
-NO_WEB_PAGES = {f"distributed.{node}.http.routes": () for node in ("scheduler", "worker")}
 
 
 @contextmanager
@@ -30,9 +29,10 @@ def local_client(workers: int) -> Iterator[Client]:
             f"and this machine has {gigabytes(resources.memory())}: start fewer"
         )
     threads = {"PJRT_NPROC": str(max(1, resources.cores() // workers))}  # JAX heeds no other limit
+    # Dask's configuration is global, so it is changed only while the cluster starts.
+    no_web_pages = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(NO_WEB_PAGES))
-        with _deaf_children():
+        with dask.config.set(no_web_pages), _deaf_children():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -5,6 +5,7 @@ import ssl
 import urllib.error
 import urllib.request
 
+import dask
 import pytest
 from distributed import Client, Security
 
@@ -54,3 +55,8 @@ def test_the_web_servers_tell_nothing(client):
         for page in ("health", "metrics", "json/identity.json"):
             with pytest.raises(urllib.error.HTTPError, match="404"):
                 direct.open(f"http://127.0.0.1:{port}/{page}", timeout=20)
+
+
+def test_other_clusters_of_this_process_keep_their_web_pages(client):
+    for node in ("scheduler", "worker"):
+        assert "distributed.http.health" in dask.config.get(f"distributed.{node}.http.routes")
