@@ -9,19 +9,23 @@
 import asyncio
 import logging
 import multiprocessing
+import sys
 import warnings
 from contextlib import nullcontext
+from pathlib import Path
 from unittest import mock
 
 import cluster_runs as runs
 import dask
 import numpy as np
 from distributed import Client, Scheduler, Worker
-from distributed.comm import tcp
 
 import mmvdist as mmv
 from mmvdist.engine.dask import cost
 from mmvdist.engine.progress import Progress
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.engine.traffic import count_bytes
 
 VECTORS, COUNTS = 32, (1, 2, 4, 8, 16, 32)
 WORKLOADS = (0.002, 10_000), (0.012, 500_000), (0.04, 3_000_000)  # seconds a vector, and bytes
@@ -46,24 +50,6 @@ def serve(kind, addresses, *arguments, **options):
 
 def start(*arguments, **options):
     CONTEXT.Process(target=serve, args=arguments, kwargs=options, daemon=True).start()
-
-
-def count_bytes():
-    """A list that grows by the size of each message of this process, the driver."""
-    sizes, to_frames, from_frames = [], tcp.to_frames, tcp.from_frames
-
-    def note(frames):
-        sizes.append(sum(memoryview(frame).nbytes for frame in frames))
-        return frames
-
-    async def sending(*arguments, **options):
-        return note(await to_frames(*arguments, **options))
-
-    async def receiving(frames, *arguments, **options):
-        return await from_frames(note(frames), *arguments, **options)
-
-    tcp.to_frames, tcp.from_frames = sending, receiving
-    return sizes
 
 
 def measure(client, wire, method, uses_all):

@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 import mmvdist as mmv
-from mmvdist.engine import resources
+from mmvdist.engine import heap
 from mmvdist.engine.dask.clients import local_client
 
 COILS = 32
@@ -67,7 +67,7 @@ def solve_small(y, **options):
 
 def alone(name, folder, place, barrier, results):
     os.sched_setaffinity(0, [runs.CORES[place]])
-    resources.keep_pages()  # as workers do: this process inherits Dask's slow setting too
+    heap.keep_pages()  # as workers do: this process inherits Dask's slow setting too
     results.put(timed(name, folder, slice(place, None, 2), f"alone-{place}", barrier.wait))
 
 

@@ -1,8 +1,6 @@
 """Recover jointly sparse signals, such as multi-coil MRI scans, with error bars."""
 
 import argparse
-import atexit
-import gc
 import logging
 import signal
 import sys
@@ -45,13 +43,10 @@ def build_parser() -> argparse.ArgumentParser:
 def main(words: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0 done, 1 failed, 2 unusable call or input."""
     arguments = build_parser().parse_args(words)
-    if words is None:
-        # Searching JAX's and xarray's modules for garbage, as they load and again at the end, takes
-        # a sixth of the start-up time.
-        from mmvdist.engine.resources import RARELY
+    if words is None:  # the process is our own
+        from mmvdist.engine.heap import collect_rarely
 
-        gc.set_threshold(RARELY)
-        atexit.register(gc.freeze)
+        collect_rarely()
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
     log.addHandler(handler)

@@ -67,7 +67,7 @@ def load_position(folder: Location | None) -> Position | None:
 
 
 def last_position(folder: Location | None) -> Position | None:
-    """The same, or None if the checkpoint is damaged."""
+    """The position of the last checkpoint, or None if there is none or it is damaged."""
     with suppress(CorruptCheckpointError):
         return load_position(folder)
     return None
@@ -123,7 +123,7 @@ def load_status(folder: Location | None) -> ProblemStatus | None:
 
 
 def note_failure(job: Job, name: str, fault: Exception) -> None:
-    """For those who watch the store. The next run clears the note."""
+    """Leave the cause in the store for `mmvdist info`. The next run clears the note."""
     if job.store:
         with suppress(OSError):
             text = f"{name}: {fault}" if name else str(fault)

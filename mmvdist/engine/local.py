@@ -44,7 +44,7 @@ class LocalExecutor:
 def side_by_side(
     one: RunOne, jobs: Sequence[Job], watch: Watch, threads: int, stopped: Event
 ) -> Iterator[tuple[Job, Outcome]]:
-    """`one` for each job, on threads. If the caller stops, so do they, by `stopped`."""
+    """Run `one` for each job on threads. If the caller stops, `stopped` tells them to stop too."""
     if threads == 1:
         yield from ((job, one(job, watch)) for job in jobs)
         return

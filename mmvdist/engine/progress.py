@@ -23,9 +23,9 @@ class Progress:
             self.bar = tqdm(total=problems if problems > 1 else None, unit=unit, leave=False)
 
     def round(self, job: Job, number: int, change: float) -> None:
-        words = f"change {change:.1e}" if math.isfinite(change) else ""
         if self.problems > 1:
             return
+        words = f"change {change:.1e}" if math.isfinite(change) else ""
         if self.bar is not None:
             self.bar.set_postfix_str(words, refresh=False)
             self.bar.update()

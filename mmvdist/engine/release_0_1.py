@@ -8,6 +8,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mmvdist.engine.hashes import digest
 from mmvdist.engine.job import Job
 from mmvdist.linalg import Group
@@ -22,15 +24,12 @@ RENAMED = {"SolveOptions": "Request", "ScanIAS": "_IAS", "ScanGSBL": "_GSBL", "A
 def settings_digest(batch: Batch, job: Job) -> str:
     method: Any = job.method
     settings = batch.settings_in_0_1()
-    if method._kind == "ImageEvidence" and isinstance(settings, tuple):
+    if isinstance(settings, tuple):  # those of a scan
         joint = settings[1] is not None
-        method = ("Anatomy", {"probes": None, "smoothing": 2, "gain": 1.5, "joint": joint})
-    if (
-        not isinstance(method, tuple)
-        and method._kind == "ImagePrior Gibbs"
-        and isinstance(settings, tuple)
-    ):
-        method = ("FieldChain", {"plan": method.plan, "joint": settings[1] is not None})
+        if method._kind == "ImageEvidence":
+            method = ("Anatomy", {"probes": None, "smoothing": 2, "gain": 1.5, "joint": joint})
+        elif method._kind == "ImagePrior Gibbs":
+            method = ("FieldChain", {"plan": method.plan, "joint": joint})
     return digest(_plain([settings, batch.vectors, batch.labels.batch, method, job.options]))
 
 
@@ -72,6 +71,14 @@ def upgraded_position(notes: dict[str, Any]) -> dict[str, Any]:
 def upgraded_name(name: str) -> str:
     """The present name of an array of the shared state."""
     return "noise_factor" if name == "noise" else re.sub(r"^state_(?=\d+$)", "leaves.", name)
+
+
+def widened(arrays: Mapping[str, np.ndarray], dtype: Any) -> dict[str, np.ndarray]:
+    """A state's floats with at least `dtype`'s precision. Release 0.1 had single for all scans."""
+    return {
+        name: array.astype(np.result_type(array, dtype)) if array.dtype.kind in "fc" else array
+        for name, array in arrays.items()
+    }
 
 
 def fits(group: Group, local: Any) -> bool:

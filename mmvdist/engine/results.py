@@ -12,8 +12,6 @@ from mmvdist.problem.batch import Labels
 from mmvdist.reliability import DOUBTS
 
 MOST_DOUBTS = 3  # that a problem states: each of its groups may have some
-
-
 HISTORY = ("objective", "change", "residual", "seconds")
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmvdist.engine import checkpoints, release_0_1, resources, states
+from mmvdist.engine import checkpoints, heap, release_0_1, states
 from mmvdist.engine.hashes import digest
 from mmvdist.engine.job import Job
 from mmvdist.engine.pieces import Piece, as_pieces, write_whole_files
@@ -33,7 +33,7 @@ class Answer(NamedTuple):
 
 
 def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
-    """Their sum, in order. Pieces go into any `store` as soon as they can."""
+    """Reduce the answers in order. Pieces go into any `store` once they make up a whole file."""
     total = Answer()
     for answer in answers:
         total = Answer(
@@ -60,7 +60,7 @@ class Shard:
 
     @classmethod
     def of(cls, batch: Batch, job: Job, vectors: range | None = None) -> "Shard":
-        """Of these `vectors` of the job's problem, or of all. Nothing is read yet."""
+        """The shard with these `vectors` of the job's problem, or all. Nothing is read yet."""
         vectors = range(batch.vectors) if vectors is None else vectors
         return cls(job, batch.select(job.index, vectors), vectors)
 
@@ -74,7 +74,7 @@ class Shard:
     def _read(self, hashed: bool) -> tuple[list[np.ndarray], Counter[str]]:
         """The data, and the hash of each input: a sum over vectors, however they are sharded."""
         if self.job.entry:
-            resources.trim_heap()
+            heap.trim()
         hashes = Counter[str]()
         try:
             data = self.selected.read()
@@ -156,7 +156,5 @@ class Shard:
     def restore(self, folder: Location | None, stage: int = 0) -> None:
         """Take up that stage's states from `folder`, or with None drop all states."""
         arrays = [checkpoints.load_local(folder, span) if folder else {} for span in self.spans]
-        for own in arrays:  # release 0.1 solved the smallest scans in single precision
-            floats = {name: array for name, array in own.items() if array.dtype.kind in "fc"}
-            own |= {n: a.astype(np.result_type(a, self.info.dtype)) for n, a in floats.items()}
+        arrays = [release_0_1.widened(own, self.info.dtype) for own in arrays]
         self.states = [states.unflatten(own, self.stages[stage].method.Local) for own in arrays]

@@ -11,6 +11,8 @@ import numpy as np
 from mmvdist.errors import InputError
 from mmvdist.protocol import DriverOnly
 
+DRIVER_ONLY_MARKS = get_args(DriverOnly)[1:]
+
 
 @cache
 def _declarations(kind: type) -> dict[str, Any]:
@@ -47,9 +49,12 @@ def for_workers(state: Any) -> Any:
     """The shared state with None in its `DriverOnly` fields."""
     if not hasattr(state, "_fields"):
         return tuple(map(for_workers, state)) if isinstance(state, tuple) else state
-    hidden = [mark in DriverOnly.__metadata__ for mark in _declarations(state.__class__).values()]  # type: ignore[attr-defined]
-    pairs = zip(hidden, state, strict=True)
-    return type(state)(*(None if hide else for_workers(value) for hide, value in pairs))
+    declared = _declarations(state.__class__).values()
+    fields = [
+        None if mark in DRIVER_ONLY_MARKS else for_workers(value)
+        for mark, value in zip(declared, state, strict=True)
+    ]
+    return type(state)(*fields)
 
 
 def on_host(tree: Any) -> Any:

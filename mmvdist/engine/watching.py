@@ -33,7 +33,7 @@ def progress(store: Location) -> Iterator[tuple[str, str]]:
 
 
 def _numbers(names: list[str], prefix: str) -> list[int]:
-    """Of the names that are `prefix` and a number."""
+    """The numbers in those of the names that are `prefix` and a number."""
     ends = (name.removeprefix(prefix) for name in names if name.startswith(prefix))
     return sorted(int(end) for end in ends if end.isdecimal())
 

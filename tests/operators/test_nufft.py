@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from mmvdist import InputError
+from mmvdist.engine import resources
 from mmvdist.operators import NUFFT, Fourier, Sensitivities
 
 
@@ -25,6 +26,18 @@ def test_it_equals_the_direct_sum_in_single_precision(shape):
     assert gap(operator @ x, y) < 1e-5
     assert gap(operator.H @ y.astype("c8"), matrix.conj().T @ y) < 1e-5
     assert gap(jax.jit(lambda a, x: a.gram()(x))(operator, x), matrix.conj().T @ y) < 1e-5
+
+
+@pytest.mark.skipif(resources.cores() < 2, reason="that callback hangs on a CPU with one thread")
+def test_the_callback_for_other_devices_gives_the_same(monkeypatch):
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-0.5, 0.5, (30, 2)).astype("f4")
+    images, operator = rng.standard_normal((3, 6, 7), "f4"), NUFFT(points, (6, 7))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    measure = jax.vmap(operator.forward)
+    assert "pure_callback" in str(jax.make_jaxpr(measure)(images))
+    expected = images.reshape(3, -1) @ direct_sum(points, (6, 7)).T
+    assert gap(jax.jit(measure)(images), expected) < 1e-5
 
 
 def test_on_a_grid_it_is_the_masked_fourier_transform():

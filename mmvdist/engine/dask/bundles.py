@@ -51,7 +51,7 @@ class Bundles:
                 future.release()
 
     def _fill_queue(self) -> None:
-        """Enough of one for an adaptive cluster to grow, and no more for the scheduler."""
+        """Queue enough tasks for an adaptive cluster to grow, but too few to slow the scheduler."""
         threads = sum(worker["nthreads"] for worker in self.connection.workers().values())
         while self.waiting and len(self.running) < 32 + 4 * threads:
             most = len(self.waiting) // (BUNDLES_EACH * max(threads, 1))
@@ -74,7 +74,7 @@ class Bundles:
         return list(zip(jobs, outcomes, strict=True))
 
     def _tries_again(self, job: Job, bundle: list[Job]) -> bool:
-        """Alone, so that it takes no others with it if it is the cause."""
+        """Submit the job alone, so that it takes no others with it if it killed the worker."""
         # Dask also blames the tasks that only waited on a worker when it died.
         place = job.entry, checkpoints.last_name(job.folder)
         self.losses[place] += DASK_LOSSES if len(bundle) == 1 else 0

@@ -11,7 +11,7 @@ import time
 from typing import NamedTuple
 
 FAN = 4  # the children of a node in the tree that carries a round's messages
-ROUND, TASK, HOP = 5e-3, 9e-3, 12e-3  # seconds for a round, each worker's tasks, and each level
+ROUND, TASK, HOP = 5e-3, 8.5e-3, 5e-3  # seconds for a round, each worker's tasks, and each level
 SPEED = 4e8  # bytes a second between two workers
 # Before any round, a step is guessed from its memory, and so is the size of the weights.
 STEP_SPEED, WEIGHTS_SHARE = 4e8, 0.1
@@ -21,7 +21,7 @@ RECENT = 3  # the rounds whose median counts
 
 
 def levels(workers: int) -> int:
-    """Of the tree, below its root."""
+    """The number of the tree's levels below its root."""
     return 0 if workers <= 1 else 1 + levels(math.ceil(workers / FAN))
 
 
@@ -53,7 +53,11 @@ class Costs(NamedTuple):
 
 
 class BetterPlan(Exception):
-    """The problem should start anew on other workers, by these measured `Costs`."""
+    """The problem should start anew on other workers, by these measured `costs`."""
+
+    def __init__(self, costs: Costs):
+        super().__init__(costs)
+        self.costs = costs
 
 
 class Stopwatch:

@@ -66,30 +66,30 @@ class DaskExecutor:
 
     def _run_one(self, allocation: Allocation, task: Task, job: Job, watch: Watch) -> Outcome:
         """One problem on the workers that pay. Any new set starts from the last checkpoint."""
-        losses = changes = size = 0
+        losses = changes = workers = 0
         costs = Costs.guess(self.batch.vectors, self.needs.each)
         try:
             while losses < LOSSES:
                 with allocation.reserve(costs) as plan:
-                    if size and len(plan.addresses) != size:
+                    if workers and len(plan.addresses) != workers:
                         log.info("going on with %d workers", len(plan.addresses))
-                    size = len(plan.addresses)
+                    workers = len(plan.addresses)
                     choices = (plan.fewest, plan.most) if changes < MOST_CHANGES else None
-                    before = checkpoints.last_name(job.folder)
+                    stopwatch = Stopwatch(costs, plan.size, choices)
+                    checkpoint = checkpoints.last_name(job.folder)
                     try:
                         if plan.size == WHOLE:
-                            call = pack(try_whole, task, Shard.of(self.batch, job), costs, choices)
-                            return self._await_whole(call, plan.addresses)
-                        stopwatch = Stopwatch(costs, plan.size, choices)
+                            return self._run_whole(task, job, plan.addresses, stopwatch)
                         more = partial(allocation.more_would_pay, plan.addresses)
                         shards = ShardedProblem(self.connection, plan.addresses, stopwatch, more)
                         with closing(shards):
                             shards.load(self.batch, job)
                             return attempt(task, job, shards, watch)
                     except BetterPlan as better:
-                        losses, changes, costs = 0, changes + 1, better.args[0]
+                        losses, changes, costs = 0, changes + 1, better.costs
                     except WorkerLostError as loss:
-                        losses = losses + 1 if checkpoints.last_name(job.folder) == before else 1
+                        got_further = checkpoints.last_name(job.folder) != checkpoint
+                        losses = 1 if got_further else losses + 1
                         self.connection.sleep()  # the scheduler may not know yet, or be the cause
                         back = "the last checkpoint" if job.store else "the start"
                         warn(f"{loss}: going back to {back}", RunWarning)
@@ -97,8 +97,10 @@ class DaskExecutor:
         finally:
             allocation.problem_ended()
 
-    def _await_whole(self, call: bytes, addresses: list[str]) -> Outcome:
+    def _run_whole(self, task: Task, job: Job, addresses: list[str], timing: Stopwatch) -> Outcome:
+        """The rounds run on one worker, which times them by a stopwatch of its own."""
         connection = self.connection
+        call = pack(try_whole, task, Shard.of(self.batch, job), timing.costs, timing.choices)
         future = connection.submit(call, key=f"problem-{uuid.uuid4().hex}", workers=addresses)
         try:
             outcome = connection.wait(connection.client.gather, future, on=addresses)

@@ -17,7 +17,7 @@ from typing import Any
 from distributed import Reschedule, get_worker
 from distributed.core import Status
 
-from mmvdist.engine import resources
+from mmvdist.engine import heap
 from mmvdist.engine.dask.cost import WHOLE, BetterPlan, Costs, Stopwatch
 from mmvdist.engine.executor import Outcome, Task, attempt
 from mmvdist.engine.job import WorkerLostError
@@ -46,7 +46,7 @@ def _set_up_process() -> None:
     # JAX's cache is not written atomically, and an entry that is half there is just compiled.
     warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
     if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":  # Dask's default, not the user's
-        resources.keep_pages()
+        heap.keep_pages()
 
 
 def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:
@@ -101,7 +101,7 @@ def try_whole(task: Task, shard: Shard, costs: Costs, choices: Any) -> Outcome |
     try:
         return _run_whole(task, shard, Stopwatch(costs, WHOLE, choices))
     except BetterPlan as plan:
-        return plan.args[0]
+        return plan.costs
 
 
 def hold(name: str, shard: Shard) -> Answer:

@@ -37,7 +37,7 @@ def test_slow_links_make_a_run_leave_workers_but_only_once_that_has_cost_enough(
     with pytest.raises(BetterPlan) as better:
         for _ in range(10):
             stopwatch.round(0.01, 1.0)
-    assert better.value.args[0].best(1, 32) <= 4
+    assert better.value.costs.best(1, 32) <= 4
 
 
 def test_a_small_problem_stays_on_one_worker_unless_its_rounds_prove_slow(site):

@@ -1,12 +1,14 @@
 """On Dask the data never pass through the driver, and a round moves only weights and sums."""
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed.comm import tcp
 
+from mmvdist.engine.dask.connection import Connection
 from mmvdist.engine.progress import Progress
 from tests.engine import workloads
+from tests.engine.traffic import count_bytes
 
 SIZE = 4000
 BYTES = 8 * SIZE  # of one vector, and nearly of the weights
@@ -14,22 +16,11 @@ BYTES = 8 * SIZE  # of one vector, and nearly of the weights
 
 @pytest.fixture
 def wire(monkeypatch):
-    """The size of each message that this process, the driver, sends or receives."""
-    sizes, to_frames, from_frames = [], tcp.to_frames, tcp.from_frames
-
-    def note(frames):
-        sizes.append(sum(memoryview(frame).nbytes for frame in frames))
-        return frames
-
-    async def sending(*arguments, **options):
-        return note(await to_frames(*arguments, **options))
-
-    async def receiving(frames, *arguments, **options):
-        return await from_frames(note(frames), *arguments, **options)
-
-    monkeypatch.setattr(tcp, "to_frames", sending)
-    monkeypatch.setattr(tcp, "from_frames", receiving)
-    return sizes
+    """The sizes of the driver's messages, less its looks at the cluster, which go by the clock."""
+    look = Connection.workers
+    monkeypatch.setattr(Connection, "workers", lambda self, age=1e6: look(self, age))
+    with dask.config.set({"distributed.client.scheduler-info-interval": "1h"}):
+        yield count_bytes(monkeypatch.setattr)
 
 
 def on_disk(folder, trials, vectors):
