@@ -1,8 +1,19 @@
 site_name: mmvdist
-theme: readthedocs
+theme: {name: readthedocs, highlightjs: false}
+use_directory_urls: false  # so that the built pages open from the disk
+hooks: [manual/hooks.py]
+extra_css: [manual.css]
 nav:
   - index.md
-  - choosing.md
+  - Tutorials:
+      - tutorials/scan.md
+      - tutorials/xarray.md
+      - tutorials/mcmc.md
+      - gallery/index.md
+  - Ideas:
+      - model.md
+      - coming_from.md
+      - choosing.md
   - MRI:
       - commands.md
       - formats.md
@@ -15,14 +26,20 @@ nav:
       - bsbl.md
       - variational.md
       - extending.md
-  - reliability.md
-  - uncertainty.md
-  - cluster.md
-  - stores.md
-  - speed.md
-  - api.md
-  - development.md
-markdown_extensions: [tables, fenced_code]
+  - Error bars:
+      - reliability.md
+      - uncertainty.md
+  - Running:
+      - cluster.md
+      - stores.md
+      - speed.md
+  - Reference:
+      - api.md
+      - development.md
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:

@@ -1,68 +1,76 @@
-"""The manual's code blocks and the recipes run as they are written."""
+"""The manual's code blocks run as they are written, and show what the tutorials say they show."""
 
-import os
 import re
-import runpy
-import shlex
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
+from matplotlib.image import imread
 
 import mmvdist as mmv
-from mmvdist.cli.main import main
+from manual.blocks import BLOCK, PICTURE, run_page
 from tests.cli.test_demo import MAKE_LINES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-RECIPES = sorted(ROOT.glob("recipes/*.py"))
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES_WITH_CODE = [page for page in PAGES if BLOCK.search(page.read_text())]
 
 
-def run_shell(block):
-    """Our own commands run in this process, which has compiled much of what they need."""
-    for line in block.replace("\\\n", " ").splitlines():
-        words = shlex.split(line, comments=True)
-        if words[:1] == ["mmvdist"]:
-            assert main(words[1:]) == 0, line
-        elif words[:1] == ["make"]:
-            assert line in MAKE_LINES, "tests/cli/test_demo.py runs those of the README only"
-        elif words:
-            assert os.system(line) == 0, line
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
-)
-def test_code_blocks(page, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
+def test_code_blocks(page):
     np.save("scan.npy", mmv.mri.example_scan(48, 4, acceleration=3)["kspace"])
     np.save("full.npy", mmv.mri.example_scan(48, 4, acceleration=1)["kspace"])
-    names = {"__name__": "__main__"}
-    for language, block in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(compile(block, page.name, "exec"), names)
-        else:
-            run_shell(block)
+    run_page(page, {"__name__": "__main__"})
+    # The runner skips `make`, and tests/cli/test_demo.py runs only the README's lines.
+    for _, block in BLOCK.findall(page.read_text()):
+        assert set(re.findall(r"^make .*", block, re.MULTILINE)) <= set(MAKE_LINES)
 
 
-@pytest.mark.filterwarnings("ignore::mmvdist.errors.ConvergenceWarning")  # quick runs are short
-@pytest.mark.parametrize("recipe", RECIPES, ids=lambda path: path.name)
-def test_recipes_run_in_quick_mode(recipe, tmp_path, monkeypatch, capsys, request):
-    if '"--data"' in recipe.read_text():
-        monkeypatch.setenv("MMVDIST_TEST_DATA", str(request.getfixturevalue("shared")))
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(recipe.parent)
-    monkeypatch.setattr(sys, "argv", [str(recipe), "--quick"])
-    runpy.run_path(str(recipe))["main"]()
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
-    assert not re.search(r"\bnan\b", printed)
+def follow(tutorial):
+    """The variables that a tutorial leaves, and all that it printed. It must draw its pictures."""
+    page, names = ROOT / "docs/tutorials" / tutorial, {"__name__": "__main__"}
+    printed = run_page(page, names)
+    pyplot.close("all")
+    for picture in PICTURE.findall(page.read_text()):
+        assert imread(picture).std() > 0.03
+    return names, "".join(printed)
 
 
-@pytest.mark.parametrize("recipe", RECIPES, ids=lambda path: path.name)
-def test_recipes_use_public_names_only(recipe):
-    text = recipe.read_text()
-    assert not re.search(r"(from|import) mmvdist\.", text)
-    assert set(re.findall(r"\bmmv\.(\w+)", text)) <= set(mmv.__all__)
+def test_the_scan_tutorial():
+    names, printed = follow("scan.md")
+    errors = dict(re.findall(r"(\w+): off by ([\d.]+)%", printed))
+    assert float(errors["image"]) < 0.6 * float(errors["zero_filled"])
+    assert names["result"]["reliable"].all()
+    assert names["held"] == pytest.approx(0.9, abs=0.06)
+    assert printed.count(".dcm") >= 2
+    assert "finished already" in printed
+    assert "the same image: True" in printed
+
+
+def test_the_xarray_tutorial():
+    names, _ = follow("xarray.md")
+    assert names["found"] == names["fronts"]
+    np.testing.assert_allclose(names["result"]["noise_variance"] ** 0.5, 0.3, rtol=0.1)
+    assert names["misses"]["mmvdist"] < 0.5 * names["misses"]["interpolation"]
+    step = names["step"]
+    assert ((step["lower"] < step["truth"]) & (step["truth"] < step["upper"])).sum() >= 4
+
+
+def test_the_mcmc_tutorial():
+    with pytest.warns(mmv.ConvergenceWarning, match="have not mixed") as warned:
+        names, _ = follow("mcmc.md")
+    assert sum(warning.category is mmv.ConvergenceWarning for warning in warned) == 1
+    assert names["short"].attrs["worst_rhat"] > 1.05
+    posterior = names["posterior"]
+    assert posterior["converged"] and posterior["reliable"]
+    assert posterior.attrs["worst_rhat"] < 1.01 and posterior.attrs["worst_ess"] > 400
+    assert names["held"]["sample"] > 0.85
+    assert names["edge"].max() < 0.9  # no edge is certain to one point
+
+
+def test_every_tutorial_is_followed_here():
+    assert {page.stem for page in ROOT.glob("docs/tutorials/*.md")} == {"scan", "xarray", "mcmc"}

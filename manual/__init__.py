@@ -1,0 +1,1 @@
+"""What builds the manual's tutorials and gallery. It is no part of the package."""
