@@ -13,7 +13,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 POSITION, ORIENTATION = "position_mm", "orientation"
-DIMS = (LPS, IMAGE_AXIS) = ("lps", "image_axis")
+LPS, IMAGE_AXIS = "lps", "image_axis"
+DIMS = (LPS, IMAGE_AXIS)
 
 
 def is_usable(positions: NDArray, orientations: NDArray) -> bool:
@@ -26,11 +27,14 @@ def is_usable(positions: NDArray, orientations: NDArray) -> bool:
 def coordinates(
     dims: Sequence[str], positions: NDArray, orientations: NDArray
 ) -> dict[str, xr.Variable]:
-    """From arrays over the batch dimensions `dims`. Each keeps those along which it varies."""
+    """The two coordinates, from arrays that start with the batch dimensions `dims`.
+
+    A coordinate keeps only the batch dimensions along which it varies.
+    """
     found = {}
     for name, values, own in (
         (POSITION, positions, [LPS]),
-        (ORIENTATION, orientations, DIMS[::-1]),
+        (ORIENTATION, orientations, [IMAGE_AXIS, LPS]),
     ):
         variable = xr.Variable((*dims, *own), values.astype(float))
         for dim in dims:
@@ -47,8 +51,19 @@ class Planes(NamedTuple):
     orientations: NDArray  # (..., 3, 3)
 
 
+def as_stack(image: xr.DataArray) -> xr.DataArray:
+    """`image` as (..., depth or slice, row, column). A single plane gets a `slice` of length 1."""
+    third = "depth" if "depth" in image.dims else "slice"
+    if third not in image.dims:
+        image = image.expand_dims(third)
+    return image.transpose(..., third, "row", "column")
+
+
 def planes(image: xr.DataArray, source: xr.Dataset) -> Planes | None:
-    """For an `image` of `source` whose last axes are row and column. None if that is unknown."""
+    """Where the planes of `image` lie, or None if its store `source` does not say.
+
+    The last axes of `image` are row and column.
+    """
     sizes = source.attrs.get("voxel_size_mm")
     if sizes is None or not {POSITION, ORIENTATION} <= set(source.coords):
         return None
@@ -63,7 +78,6 @@ def planes(image: xr.DataArray, source: xr.Dataset) -> Planes | None:
     corners = position
     for axis, (dim, size) in enumerate(zip(("column", "row", "depth"), sizes[::-1], strict=False)):
         steps = xr.Variable(dim, np.arange(image.sizes[dim])) if dim == "depth" else 0
-        corners = corners + orientation[{IMAGE_AXIS: 2 - axis}] * size * (
-            steps - image.sizes[dim] // 2
-        )
+        from_middle = steps - image.sizes[dim] // 2
+        corners = corners + orientation[{IMAGE_AXIS: 2 - axis}] * size * from_middle
     return Planes(corners.values, orientation.values)

@@ -13,11 +13,10 @@ from mmvdist.io.lazy import Complex, Held, arranged, lazy
 
 GRID = ("kz", "ky", "kx")
 SHOTS = ("shot", "sample")
-BATCH = ("slice", "contrast", "phase", "repetition", "set", "frame")
 RE_IM = "re_im"  # an axis that holds the real and the imaginary part
 # Only these attributes are copied from a source, so that no patient field can reach a result.
 CARRIED = ("source", "source_format", "readout", "voxel_size_mm", "slice_thickness_mm")
-ATTRIBUTES = (*CARRIED, "recon_shape")  # a result carries all but this one
+ATTRIBUTES = (*CARRIED, "recon_shape")  # of a scan; a result has only those of `CARRIED`
 
 MAX_COILS = 1024
 MAX_SIDE = 16384

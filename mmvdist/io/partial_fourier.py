@@ -25,26 +25,21 @@ class _Padded(View):
     @property
     def shape(self) -> tuple[int, ...]:
         rank, shape = len(self.widths), self.source.shape
-        return (
-            *shape[:-rank],
-            *(n + sum(w) for n, w in zip(shape[-rank:], self.widths, strict=True)),
-        )
+        grid = [size + sum(width) for size, width in zip(shape[-rank:], self.widths, strict=True)]
+        return (*shape[:-rank], *grid)
 
     def __getitem__(self, box: Box) -> NDArray:
         rank = len(self.widths)
         values = self.source[(*box[:-rank], *whole(self.source.shape[-rank:]))]
-        return np.pad(values, [(0, 0)] * (values.ndim - rank) + list(self.widths))[
-            (..., *box[-rank:])
-        ]
+        values = np.pad(values, [(0, 0)] * (values.ndim - rank) + list(self.widths))
+        return values[(..., *box[-rank:])]
 
 
 def padded(scan: xr.Dataset, choice: str | None, what: str) -> xr.Dataset:
-    """`scan` with zeros for the lines that partial Fourier left out. `choice` is of --centre."""
-    if (
-        choice == "header"
-        or set(scan) - {"kspace", "noise_covariance"}
-        or "recon_shape" in scan.attrs
-    ):
+    """`scan` with zeros for the lines that partial Fourier left out. `choice` is --centre."""
+    # A mask, calibration lines or a crop show that the source knows its whole grid.
+    knows_grid = set(scan) - {"kspace", "noise_covariance"} or "recon_shape" in scan.attrs
+    if choice == "header" or knows_grid:
         return scan
     kspace = scan["kspace"].variable
     energy, dims = np.sum(abs(glance(kspace)) ** 2, 0), sampled_dims(kspace.dims)
@@ -68,20 +63,24 @@ def padded(scan: xr.Dataset, choice: str | None, what: str) -> xr.Dataset:
 def _missing(energy: NDArray, axis: int, is_asked: bool) -> tuple[int, int]:
     """How many lines are missing before and after those of `axis`."""
     lines = np.moveaxis(energy, axis, 0).reshape(energy.shape[axis], -1)
-    size, echo = len(lines), int(np.sort(lines, 1)[:, -3:][:, 0].argmax())  # a spike is no echo
+    # A line counts with its third largest sample, so that a spike is not taken for the echo.
+    size, echo = len(lines), int(np.sort(lines, 1)[:, -3:][:, 0].argmax())
     if not lines.any() or radius(energy, axis, echo) > PEAKED:
         return 0, 0
     gap, profile = abs(echo - size // 2), lines.sum(1)
+    if echo < size // 2:
+        profile = profile[::-1]
     is_off_middle = gap >= max(LEAST_GAP, LEAST_SHARE * size)
-    if not is_asked and not (
-        is_off_middle and _is_cut(profile[:: -1 if echo < size // 2 else 1], gap)
-    ):
+    if not (is_asked or (is_off_middle and _is_cut(profile, gap))):
         return 0, 0
     return max(size - 2 * echo, 0), max(2 * echo - size, 0)
 
 
 def _is_cut(profile: NDArray, gap: int) -> bool:
-    """From the lines' power, whose echo lies `gap` lines past the middle."""
+    """Whether the lines stop short at the edge near the echo.
+
+    `profile` is the power of each line, and the echo lies `gap` lines past its middle.
+    """
     edge, spacing = max(len(profile) // 32, 2), np.diff(np.flatnonzero(profile)).max(initial=1)
     mirrored = profile[2 * gap :: -1]  # outwards from the mirror image of the near edge
     if not (profile[-spacing:].any() and mirrored.any()):  # then any padding is there already

@@ -52,7 +52,7 @@ class Reader:
             yield from (item() for _ in range(count))
 
     def _skip(self, count: int) -> int:
-        """Pass so many bytes, and return where they start."""
+        """Skip `count` bytes, and return where they start."""
         if self.at + count > len(self.content):
             raise EOFError(f"it ends before byte {self.at + count:,}")
         self.at += count
@@ -85,7 +85,10 @@ class Reader:
         return bytes(self.content[start : self.at]).decode(errors="replace")
 
     def _decoder(self, kind: Any, arguments: Mapping[str, Any]) -> Decode:
-        """For a type of the schema. `arguments` are the types that generic names stand for."""
+        """A function that reads one value of the type `kind`.
+
+        `arguments` are the types that the generic names in `kind` stand for.
+        """
         if kind is None:
             return lambda: None
         if isinstance(kind, str):
@@ -97,15 +100,12 @@ class Reader:
             inner = self._decoder(kind["type"], arguments)
             return lambda: (kind["tag"], inner())
         if "map" in kind:
-            key, value = (
-                self._decoder(kind["map"][part], arguments) for part in ("keys", "values")
-            )
+            key = self._decoder(kind["map"]["keys"], arguments)
+            value = self._decoder(kind["map"]["values"], arguments)
             return lambda: [(key(), value()) for _ in range(self._count())]
         if "vector" in kind:
-            item, length = (
-                self._decoder(kind["vector"]["items"], arguments),
-                kind["vector"].get("length"),
-            )
+            item = self._decoder(kind["vector"]["items"], arguments)
+            length = kind["vector"].get("length")
             return lambda: self._items(item, length or self._count())
         if "array" in kind:
             return self._array(kind["array"], arguments)
@@ -142,14 +142,12 @@ class Reader:
             return lambda: self._fixed(FIXED[name])
         if name in FLOAT_BYTES:
             return lambda: self._skip(FLOAT_BYTES[name])
-        if name in (*UNSIGNED, *SIGNED, "string"):
-            return (
-                self._text
-                if name == "string"
-                else self._signed
-                if name in SIGNED
-                else self._unsigned
-            )
+        if name in UNSIGNED:
+            return self._unsigned
+        if name in SIGNED:
+            return self._signed
+        if name == "string":
+            return self._text
         if (key := f"{name}{given}") not in self.decoders:
             self.decoders[key] = self._defined(self.types[name.rpartition(".")[2]], given)
         return self.decoders[key]

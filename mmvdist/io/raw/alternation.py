@@ -8,10 +8,11 @@ LEAST_MATCH = 0.5  # a lower correlation of neighbouring lines says nothing
 
 
 def alternate(projections: NDArray) -> bool:
-    """From the magnitudes of the DFTs of neighbouring lines, (line, coil, place), in DFT order.
+    """Whether neighbouring lines match much better once every second one is mirrored.
 
-    Those are blind to any delay between the two directions. A symmetric object under symmetric
-    coils hides the fault.
+    `projections` (line, coil, place) are the magnitudes of the lines' DFTs, in DFT order. A delay
+    between the two directions does not change them. A symmetric object under symmetric coils hides
+    the fault.
     """
     projections = projections - projections.mean(-1, keepdims=True)
     norms = np.linalg.norm(projections, axis=(1, 2))

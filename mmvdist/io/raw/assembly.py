@@ -15,7 +15,7 @@ from mmvdist.io.file import File, read_at
 from mmvdist.io.hints import Hints
 from mmvdist.io.layout import GRID, SHOTS, check_limits
 from mmvdist.io.lazy import Arranged, Box, extent, lazy, whole
-from mmvdist.io.raw import readouts
+from mmvdist.io.raw import placement, readouts
 from mmvdist.io.raw.noise import noise_covariance
 from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, spans, tally
 from mmvdist.io.raw.readouts import COUNTERS, Measurement, read_samples
@@ -125,7 +125,7 @@ def assemble(
         scan = scan.assign_coords(_in_patient(plan))
     if shots:
         return _with_trajectory(scan, raw, plan)
-    sizes = readouts.geometry(measurement.encoding, np.array(plan.grid))
+    sizes = placement.image_sizes(measurement.encoding, np.array(plan.grid))
     return scan.assign_attrs(sizes if plan.header_holds else {}, readout="kx")
 
 
@@ -202,7 +202,8 @@ def _with_trajectory(scan: xr.Dataset, raw: Raw, plan: Plan) -> xr.Dataset:
     stacked = saved == 2 and bool(np.ptp(lines.table["index"][:, 0]))
     volume = max(encoding.matrix[0], encoding.recon_matrix[0]) > 1
     # The third number of a planar trajectory is a density weight.
-    rank = 3 if stacked or ((volume or plan.measurement.paths is not None) and saved != 2) else 2
+    has_kz = saved != 2 and (volume or plan.measurement.paths is not None)
+    rank = 3 if stacked or has_kz else 2
     matrix, fov = np.array(encoding.recon_matrix)[-rank:], np.array(encoding.recon_fov)[-rank:]
     # The trajectory ends at the encoded resolution, and reconSpace may be interpolated past that.
     if fov.all() and encoding.fov[2] and encoding.matrix[2]:
@@ -220,5 +221,5 @@ def _with_trajectory(scan: xr.Dataset, raw: Raw, plan: Plan) -> xr.Dataset:
         if fov.all():
             scan.attrs["voxel_size_mm"] = (fov / matrix).tolist()
     units = "unstated" if raw.sequence is None else "cycles"
-    scan = scan.assign_attrs(readouts.thickness(encoding) if rank == 2 else {})
+    scan = scan.assign_attrs(placement.thickness(encoding) if rank == 2 else {})
     return scan.assign_attrs(trajectory_units=units, partitions=partitions)

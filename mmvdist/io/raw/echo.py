@@ -10,18 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.raw.readouts import (
-    CALIBRATION,
-    IMAGE,
-    NOISE,
-    Measurement,
-    default_centre,
-    glance,
-    one_image,
-)
+from mmvdist.io.raw.placement import default_centre
+from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, NOISE, Measurement, glance, one_image
 
 PEAKED = 3.0  # below this many times the median, the strongest line or sample is no echo
-LEAST_GAP, LEAST_SHARE = 4, 1 / 16  # in samples, and of their number: a smaller gap is let pass
+LEAST_GAP, LEAST_SHARE = (
+    4,
+    1 / 16,
+)  # in samples and as a share of the axis; smaller gaps are ignored
 # The echo's power over that at the stated centre. Between these two the case is unclear.
 DOUBTFUL, CLEAR = 3.0, 10.0
 AXES = ("partition", "line", "sample")
@@ -41,9 +37,9 @@ class Profile(NamedTuple):
     def contrast(self, stated: int) -> float:
         """How much stronger the peak is than what lies nearest to `stated`. 1 if that is close."""
         gaps = abs(self.places - stated)
-        allowed = max(
-            LEAST_GAP, LEAST_SHARE * np.ptp(self.places), 2 * gaps.min() * (gaps.min() < LEAST_GAP)
-        )
+        allowed = max(LEAST_GAP, LEAST_SHARE * np.ptp(self.places))
+        if gaps.min() < LEAST_GAP:  # undersampling may have skipped the stated line
+            allowed = max(allowed, 2 * gaps.min())
         if self.peak is None or abs(self.peak - stated) <= allowed:
             return 1.0
         return float(self.power.max() / max(self.power[gaps <= gaps.min() + 1].max(), 1e-300))
@@ -66,6 +62,7 @@ def settle(measurement: Measurement, choice: str | None) -> None:
 
 
 def _settle_lines(measurement: Measurement, axis: int, choice: str | None) -> None:
+    """Set the central partition (`axis` 0) or the central line (`axis` 1) of all readouts."""
     table, rows = measurement.table, one_image(measurement.having(IMAGE))
     if not np.ptp(rows["index"][:, axis]):
         return
@@ -74,7 +71,7 @@ def _settle_lines(measurement: Measurement, axis: int, choice: str | None) -> No
         rows["centre"][0, axis] or default_centre(measurement.encoding.matrix[axis], count)
     )
     if stated >= count and rows["samples"][0] < measurement.encoding.matrix[2] / 2:
-        return  # the header is that of another scan, as `place` will find
+        return  # the header is that of another scan, as `placement.place` will find
     profile, centre = _across_lines(measurement, rows, axis), stated
     if choice != "header":
         centre = _nearest(measurement, profile, stated, int(rows["own_centre"][0, axis]))
@@ -85,7 +82,7 @@ def _settle_lines(measurement: Measurement, axis: int, choice: str | None) -> No
 
 
 def _settle_reference(measurement: Measurement, axis: int) -> None:
-    """A separate reference scan may count its lines from 0, and say so or not."""
+    """Set the centre of a separate reference scan, which may count its own lines from 0."""
     table = measurement.table
     if not (only := table["role"] == CALIBRATION).any():
         return
@@ -105,7 +102,7 @@ def _settle_reference(measurement: Measurement, axis: int) -> None:
 
 
 def _nearest(measurement: Measurement, profile: Profile, stated: int, other: int) -> int:
-    """Of the header's centre and an `other` one, that which the echo lies nearer to."""
+    """The `stated` centre or the `other` one, whichever lies nearer to the echo."""
     if not max(profile.places.min(), 1) <= other <= profile.places.max():
         return stated
     if (peak := profile.peak) is None:
@@ -116,7 +113,10 @@ def _nearest(measurement: Measurement, profile: Profile, stated: int, other: int
 def _settle_samples(
     measurement: Measurement, chosen: NDArray, offset: int, choice: str | None
 ) -> int:
-    """Returns how far the echo lies from the centre. `offset` is that of the forward readouts."""
+    """Set the central sample of the `chosen` readouts, and return the echo's offset from it.
+
+    `offset` is the same for the forward readouts, if these are the reversed ones.
+    """
     table = measurement.table
     rows = one_image(table[chosen & (table["role"] & IMAGE != 0)])
     profile, length = _along_readouts(measurement, rows), int(rows["samples"][0])
@@ -124,18 +124,19 @@ def _settle_samples(
     if rows["reversed"][0] and (stated := int(rows["centre"][0, 2])):
         # ISMRMRD counts the centre among the samples as they are stored. What Siemens does is not
         # known, so the echo decides where it can.
-        ways = (False, True) if measurement.encoding.siemens else (True, False)
-        centres = {False: stated, True: length - 1 - stated}
-        peak = None if choice == "header" else profile.peak
-        if min(ways, key=lambda way: 0 if peak is None else abs(peak - offset - centres[way])):
+        mirrored = length - 1 - stated
+        is_mirrored = not measurement.encoding.siemens
+        if choice != "header" and (peak := profile.peak) is not None:
+            to_stated, to_mirrored = abs(peak - offset - stated), abs(peak - offset - mirrored)
+            if to_stated != to_mirrored:
+                is_mirrored = to_mirrored < to_stated
+        if is_mirrored:
             table["centre"][chosen, 2] = np.where(given, table["samples"][chosen] - 1 - given, 0)
-            rows["centre"][0, 2] = centres[True]
+            rows["centre"][0, 2] = mirrored
     stated = int(rows["centre"][0, 2]) or length // 2
-    centre = (
-        stated
-        if choice == "header"
-        else _by_samples(measurement, profile, stated, "sample", choice)
-    )
+    centre = stated
+    if choice != "header":
+        centre = _by_samples(measurement, profile, stated, "sample", choice)
     if centre != stated:
         table["centre"][chosen & (table["samples"] == length), 2] = centre
         _tell(measurement, "sample", stated, centre)
@@ -145,6 +146,7 @@ def _settle_samples(
 def _by_samples(
     measurement: Measurement, profile: Profile, stated: int, axis: str, choice: str | None
 ) -> int:
+    """The echo's place if it clearly lies elsewhere, and else `stated`. A doubt is an error."""
     contrast, peak = profile.contrast(stated), profile.peak
     if peak is not None and (contrast > CLEAR or choice == "samples"):
         return peak
@@ -164,7 +166,10 @@ def _tell(measurement: Measurement, axis: str, stated: int, found: int) -> None:
 
 
 def _across_lines(measurement: Measurement, rows: NDArray, axis: int) -> Profile:
-    """Through the middle of the other axis. A line's third largest sample is no spike."""
+    """The power of each line or partition, in the middle of the other of those two axes.
+
+    A line counts with its third largest sample, so that a spike is not taken for the echo.
+    """
     others = rows["index"][:, 1 - axis]
     middle = rows["centre"][0, 1 - axis] or np.median(others)
     rows = rows[others == others[abs(others - middle).argmin()]]
@@ -174,7 +179,10 @@ def _across_lines(measurement: Measurement, rows: NDArray, axis: int) -> Profile
 
 
 def _along_readouts(measurement: Measurement, rows: NDArray) -> Profile:
-    """Over the lines nearest to the centre. At each place, the strongest might be a spike."""
+    """The power of each sample, in the lines nearest to the centre of k-space.
+
+    Each sample counts with the second strongest line, because the strongest might hold a spike.
+    """
     rows = rows[rows["samples"] == rows["samples"][0]]
     middle = np.where(rows["centre"][0, :2], rows["centre"][0, :2], np.median(rows["index"], 0))
     nearest = rows[np.argsort(abs(rows["index"] - middle).sum(1), kind="stable")[:9]]

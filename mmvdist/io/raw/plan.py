@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from mmvdist.io.file import File, damaged
 from mmvdist.io.lazy import Box, extent
-from mmvdist.io.raw import echo, readouts, refusals, sequenced
-from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, Measurement
+from mmvdist.io.raw import echo, placement, readouts, refusals, sequenced
+from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, UNUSED, Measurement
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Raw:
     index: Callable[[File, str | None], Measurement]
     file: File
     variable: str | None
-    as_shots: bool
+    as_shots: bool  # whether the user gave a trajectory, which makes each readout a shot
     sequence: File | None
     centre: str | None  # as in `Hints`
 
@@ -51,7 +51,7 @@ class Plan:
     measurement: Measurement
     labels: list[NDArray]  # the values that each counter takes
     grid: tuple[int, ...]
-    header_holds: bool
+    header_holds: bool  # whether the readouts agree with the header's matrix and centre
     lines: dict[str, Lines]  # for `kspace`, and perhaps for `calibration`
 
 
@@ -61,7 +61,7 @@ def plan_of(raw: Raw) -> Plan:
     measurement = raw.index(raw.file, raw.variable)
     if raw.sequence is not None:
         sequenced.follow(measurement, raw.sequence)
-    measurement.table = measurement.table[measurement.table["role"] != 0]
+    measurement.table = measurement.table[measurement.table["role"] != UNUSED]
     refusals.check_readouts(measurement)
     image = measurement.having(IMAGE)
     labels = [np.unique(counter) for counter in image["counters"].T]
@@ -71,8 +71,8 @@ def plan_of(raw: Raw) -> Plan:
         if raw.sequence is None:
             refusals.check_lines(measurement)
             echo.settle(measurement, raw.centre)
-            readouts.without_stale_oversampling(measurement)
-        grid, starts, holds = readouts.place(measurement)
+            placement.drop_stale_oversampling(measurement)
+        grid, starts, holds = placement.place(measurement)
         placed = _on_grid(measurement, labels, grid, starts)
         return Plan(measurement, labels, tuple(grid.tolist()), holds, placed)
     if unused := np.count_nonzero(measurement.table["role"] == CALIBRATION):

@@ -8,7 +8,8 @@ from mmvdist.io.file import damaged
 from mmvdist.io.raw.alternation import alternate
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, Measurement, glance, kept, one_image
 
-TRAIN, QUICKEST = 8, 1.25  # lines, and ms for each: no sequence has a pulse between lines so close
+TRAIN = 8  # the number of lines over which their timing is judged
+QUICKEST = 1.25  # ms; lines that follow each other this quickly leave no time for a pulse
 
 
 def refusal(measurement: Measurement, kind: str) -> InputError:
@@ -19,7 +20,7 @@ def refusal(measurement: Measurement, kind: str) -> InputError:
 
 
 def check_readouts(measurement: Measurement) -> None:
-    """What holds for any raw scan."""
+    """Refuse a raw scan, Cartesian or not, whose readouts we cannot make an image of."""
     file, image = measurement.file, measurement.having(IMAGE)
     if measurement.encoding.refusal:
         raise refusal(measurement, measurement.encoding.refusal)
@@ -43,7 +44,10 @@ def check_readouts(measurement: Measurement) -> None:
 
 
 def _check_slices(measurement: Measurement, image: NDArray) -> None:
-    """Converters do not mark slices that were excited together, but those are calibrated apart."""
+    """Refuse slices that were excited together.
+
+    Converters do not mark them. They show because each slice has calibration lines of its own.
+    """
     imaged = len(np.unique(image["counters"][:, 0]))
     reference = measurement.table[measurement.table["role"] == CALIBRATION]
     calibrated, stated = len(np.unique(reference["counters"][:, 0])), measurement.encoding.slices
@@ -58,7 +62,7 @@ def _check_slices(measurement: Measurement, image: NDArray) -> None:
 
 
 def check_lines(measurement: Measurement) -> None:
-    """What holds for a Cartesian scan that its own counters put in order."""
+    """Refuse a Cartesian scan that is unmarked EPI, or whose counters do not order its lines."""
     image = measurement.having(IMAGE)
     rows = one_image(image)
     if _is_one_train(rows):
@@ -74,6 +78,7 @@ def check_lines(measurement: Measurement) -> None:
 
 
 def _is_one_train(rows: NDArray) -> bool:
+    """Whether the lines follow each other as quickly as only those of one echo train can."""
     times, lines = rows["time"], rows["index"][:, 1]
     if len(rows) <= TRAIN or not np.ptp(times) or not np.diff(lines).all():
         return False
@@ -81,7 +86,7 @@ def _is_one_train(rows: NDArray) -> bool:
 
 
 def _alternates(measurement: Measurement, rows: NDArray) -> bool:
-    """Judged on the middle lines of one partition."""
+    """Whether the middle lines of the middle partition alternate in direction."""
     rows = rows[rows["index"][:, 0] == np.sort(rows["index"][:, 0])[len(rows) // 2]]
     rows = rows[np.unique(rows["index"][:, 1], return_index=True)[1]]
     rows = rows[max(len(rows) // 2 - 32, 0) :][:64]

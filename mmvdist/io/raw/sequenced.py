@@ -4,7 +4,6 @@ Counters that the sequence set by labels stay. The line and the partition come f
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,15 @@ from numpy.typing import NDArray
 from mmvdist.errors import InputError
 from mmvdist.io import pulseq
 from mmvdist.io.file import File
-from mmvdist.io.raw.readouts import COUNTERS, IMAGE, NOISE, Encoding, Measurement
+from mmvdist.io.raw.readouts import (
+    COUNTERS,
+    IMAGE,
+    NOISE,
+    UNUSED,
+    Encoding,
+    Measurement,
+    has_signal,
+)
 from mmvdist.io.raw.refusals import refusal
 
 OFF_GRID = 0.05  # of a step: a sample that lies further from the grid is not on it
@@ -31,13 +38,13 @@ def follow(measurement: Measurement, file: File) -> None:
     starts = _aligned(measurement, file, len(sequence.k))
     # Before the first pulse there is only noise, and with no gradient there is no image.
     excitations = np.searchsorted(sequence.excitations, sequence.times[starts]) - 1
-    table["role"][(excitations < 0) & (table["role"] != 0)] = NOISE
+    table["role"][(excitations < 0) & (table["role"] != UNUSED)] = NOISE
     stops = np.minimum(starts + table["samples"], len(sequence.k))
     moves = np.array(
         [np.ptp(sequence.k[a:b], axis=0).any() for a, b in zip(starts, stops, strict=True)]
     )
-    table["role"][~moves & (table["role"] != NOISE)] = 0
-    chosen = ~np.isin(table["role"], (0, NOISE))
+    table["role"][~moves & (table["role"] != NOISE)] = UNUSED
+    chosen = has_signal(table)
     if not (table["role"] & IMAGE).any():
         raise InputError(f"{file} has no readouts under a gradient, so it makes no image")
     rows, starts, excitations = table[chosen], starts[chosen], excitations[chosen]
@@ -95,7 +102,11 @@ def _readout_axis(paths: list[NDArray]) -> int | None:
 
 
 def _check_not_epi(
-    measurement: Measurement, sequence: Any, starts: NDArray, paths: list[NDArray], axis: int
+    measurement: Measurement,
+    sequence: pulseq.Sequence,
+    starts: NDArray,
+    paths: list[NDArray],
+    axis: int,
 ) -> None:
     pulses = np.sort(np.concatenate([sequence.excitations, sequence.refocusings]))
     same_pulse = np.diff(np.searchsorted(pulses, sequence.times[starts])) == 0
@@ -144,29 +155,30 @@ def _step(values: NDArray, fov: float, like: float) -> float:
 
 
 def _as_shots(rows: NDArray, paths: list[NDArray], fov: NDArray) -> tuple[Encoding, NDArray]:
-    """The image that holds the trajectory, and that as (sample, kx ky [kz]) in cycles per pixel."""
+    """The smallest image that holds the trajectory, and the trajectory in cycles per pixel.
+
+    The trajectory is (sample, axis), with the axes in the order kx, ky[, kz].
+    """
     points = np.concatenate(paths)
     reach = abs(points).max(0)
     is_volume = (
         reach.min() > 1e-2 * reach.max() and np.ptp(points, axis=0).min() > 1e-2 * reach.max()
     )
     axes = [0, 1, 2] if is_volume else sorted(np.argsort(np.ptp(points, axis=0))[1:])
-    # Spokes need not reach equally far along both axes, and pixels are square for all that.
+    # Spokes need not reach equally far along both axes, yet the pixels should be square.
     reach = np.where(reach > 0.8 * reach.max(), reach.max(), reach)[axes]
     sizes = 2 * np.ceil(reach * fov[axes] - OFF_GRID)
     cycles = points[:, axes] * (fov[axes] / sizes if sizes.all() else 0.5 / reach)
     rows["path_rank"], rows["index"] = len(axes), 0
     rows["path_offset"] = rows["samples"].cumsum(dtype=np.int64) - rows["samples"]
-    (x, y, z), (width, height, depth) = (
-        (*sizes, 1)[:3],
-        1000 * np.r_[fov[axes], np.delete(fov, axes)],
-    )
+    x, y, z = sizes if is_volume else (*sizes, 1)
+    width, height, depth = 1000 * np.concatenate([fov[axes], np.delete(fov, axes)])
     matrix, extent = (z, y, x), (depth, height, width)
     return Encoding(matrix, extent, matrix, extent, cartesian=False), cycles.astype(np.float32)
 
 
 def _echoes(
-    sequence: Any, rows: NDArray, starts: NDArray, excitations: NDArray, cartesian: bool
+    sequence: pulseq.Sequence, rows: NDArray, starts: NDArray, excitations: NDArray, cartesian: bool
 ) -> NDArray:
     """Each readout's echo. A train of spin echoes with a line for each makes one image."""
     firsts = sequence.lengths.cumsum() - sequence.lengths

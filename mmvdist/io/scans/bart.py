@@ -132,7 +132,8 @@ def _in_pixels(scan: xr.Dataset) -> xr.DataArray:
 def _write(image: xr.DataArray, path: Path) -> None:
     places = {"row": 0, "column": 1, "depth": 2, "map_set": 4, "axis": 0, "sample": 1, "shot": 2}
     places |= {name: at for at, name in DIMENSIONS.items()}
-    places |= {} if "frame" in image.dims else {"repetition": places["frame"]}
+    if "frame" not in image.dims:
+        places["repetition"] = places["frame"]
     taken = {4, AVERAGES, *(places[str(dim)] for dim in image.dims if dim in places)}
     first = 5 if {"row", "shot"} & set(image.dims) else 0
     free = (at for at in range(first, RANK) if at not in taken)

@@ -32,19 +32,15 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
         raise InputError(
             f"{image.name} is no real image, as DICOM needs: export it to .nii or .npy"
         )
-    third = "depth" if "depth" in image.dims else "slice"
-    image = image if third in image.dims else image.expand_dims(third)
-    image = image.transpose(..., third, "row", "column")
+    image = geometry.as_stack(image)
     if (planes := geometry.planes(image, source)) is None:
         warn(f"the scan has no geometry, so {path.name} does not say how it lies in the patient")
     values = np.nan_to_num(image.values.astype(float), posinf=0, neginf=0)
     lowest = float(_decimals(min(values.min(), 0)))
     slope = float(_decimals((values.max() - lowest) / LARGEST or 1))
     stored = np.round((values - lowest) / slope).clip(0, LARGEST).astype("<u2")
-    series = _series(image, planes is not None) | {
-        "RescaleIntercept": lowest,
-        "RescaleSlope": slope,
-    }
+    series = _series(image, planes is not None)
+    series |= {"RescaleIntercept": lowest, "RescaleSlope": slope}
     path.mkdir()
     for number, at in enumerate(np.ndindex(stored.shape[:-2])):
         own = {"InstanceNumber": number + 1, "AcquisitionNumber": number // stored.shape[-3] + 1}
@@ -82,18 +78,15 @@ def _series(image: xr.DataArray, has_geometry: bool) -> dict[str, Any]:
     thickness = (
         image.attrs["voxel_size_mm"][0] if is_volume else image.attrs.get("slice_thickness_mm")
     )
-    return (
-        found
-        | dict.fromkeys(EMPTY_IN_MR, "")
-        | {
-            "SOPClassUID": uid.MRImageStorage,
-            "FrameOfReferenceUID": uid.generate_uid(None),
-            "ScanningSequence": "RM",  # research mode
-            "SequenceVariant": "NONE",
-            "MRAcquisitionType": "3D" if is_volume else "2D",
-            "SliceThickness": _decimals(thickness) if thickness else "",
-        }
-    )
+    found |= dict.fromkeys(EMPTY_IN_MR, "")
+    return found | {
+        "SOPClassUID": uid.MRImageStorage,
+        "FrameOfReferenceUID": uid.generate_uid(None),
+        "ScanningSequence": "RM",  # research mode
+        "SequenceVariant": "NONE",
+        "MRAcquisitionType": "3D" if is_volume else "2D",
+        "SliceThickness": _decimals(thickness) if thickness else "",
+    }
 
 
 def _decimals(value: float) -> str:

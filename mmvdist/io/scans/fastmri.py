@@ -14,7 +14,7 @@ from mmvdist.io.hdf5_heap import read_text
 from mmvdist.io.hints import Hints
 from mmvdist.io.layout import check_limits
 from mmvdist.io.lazy import Complex, Readable, whole
-from mmvdist.io.raw.readouts import thickness
+from mmvdist.io.raw.placement import thickness
 from mmvdist.io.scans import ismrmrd_header
 
 SUFFIXES = (".h5",)

@@ -46,17 +46,17 @@ def check_folder(name: str) -> None:
 
 
 def refusal(file: File, start: bytes) -> InputError:
-    """For a file that none of our readers knows."""
+    """The error for a file that none of our readers knows. It names the format if it can."""
     for offset, signature, kind, way_out in SIGNATURES:
         if start[offset:].startswith(signature):
             return _refusal(file, kind, way_out)
     path, suffix = file.path, file.path.suffix.lower()
     # A P-file starts with the revision of its header.
-    is_named_so = (
+    is_p_file = (
         re.fullmatch(r"P\d{5}\.7", path.name)
         and 5 <= struct.unpack("<f", start[:4].ljust(4))[0] < 100
     )
-    if b"GE_MED_NMR" in start or is_named_so:
+    if b"GE_MED_NMR" in start or is_p_file:
         return _of_maker(file, "a GE P-file", "ge")
     partners = (PHILIPS[suffix], PHILIPS[suffix].upper()) if suffix in PHILIPS else ()
     if suffix in PHILIPS_ALONE or any(path.with_suffix(each).exists() for each in partners):

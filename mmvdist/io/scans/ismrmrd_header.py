@@ -26,7 +26,7 @@ def parse(text: bytes, file: File) -> list[Encoding]:
 
 
 def encodings(root: ElementTree.Element, file: File) -> list[Encoding]:
-    """The same from a header of either version, which spell their names in different ways."""
+    """The encodings in a parsed header. Versions 1 and 2 differ only in how they spell names."""
     for element in root.iter():
         element.tag = _plain(str(element.tag).rpartition("}")[2])
     if not (elements := root.findall("encoding")):

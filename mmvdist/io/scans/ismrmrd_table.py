@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mmvdist.errors import InputError
 from mmvdist.io.file import File, damaged
 from mmvdist.io.raw import readouts
-from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, NOISE, Encoding, Measurement
+from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, UNUSED, Encoding, Measurement, has_signal
 
 
 def _bits(*flags: int) -> np.uint64:
@@ -26,16 +26,17 @@ IS_COMPRESSED = _bits(53, 54, 55, 56)
 def measurement(
     file: File, format: str, table: NDArray, flags: NDArray, space: NDArray, spaces: list[Encoding]
 ) -> Measurement:
-    """From a `table` that lacks what the `flags` and the header's encodings, `spaces`, say.
+    """Complete `table` from the readouts' `flags` and from the header's encodings, `spaces`.
 
-    `space` is the number of each readout's encoding.
+    `space` is the number of each readout's encoding. Only the encoding with the most imaging lines
+    is kept, with any reference lines that fit it.
     """
     if (flags[flags & IS_OTHER == 0] & IS_COMPRESSED).any():
         raise InputError(f"{file} holds compressed acquisitions: save it without compression")
     marks = (flags & bit != 0 for bit in (IS_NOISE, IS_CALIBRATION_AND_IMAGE, IS_CALIBRATION))
-    table["role"] = readouts.roles(*marks) * (flags & IS_OTHER == 0)
+    table["role"] = np.where(flags & IS_OTHER == 0, readouts.roles(*marks), UNUSED)
     table["reversed"] = flags & IS_REVERSE != 0
-    space = np.where(np.isin(table["role"], (0, NOISE)), 0, space)
+    space = np.where(has_signal(table), space, 0)
     if (space >= len(spaces)).any():
         raise damaged(file, "an acquisition refers to an encoding that its header lacks")
     table["centre"][:, :2] = np.array([each.centre for each in spaces])[space]
@@ -47,8 +48,8 @@ def measurement(
     reference = (space != main) & (table["role"] == CALIBRATION) & fits[space]
     if reference.any():
         encoding = replace(encoding, calibration="separate")
-    if (foreign := (space != main) & ~np.isin(table["role"], (0, NOISE)) & ~reference).any():
-        table["role"][foreign] = 0
+    if (foreign := (space != main) & has_signal(table) & ~reference).any():
+        table["role"][foreign] = UNUSED
         notices.append(
             f"has {foreign.sum()} readouts of other encodings than number {main}: left out"
         )
@@ -63,7 +64,7 @@ def _sort_out_coil_correction(table: NDArray, flagged: NDArray, space: NDArray) 
     The flag stands for a scan that corrects the coils' shading. But Siemens' converter also sets it
     on imaging lines that had another receiver gain. Those are like the others, and fill their gaps.
     """
-    flagged = flagged & ~np.isin(table["role"], (0, NOISE))
+    flagged = flagged & has_signal(table)
     if not flagged.any():
         return []
     kinds = np.column_stack([space, table["samples"], table["coils"]])
@@ -72,10 +73,9 @@ def _sort_out_coil_correction(table: NDArray, flagged: NDArray, space: NDArray) 
     )
     others = ~flagged & (table["role"] & IMAGE != 0)
     is_alike = set(map(bytes, kinds[flagged])) <= set(map(bytes, kinds[others]))
-    if others.any() and (
-        not is_alike or set(map(bytes, places[flagged])) & set(map(bytes, places[others]))
-    ):
-        table["role"][flagged] = 0
+    overlap = set(map(bytes, places[flagged])) & set(map(bytes, places[others]))
+    if others.any() and (overlap or not is_alike):
+        table["role"][flagged] = UNUSED
         return []
     return [
         f"has {flagged.sum()} imaging lines with flag 29, as for another receiver gain: they are "

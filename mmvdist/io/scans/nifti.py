@@ -28,9 +28,8 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
         raise InputError(f"{image.name} is no image, as NIfTI needs: export it to .npy or .mat")
     if image.ndim > 7 or max(image.shape) > 32767:
         raise InputError(f"{image.name} is too large for NIfTI: export it to .npy or .cfl")
-    third = "depth" if "depth" in image.dims else "slice"
-    image = image if third in image.dims else image.expand_dims(third)
-    image = image.transpose(..., third, "row", "column")
+    image = geometry.as_stack(image)
+    third = image.dims[-3]
     order, affine = _placed(image, geometry.planes(image, source), path.name)
     values = image.isel({third: order}).transpose("column", "row", third, ...).values
     volume = nibabel.Nifti1Image(values, None, dtype=values.dtype)
@@ -67,11 +66,10 @@ def _placed(
     if planes is None:
         warn(f"the scan has no geometry, so {name} does not say how it lies in the patient")
         return order, None
-    corners, orientations = (
-        planes.corners.reshape(-1, count, 3),
-        planes.orientations.reshape(-1, 3, 3),
-    )
-    (normal, down, across), (width, height, spacing) = orientations[0], _voxel_sizes(image)
+    corners = planes.corners.reshape(-1, count, 3)
+    orientations = planes.orientations.reshape(-1, 3, 3)
+    normal, down, across = orientations[0]
+    width, height, spacing = _voxel_sizes(image)
     in_space = order if "depth" in image.dims else np.argsort(corners[0] @ normal, kind="stable")
     corners = corners[:, in_space]
     step = (corners[0, -1] - corners[0, 0]) / (count - 1) if count > 1 else spacing * normal

@@ -16,7 +16,7 @@ from mmvdist.errors import InputError
 from mmvdist.io.file import File, damaged, read_at
 from mmvdist.io.hints import Hints
 from mmvdist.io.raw.assembly import assemble
-from mmvdist.io.raw.readouts import IMAGE, NOISE, READOUT, Measurement, columns, roles
+from mmvdist.io.raw.readouts import IMAGE, NOISE, READOUT, UNUSED, Measurement, columns, roles
 from mmvdist.io.scans import siemens_protocol
 from mmvdist.notices import log
 
@@ -157,14 +157,17 @@ def _table(heads: NDArray, offsets: list[int], gap: int) -> NDArray:
     table["counters"] = columns(counters, "Sli", "Eco", "Phs", "Rep", "Set")
     table["position"] = columns(heads["SliceData"]["SlicePos"], "Sag", "Cor", "Tra")
     table["role"] = roles(*map(flagged, ("NOISEADJSCAN", "PATREFANDIMASCAN", "PATREFSCAN")))
-    table["role"][flagged(*OTHER)] = 0
+    table["role"][flagged(*OTHER)] = UNUSED
     table["time"] = siemens_protocol.TICK * heads["TimeStamp"]
     table["directions"] = _directions(heads["SliceData"]["Quaternion"])
     return table
 
 
 def _directions(quaternions: NDArray) -> NDArray:
-    """Each is (w, x, y, z), and turns the axes into those of phase, readout and slice."""
+    """The directions of slice, phase and readout. They are zero if the quaternion is no rotation.
+
+    A quaternion is (w, x, y, z), and turns the axes into those of phase, readout and slice.
+    """
     from scipy.spatial.transform import Rotation
 
     directions = np.zeros((len(quaternions), 3, 3))

@@ -10,10 +10,8 @@ from mmvdist.io.raw.readouts import Encoding
 READOUT_OVERSAMPLING = 2.0  # unless the protocol says otherwise
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as Siemens' ISMRMRD headers state it
 TICK = 2.5  # ms, the unit of a readout's time stamp
-NOISE_DWELL, NOISE_READOUT = (
-    5e3,
-    7.68e6,
-)  # ns: of a noise sample from XA on, and of a whole line before
+NOISE_DWELL = 5e3  # ns, the length of a noise sample from XA on
+NOISE_READOUT = 7.68e6  # ns, the length of a whole noise line before XA
 CARTESIAN = 1  # ucTrajectory
 CALIBRATION = {2: "embedded", 4: "separate", 8: "separate", 0x100: "separate"}  # ucRefScanMode
 CALIBRATION |= {0x20: "interleaved", 0x40: "interleaved"}
@@ -47,7 +45,7 @@ class Protocol:
         return self.setting("sRXSPEC.alDwellTime[0]")
 
     def noise_dwell(self, samples: NDArray) -> NDArray:
-        """Of the noise lines that a scan takes itself, which have so many `samples`."""
+        """The dwell times of the noise lines within a scan, from their numbers of `samples`."""
         is_xa = re.search(rb"syngo MR XA|NXVA\d", self.text)
         return np.full(samples.shape, NOISE_DWELL) if is_xa else NOISE_READOUT / samples.clip(1)
 
