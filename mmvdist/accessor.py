@@ -22,26 +22,27 @@ class Accessor:
     def sample(self, *arguments: Any, **options: Any) -> "xr.DataTree":
         """`mmvdist.sample` with this DataArray as y, or `mmvdist.mri.sample` on this scan.
 
-        It is y if it has a dimension "vector", or if a prior or an option of `Problem` is given.
+        The data are taken for y if they have a dimension "vector", or if a prior or an option of
+        `Problem` is given.
         """
-        posing = _options_of_problem(options)
+        for_problem = _pop_problem_options(options)
         has_prior = "prior" in options or any(isinstance(a, mmvdist.Prior) for a in arguments)
-        if not (posing or has_prior or "vector" in self._data.dims):
+        if not (for_problem or has_prior or "vector" in self._data.dims):
             return mmvdist.mri.sample(self._data, *arguments, **options)
-        return mmvdist.sample(mmvdist.Problem(self._data, **posing), *arguments, **options)
+        return mmvdist.sample(mmvdist.Problem(self._data, **for_problem), *arguments, **options)
 
     def solve(self, method: Any = None, **options: Any) -> "xr.Dataset":
         """`mmvdist.solve` with this DataArray as y. It takes the options of `Problem` too."""
-        posing = _options_of_problem(options)
-        return mmvdist.solve(mmvdist.Problem(self._data, **posing), method, **options)
+        for_problem = _pop_problem_options(options)
+        return mmvdist.solve(mmvdist.Problem(self._data, **for_problem), method, **options)
 
     def plot(self, **index: int) -> "Figure":
         """`mmvdist.plot.draw` on this result."""
         return mmvdist.plot.draw(self._data, **index)
 
 
-def _options_of_problem(options: dict[str, Any]) -> dict[str, Any]:
-    """Take those that `Problem` has out of `options`."""
+def _pop_problem_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the parameters of `Problem` from `options`, and return them."""
     from inspect import signature
 
     names = set(signature(mmvdist.Problem).parameters) & set(options)

@@ -73,6 +73,7 @@ def solve(
 
 
 def as_method(given: object, vectors: int = 1) -> Method:
+    """The method that `given`, a method or a prior, stands for in a problem of `vectors`."""
     if type(given) is Evidence and isinstance(given.group_covariance, str):
         return CovarianceEvidence(**vars(given))
     if isinstance(given, Method):
@@ -136,12 +137,14 @@ def sample(
         if sampler == "nuts":
             raise InputError("ImagePrior has no NumPyro model: leave out sampler='nuts'")
         method: Any = as_method(prior, checked_problem(problem).vectors)
-        warmup, kept = 20 if warmup is None else warmup, plan.most_kept(problem, chains)
+        warmup = 20 if warmup is None else warmup
+        kept = plan.most_kept(problem, chains)
         lengths = plan.Plan.of(chains, draws, warmup, thin, seed, problem.labels.batch, kept)
         images = Chains(method.pose(problem), chains)
         return results.run_chains(images, ImageChain(lengths, method), SolveOptions(), **options)
-    prior, nuts = propriety.checked_prior(problem, prior), sampler == "nuts"
-    whole = nuts or problem.is_small()
+    prior = propriety.checked_prior(problem, prior)
+    nuts = sampler == "nuts"
+    whole = nuts or problem.is_small()  # whether one worker holds all vectors of a chain
     if warmup is None:
         warmup = 200 if whole and not nuts else 500
     kept = plan.most_kept(problem, chains)

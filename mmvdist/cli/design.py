@@ -24,8 +24,10 @@ def run(arguments: argparse.Namespace) -> None:
     with run_flags.options(arguments) as options:
         from mmvdist.mri.line_design import design
 
-        sizes = {name: getattr(arguments, name) for name in ("lines", "start", "images")}
-        found = design(scan, **sizes, **options | {"progress": False})  # it counts its own choices
+        options["progress"] = False  # the design reports each of its choices itself
+        found = design(
+            scan, lines=arguments.lines, start=arguments.start, images=arguments.images, **options
+        )
     axis = found.attrs["phase_encode"]
     total = found.sizes[axis]
     log.info("wrote %s: %d of %d lines along %s", arguments.output, arguments.lines, total, axis)

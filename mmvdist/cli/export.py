@@ -15,5 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from mmvdist.io.export import export
 
-    options = {"variable": arguments.variable, "overwrite": arguments.overwrite}
-    export(arguments.result, arguments.output, **options)
+    export(
+        arguments.result,
+        arguments.output,
+        variable=arguments.variable,
+        overwrite=arguments.overwrite,
+    )

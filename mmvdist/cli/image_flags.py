@@ -4,7 +4,7 @@ import argparse
 
 
 def add_arguments(parser: argparse.ArgumentParser, *coil_by_coil: str) -> None:
-    """`coil_by_coil` names the methods beside the default."""
+    """Add the arguments. `coil_by_coil` are the choices of --method other than auto."""
     add = parser.add_argument
     add("source", metavar="SRC", help="a scan, in any format that mmvdist reads")
     add("output", metavar="OUT", help="the zarr store to write")

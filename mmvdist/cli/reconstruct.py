@@ -29,6 +29,13 @@ def _reconstruct(arguments: argparse.Namespace) -> None:
     with run_flags.options(arguments) as options:
         from mmvdist.mri.api import reconstruct
 
-        names = ("method", "std", "joint", "maps", "max_rounds")
-        reconstruct(scan, **{name: getattr(arguments, name) for name in names}, **options)
+        reconstruct(
+            scan,
+            method=arguments.method,
+            std=arguments.std,
+            joint=arguments.joint,
+            maps=arguments.maps,
+            max_rounds=arguments.max_rounds,
+            **options,
+        )
     log.info("wrote %s", arguments.output)

@@ -6,15 +6,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from mmvdist.engine.run import RunOptions
-
-
-PASSED_ON = ("resume", "overwrite", "checkpoint_seconds")  # flags that are options as they are
 
 
 def count(text: str) -> int:
@@ -71,5 +68,11 @@ def options(arguments: argparse.Namespace) -> Iterator["RunOptions"]:
         from mmvdist.engine.heap import keep_pages
 
         keep_pages()
-        given: Any = {name: getattr(arguments, name) for name in PASSED_ON}
-        yield {"client": client, "store": arguments.output, "progress": True, **given}
+        yield {
+            "client": client,
+            "store": arguments.output,
+            "resume": arguments.resume,
+            "overwrite": arguments.overwrite,
+            "checkpoint_seconds": arguments.checkpoint_seconds,
+            "progress": True,
+        }

@@ -3,18 +3,10 @@
 import argparse
 from typing import TYPE_CHECKING
 
+from mmvdist.io.hints import CENTRES, DOMAINS, UNITS
+
 if TYPE_CHECKING:
     import xarray as xr
-
-OPTIONS: tuple[str, ...] = (
-    "variable",
-    "dims",
-    "domain",
-    "trajectory",
-    "trajectory_units",
-    "matrix",
-)
-OPTIONS += ("sequence", "centre")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,18 +16,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME", help="the array that holds the data")
     dims = "its axes in order, such as ky,kx,coil or slice,coil,ky,kx or sample,shot,coil"
     add("--dims", metavar="NAMES", help=dims)
-    add("--domain", choices=("kspace", "image"), help="whether it holds k-space or coil images")
+    add("--domain", choices=DOMAINS, help="whether it holds k-space or coil images")
     add("--trajectory", metavar="NAME|FILE", help="the positions of non-Cartesian samples")
     units = "k-space ends at 0.5 (cycles per pixel), at pi (radians) or at half the matrix"
-    add("--trajectory-units", choices=("cycles", "radians", "pixels"), help=units)
+    add("--trajectory-units", choices=UNITS, help=units)
     add("--matrix", metavar="SIZES", help="the size of a non-Cartesian image: 256, or 192,256")
     add("--sequence", metavar="FILE.seq", help="the Pulseq sequence of a raw scan")
     centre = "where the centre of k-space is: as the file states, or at the samples' echo"
-    add("--centre", choices=("header", "samples"), help=centre)
+    add("--centre", choices=CENTRES, help=centre)
 
 
 def read_source(arguments: argparse.Namespace) -> "xr.Dataset":
     """The scan at `arguments.source`, read as the flags say."""
     from mmvdist.io.opening import open_scan
 
-    return open_scan(arguments.source, **{name: getattr(arguments, name) for name in OPTIONS})
+    return open_scan(
+        arguments.source,
+        variable=arguments.variable,
+        dims=arguments.dims,
+        domain=arguments.domain,
+        trajectory=arguments.trajectory,
+        trajectory_units=arguments.trajectory_units,
+        matrix=arguments.matrix,
+        sequence=arguments.sequence,
+        centre=arguments.centre,
+    )

@@ -12,8 +12,11 @@ def draw(truth: np.ndarray, separate: xr.Dataset, joint: xr.Dataset) -> Figure:
     figure, axes = panels.grid(6, 3)
     shown, head = len(truth) // 2, truth > 0.1 * truth.max()
     white = panels.brightest(truth[shown])
-    images = {"zero-filled": joint["zero_filled"], "separate": separate["image"]}
-    images |= {"joint": joint["image"]}
+    images = {
+        "zero-filled": joint["zero_filled"],
+        "separate": separate["image"],
+        "joint": joint["image"],
+    }
     gaps = {name: abs(image.values - truth) for name, image in images.items()}
     for panel, (name, image) in zip(axes[:3], images.items(), strict=True):
         error = np.linalg.norm(gaps[name][head]) / np.linalg.norm(truth[head])

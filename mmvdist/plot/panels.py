@@ -41,7 +41,7 @@ def pixel_aspect(attrs: Mapping[Any, Any], dims: Sequence[Hashable]) -> float:
 
 
 def vector_dims(dims: Sequence[Hashable]) -> list[Hashable]:
-    """Of the dimensions of one problem's x, the one that counts its vectors, if it has one."""
+    """The dimension of one problem's x that counts its vectors, in a list that may be empty."""
     return [dims[0]] if len(dims) > 1 and dims[0] not in ("depth", "row") else []
 
 
@@ -97,14 +97,23 @@ def legend_above(axes: Axes) -> None:
     axes.legend(ncols=MAX_VECTORS, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
 
 
+def describe_place(place: Mapping[str, int]) -> str:
+    """The part of a result that a figure shows, such as "slice 3, echo 0"."""
+    return ", ".join(f"{dim} {at}" for dim, at in place.items())
+
+
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text))
+
+
 def caption(figure: Figure, phrases: Sequence[object]) -> None:
     """Title the figure with the `phrases` that are not empty. They are never read as TeX."""
     text = " · ".join(str(phrase) for phrase in phrases if phrase)
-    figure.suptitle("".join(filter(str.isprintable, text)), parse_math=False)
+    figure.suptitle(_printable(text), parse_math=False)
 
 
 def doubt_below(figure: Figure, result: xr.Dataset, place: Mapping[str, int]) -> None:
-    """Say in red if the problem at `place` is not reliable, or else if others are not."""
+    """Write in red below the figure that the problem at `place`, or another, is not reliable."""
     if DOUBTS not in result.attrs:
         return
     texts = doubts_of(result)
@@ -112,6 +121,6 @@ def doubt_below(figure: Figure, result: xr.Dataset, place: Mapping[str, int]) ->
         text = f"NOT RELIABLE: {own}"
     else:
         text = f"NOT RELIABLE in {(texts != '').sum().item()} other problems: see mmvdist info"
-    lines = textwrap.fill("".join(filter(str.isprintable, text)), int(12 * figure.get_figwidth()))
+    lines = textwrap.fill(_printable(text), int(12 * figure.get_figwidth()))
     figure.set_figheight(figure.get_figheight() + 0.2 * (1 + lines.count("\n")))
     figure.supxlabel(lines, color="firebrick", fontsize=10, parse_math=False)

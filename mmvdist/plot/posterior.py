@@ -13,7 +13,7 @@ LEVELS = ("noise_variance", "vartheta", "tau")  # the sampled scalars whose trac
 
 
 def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
-    root, tree = tree.to_dataset(), select(tree, index)
+    root, tree = tree.to_dataset(), _select(tree, index)
     name = "image" if "image" in tree["posterior"] else "x"
     draws = tree["posterior"].dataset[name]
     own = [d for d in draws.dims if d not in ("chain", "draw", "part", *tree["converged"].dims)]
@@ -22,7 +22,7 @@ def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
     kept = {"chain", "draw", *vector, *grid}
     # Show the middle of every other dimension, and of complex draws the real part.
     place = {str(d): 0 if d == "part" else n // 2 for d, n in draws.sizes.items() if d not in kept}
-    tree = select(tree, place)
+    tree = _select(tree, place)
     statistics = _statistics(tree, name)
     draws = tree["posterior"].dataset[name]
 
@@ -43,8 +43,8 @@ def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
     return figure
 
 
-def select(tree: xr.DataTree, place: Mapping[str, int]) -> xr.DataTree:
-    """As `tree.isel`, but without its failure on a group that lacks a dimension of the root."""
+def _select(tree: xr.DataTree, place: Mapping[str, int]) -> xr.DataTree:
+    """Like `tree.isel`, which fails on a group that lacks a dimension of the root."""
     return tree.map_over_datasets(lambda group: group.isel(place, missing_dims="ignore"))
 
 

@@ -17,15 +17,18 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
     batch = result["converged"].dims if "converged" in result else ()
     own = [dim for dim in main.dims if dim not in batch]
     if main.name == "image":
-        kept, show = [dim for dim in main.dims if dim not in index][-2:], _images
+        kept = [dim for dim in main.dims if dim not in index][-2:]
+        show = _images
     else:
         vector = panels.vector_dims(own)
         signal = [dim for dim in own[len(vector) :] if dim not in index][-2:]
-        kept, show = vector + signal, _signals if len(signal) == 1 else _vectors
+        kept = vector + signal
+        show = _signals if len(signal) == 1 else _vectors
+    # Show the middle of every other dimension, unless `index` chooses another place.
     place = {str(dim): size // 2 for dim, size in main.sizes.items() if dim not in kept}
     place.update(index)
     figure = show(result.isel(place))
-    where = ", ".join(f"{dim} {at}" for dim, at in place.items())
+    where = panels.describe_place(place)
     panels.caption(figure, [result.attrs.get("source"), result.attrs.get("method"), where])
     panels.doubt_below(figure, result, place)
     return figure

@@ -28,7 +28,7 @@ def draw(result: xr.Dataset, name: str, index: Mapping[str, int]) -> Figure:
     else:
         images = {name: array.values}
     figure = _side_by_side(images, panels.pixel_aspect(result.attrs, free[-2:]))
-    where = ", ".join(f"{dim} {at}" for dim, at in place.items())
+    where = panels.describe_place(place)
     panels.caption(figure, [result.attrs.get("source"), name, where])
     panels.doubt_below(figure, result, place)
     return figure
@@ -36,10 +36,12 @@ def draw(result: xr.Dataset, name: str, index: Mapping[str, int]) -> Figure:
 
 def _side_by_side(images: dict[str, np.ndarray], aspect: float) -> Figure:
     values = np.stack(list(images.values()))
-    white, each = panels.brightest(abs(values)), 2 if np.iscomplexobj(values) else 1
-    figure, axes = panels.grid(each * len(images), 4, aspect * values.shape[1] / values.shape[2])
-    for place, (title, image) in enumerate(images.items()):
-        panels.magnitude(axes[each * place], abs(image), title, white, aspect)
-        if each == 2:
-            panels.phase(axes[2 * place + 1], image, "its phase", white, aspect)
+    white, has_phase = panels.brightest(abs(values)), np.iscomplexobj(values)
+    count = 2 * len(images) if has_phase else len(images)
+    figure, axes = panels.grid(count, 4, aspect * values.shape[1] / values.shape[2])
+    free = iter(axes)
+    for title, image in images.items():
+        panels.magnitude(next(free), abs(image), title, white, aspect)
+        if has_phase:
+            panels.phase(next(free), image, "its phase", white, aspect)
     return figure
