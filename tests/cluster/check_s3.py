@@ -8,7 +8,8 @@ import subprocess
 import fsspec
 import pytest
 
-from mmvdist.io.store import Location, open_store
+from mmvdist.io.location import Location
+from mmvdist.io.store import open_store
 from tests.engine.processes import until
 from tests.engine.workloads import error
 

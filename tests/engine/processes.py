@@ -22,7 +22,7 @@ from zarr.storage import _local
 from mmvdist.engine import checkpoints
 from mmvdist.engine.dask import cost
 from mmvdist.engine.shard import Shard
-from mmvdist.io.store import Location
+from mmvdist.io.location import Location
 from tests.engine import workloads
 
 CONTEXT = multiprocessing.get_context("forkserver")
