@@ -85,7 +85,11 @@ class DenseSystem(NamedTuple):
 
 
 def densify(group: Group) -> list[DenseSystem]:
-    """`group` with no more rows than it measures, nor than it has unknowns."""
+    """The group's dense systems: one if its vectors are alike, and otherwise one for each.
+
+    Rows that were not measured are dropped, and a QR factorisation leaves no more rows than there
+    are unknowns.
+    """
     adjoints, flaw = map(np.asarray, _adjoints(group))
     if not flaw < 1e-4:
         raise InputError(
@@ -154,10 +158,10 @@ class Posterior:
     def _white_rows(self) -> np.ndarray:
         """W_i with W_i W_iᴴ = Φ_iᴴ Σ_y⁻¹ Φ_i, as (block, width, measurement)."""
         rows = self.rows.reshape(-1, len(self.factor))
-        back: Any = slice(None)
+        in_blocks: Any = slice(None)
         if len(rows) > len(self.system.adjoint):  # the blocks overlap
-            rows, back = self.system.adjoint, self.places.ravel()
-        return self._whiten(rows.conj().T).conj().T[back].reshape(self.rows.shape)
+            rows, in_blocks = self.system.adjoint, self.places.ravel()
+        return self._whiten(rows.conj().T).conj().T[in_blocks].reshape(self.rows.shape)
 
     def _join(self, pieces: np.ndarray) -> np.ndarray:
         """Σ_i E_i pieces_i."""
@@ -168,7 +172,8 @@ class Posterior:
     def moments(self, noise_unknown: bool) -> tuple[np.ndarray, BlockMoments]:
         """The mean as (vector, coefficient), and the sums from which the prior is learned."""
         system, (rows, vectors) = self.system, self.system.y.shape
-        reals, data = 2 if np.iscomplexobj(system.y) else 1, self._whiten(system.y)
+        reals = 2 if np.iscomplexobj(system.y) else 1
+        data = self._whiten(system.y)
         back, expected = self.white @ data, _outer(self.white)
         mean = self._join(self.covariances @ back)
         logs = 2 * reals * np.log(self.factor.diagonal().real).sum()
@@ -187,12 +192,10 @@ class Posterior:
     def deviation(self, random: np.random.Generator) -> np.ndarray:
         """A draw of the coefficients less their mean: the mean's error for data from the model."""
         parts = np.array([1, 1j] if np.iscomplexobj(self.system.y) else [1])
-        drawn = self._join(
-            self.roots @ (random.normal(size=(*self.places.shape, 1, len(parts))) @ parts)
-        )
-        noise = (
-            math.sqrt(self.level) * random.normal(size=(len(self.factor), 1, len(parts))) @ parts
-        )
+        on_blocks = random.normal(size=(*self.places.shape, 1, len(parts)))
+        on_data = random.normal(size=(len(self.factor), 1, len(parts)))
+        drawn = self._join(self.roots @ (on_blocks @ parts))
+        noise = math.sqrt(self.level) * on_data @ parts
         data = self.system.adjoint[:-1].conj().T @ drawn + noise
         return (drawn - self._join(self.covariances @ self.white @ self._whiten(data)))[:, 0]
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mmvdist.linalg.group import ratio
+from mmvdist.linalg.ratios import ratio
 from mmvdist.operators.base import LinearMap
 
 # The squared error of a draw, in posterior variances for each unknown, at which its solve may stop.

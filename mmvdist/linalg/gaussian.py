@@ -81,7 +81,10 @@ class Gaussian(ABC):
 
     @abstractmethod
     def draw(self, white: WhiteNoise, start: Array) -> tuple[Array, Array]:
-        """A draw of x, and the most CG steps that any vector took. `MAX_DRAW_STEPS` are too few."""
+        """A draw of x, and the most CG steps that any vector took.
+
+        A count of `MAX_DRAW_STEPS` means that a solve did not settle.
+        """
 
     @abstractmethod
     def log_determinant(self) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mmvdist.linalg.ratios import ratio
 from mmvdist.operators.base import DENSE_LIMIT, Operator, Shape, squared
 from mmvdist.operators.real_imag import RealImag
 
@@ -133,6 +134,11 @@ class Group(eqx.Module):
     def small(self) -> bool:
         return math.prod(self.forward.in_shape) <= DENSE_LIMIT
 
+    @property
+    def _holds_parts(self) -> bool:
+        """Whether x holds complex signals as real and imaginary parts, on its second axis."""
+        return isinstance(self.forward, RealImag) and self.shape != self.forward.in_shape
+
     def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(forward, transform, *items)` for each vector, stacked. For use under `jit`."""
         one, inputs = self._one(function), self._inputs(arrays)
@@ -141,10 +147,14 @@ class Group(eqx.Module):
         return jax.lax.map(one, inputs)
 
     def _inputs(self, arrays: Any) -> Any:
+        """All that differs from vector to vector. None stands for an operator that all share."""
         forward = self.forward if self.own_forward else None
-        return forward, self.transform if self.own_transform else None, arrays
+        transform = self.transform if self.own_transform else None
+        return forward, transform, arrays
 
     def _one(self, function: Callable[..., Any]) -> Callable[[Any], Any]:
+        """`function` as a function of one vector's part of `_inputs`."""
+
         def one(inputs: Any) -> Any:
             forward, transform, items = inputs
             return function(forward or self.forward, transform or self.transform, *items)
@@ -158,7 +168,8 @@ class Group(eqx.Module):
             return jax.tree.map(lambda values: values[place], operator) if own else operator
 
         arrays = {name: vars(self)[name] for name in _BY_VECTOR}
-        arrays |= {"gram": self.gram} if self.own_forward else {}
+        if self.own_forward:
+            arrays["gram"] = self.gram
         return replace(
             self,
             **jax.tree.map(lambda values: values[place][None], arrays),
@@ -215,7 +226,7 @@ class Group(eqx.Module):
     def signal(self, x: Any) -> np.ndarray:
         """`x` as the problem's vectors, (vector, *shape)."""
         x = np.asarray(x)
-        if isinstance(self.forward, RealImag) and self.shape != self.forward.in_shape:
+        if self._holds_parts:
             x = x[:, 0] + 1j * x[:, 1]
         x = x.reshape(-1, *self.shape)
         return x if self.rotation is None else np.tensordot(self.rotation, x, 1)
@@ -224,13 +235,13 @@ class Group(eqx.Module):
         """The inverse of `signal`."""
         if self.rotation is not None:
             signal = np.tensordot(np.linalg.inv(self.rotation), signal, 1)
-        if isinstance(self.forward, RealImag) and self.shape != self.forward.in_shape:
+        if self._holds_parts:
             signal = signal.reshape(self.count, -1)
             signal = np.stack([signal.real, signal.imag], 1)
         return signal.reshape(self.count, *self.forward.in_shape)
 
     def with_offset(self, signal: Any) -> Any:
-        """What `signal` gave, with what was taken out of the data."""
+        """The problem's vectors `signal`, with any `offset` added back."""
         return signal if self.offset is None else signal + self.offset
 
     def signal_variance(self, variance: Any) -> np.ndarray:
@@ -239,18 +250,6 @@ class Group(eqx.Module):
         if self.rotation is None:
             return variance
         return np.tensordot(squared(np.asarray(self.rotation)), variance, 1)
-
-
-def ratio(top: Any, bottom: Any) -> Array:
-    """top / bottom, and 0 where the bottom is not positive."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
-
-
-def change(x: Array, previous: Array) -> Array:
-    """The largest relative change of any vector."""
-    axes = tuple(range(1, x.ndim))
-    size = jnp.maximum(squared(x).sum(axes), squared(previous).sum(axes))
-    return jnp.sqrt(ratio(squared(x - previous).sum(axes), size)).max()
 
 
 def structure(operator: Operator) -> Any:
@@ -268,12 +267,14 @@ def same(one: Operator, other: Operator) -> bool:
 
 
 def _distinct(operators: Operator | Sequence[Operator]) -> Sequence[Operator]:
+    """A list of one operator if all vectors have the same, and otherwise one for each vector."""
     if isinstance(operators, Operator):
         return [operators]
     return operators[:1] if all(same(each, operators[0]) for each in operators) else operators
 
 
 def _stack(operators: Sequence[Operator]) -> Operator:
+    """Operators of one `structure` as one with stacked arrays. A single one stays as it is."""
     if len(operators) == 1:
         return operators[0]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *operators)

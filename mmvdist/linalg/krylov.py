@@ -44,12 +44,14 @@ def log_determinant(matrix: LinearMap, like: Array, steps: int) -> Array:
 
     first = (jnp.zeros_like(like), _probe(like), jnp.zeros((), like.real.dtype))
     alphas, betas = jax.lax.scan(step, first, jnp.arange(steps))[1]
+    # `eigh` averages the matrix with its transpose, which makes this the tridiagonal one.
     nodes, vectors = jnp.linalg.eigh(jnp.diag(alphas) + 2 * jnp.diag(betas[:-1], 1))
     floor = jnp.finfo(nodes.dtype).eps * nodes[-1]
     return like.size * jnp.sum(vectors[0] ** 2 * jnp.log(jnp.maximum(nodes, floor)))
 
 
 def _probe(like: Array) -> Array:
+    """The first basis vector: fixed signs, with the norm 1."""
     return jnp.asarray(signs(like.shape) / like.size**0.5, like.dtype)
 
 

@@ -8,7 +8,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from mmvdist.linalg.cg import Accuracy, Iterate, System, conjugate_gradients, dot, iterate
 from mmvdist.linalg.data_space import FEW
-from mmvdist.linalg.group import ratio
+from mmvdist.linalg.ratios import ratio
 from mmvdist.operators.base import LinearMap, Operator
 from mmvdist.operators.circulant import circulant, symmetric, waves
 from mmvdist.operators.fourier import Fourier
@@ -117,7 +117,6 @@ class NormalEquations(NamedTuple):
         system = System(lambda z: data(z) + basis.analyse(prior(basis.synthesise(z))), precondition)
         z = basis.analyse(start)
         first = Iterate.at(system, z, basis.analyse(right - prior(start)) - data(z))
-        z, residual = iterate(
-            system, first, basis.inner_product_factor * dot(start, right), accuracy
-        )
+        overlap = basis.inner_product_factor * dot(start, right)
+        z, residual = iterate(system, first, overlap, accuracy)
         return basis.synthesise(z), residual

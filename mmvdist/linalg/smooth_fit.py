@@ -13,7 +13,8 @@ from jax import Array
 
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.linalg.gaussian import as_number
-from mmvdist.linalg.group import Group, ratio
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.ratios import ratio
 from mmvdist.operators.base import Operator, squared
 
 SMOOTHING = 0.1  # the weight of the penalty, over the mean diagonal of FᴴF
@@ -54,11 +55,12 @@ def smooth_fit(group: Group, penalty: Penalty) -> tuple[Array, Array]:
 
 
 def by_transform(transform: Operator, x: Array) -> Array:
+    """The `Penalty` Rᴴ R x, scaled so that its mean diagonal is 1."""
     return transform.gram()(x) / jnp.mean(transform.diagonal(jnp.ones(())))
 
 
 def by_differences(_: Operator, x: Array) -> Array:
-    """For first differences along the last two axes, whatever the transform is."""
+    """The `Penalty` on first differences along the last two axes, whatever the transform is."""
 
     def along(axis: int) -> Array:
         return -jnp.diff(jnp.diff(x, axis=axis), axis=axis, prepend=0.0, append=0.0)

@@ -14,7 +14,8 @@ from jax import Array
 
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.gaussian import Gaussian
-from mmvdist.linalg.group import Group, ratio
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.ratios import ratio
 from mmvdist.operators.base import Operator, squared
 
 RELAXATION = 1.6

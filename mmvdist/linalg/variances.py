@@ -5,7 +5,7 @@ is then a sum of squares over them. A probe is a draw of x − mean from fixed r
 signs are the same in every round, each round's draws are the warm start of the next round's.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -47,7 +47,7 @@ def from_deviations(group: Group, deviations: Array) -> Variances:
 def deviations(gaussian: Gaussian, lanczos_steps: int = 0) -> Array:
     """Exact deviations from a Cholesky factor, or those of so many Lanczos steps.
 
-    The variances of those rise with the steps to the exact ones, and never pass them (Seeger and
+    Lanczos variances rise with the steps towards the exact ones, and never pass them (Seeger and
     Nickisch, 2011, section 4.4).
     """
 
@@ -60,7 +60,7 @@ def deviations(gaussian: Gaussian, lanczos_steps: int = 0) -> Array:
     return roots * (1 if gaussian.group.real else 2**0.5)
 
 
-def random_probes(group: Group, numbers: Iterable[int]) -> WhiteNoise:
+def random_probes(group: Group, numbers: Sequence[int]) -> WhiteNoise:
     """Random signs, as (vector, probe, ...). They depend on the vector and the number alone."""
     data, rows = WhiteNoise.shapes(group)
     signs = partial(random_signs, group.index, numbers)
@@ -68,7 +68,7 @@ def random_probes(group: Group, numbers: Iterable[int]) -> WhiteNoise:
 
 
 def random_signs(
-    vectors: Any, numbers: Iterable[int], stream: int, shape: tuple[int, ...]
+    vectors: Any, numbers: Sequence[int], stream: int, shape: tuple[int, ...]
 ) -> np.ndarray:
     """(vector, number, *shape). The `stream` is 0 for those on the data, and 1 on the rows."""
     seeds = [(int(vector), n, stream) for vector in np.asarray(vectors) for n in numbers]
