@@ -1,4 +1,4 @@
-"""The words in which a `Method` and the engine talk: what a hook is given, and what it returns.
+"""The types that pass between a `Method` and the engine: what a hook is given, and returns.
 
 Hooks compute in working units, in which the data and x are near 1. `ProblemInfo` has the factors
 that convert them to the data's units.
@@ -111,9 +111,7 @@ class ProblemInfo:
     exact: bool  # solves are direct
     dtype: np.dtype  # of real numbers while computing: small problems use double precision
     in_data_space: bool = False  # all groups suit `linalg.data_space`
-    begun_by_0_1: bool = (
-        False  # it goes on from a checkpoint of release 0.1, under that one's model
-    )
+    begun_by_0_1: bool = False  # release 0.1 began it, so it keeps that release's model
     tolerance: float = 0.0  # that of the stage that is running
     round: int = 0
 

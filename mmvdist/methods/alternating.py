@@ -90,28 +90,32 @@ class Alternating(Method):
         return problem.with_group_covariance(self.group_covariance)
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
+        # These two raise `InputError` if the parameters do not suit the problem.
         self._eta(self._components(info))
         self._given_vartheta(info)
         if info.coupled and self.sharing != "joint":
             raise InputError("vector_covariance or coils couple the vectors: use sharing='joint'")
-        first, is_default = noise_stages(info), self.vartheta is None and self.sharing == "joint"
-        if (
-            is_default
-            and info.in_data_space
-            and info.measurements < info.unknowns
-            and selects(info)
-        ):
-            first = selecting_stages(info)
+        is_default = self.vartheta is None and self.sharing == "joint"
+        is_wide = info.in_data_space and info.measurements < info.unknowns
+        if is_default and is_wide and selects(info):
+            first = selecting_stages(info)  # which find the noise level too
+        else:
+            first = noise_stages(info)
         return [*first, *self._loops(info)]
 
     def _loops(self, info: ProblemInfo) -> list[Stage]:
-        loops: list[Method] = [self] if self.sharing == "joint" else [Unshared(self, None)]
-        if self.sharing == "sequential":
+        loops: list[Method]
+        if self.sharing == "joint":
+            loops = [self]
+        elif self.sharing == "separate":
+            loops = [Unshared(self, None)]
+        else:
             loops = [Unshared(self, turn) for turn in range(info.vectors)]
         return [info.stage(loop, *self._stopping(info)) for loop in loops]
 
     def _stopping(self, info: ProblemInfo) -> tuple[float, int]:
-        return 1e-6 if info.exact else 1e-4, 1000
+        """The default tolerance, and the default limit on the rounds."""
+        return (1e-6 if info.exact else 1e-4), 1000
 
     def _first(self, info: ProblemInfo, energy: np.ndarray) -> tuple[np.ndarray, Any]:
         """The first θ, and ϑ, from the energy of the back-projection."""
@@ -138,7 +142,7 @@ class Alternating(Method):
 
     def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
         first, statistics = super().init_local(info, group, local, shared)
-        return first if local is None else Local(local.x), statistics
+        return (first if local is None else Local(local.x)), statistics
 
     def init_global(self, info: ProblemInfo, shared: Any, statistics: Statistics) -> Shared:
         theta, vartheta = self._first(info, statistics.energy)
@@ -211,7 +215,7 @@ class Unshared(Method):
     turn: int | None
 
     def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
-        if self.turn:
+        if self.turn is not None and self.turn > 0:  # the first turn has set up all vectors
             before = np.asarray(group.index) == self.turn - 1
             return local, self.Handed(local.theta[before].sum(0))
         x, _ = compiled.guess(group)

@@ -9,20 +9,17 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import field, replace
 from functools import lru_cache
-from itertools import cycle
 from numbers import Real
 from typing import Any, Literal, NamedTuple, cast
 
-import jax
 import numpy as np
-from jax import Array
 
 from mmvdist.errors import InputError
 from mmvdist.linalg import Group, blockwise, one_thread
 from mmvdist.linalg.blockwise import BlockMoments, BlockPrior, Blocks, Posterior
 from mmvdist.methods import results
 from mmvdist.methods.base import Method
-from mmvdist.methods.spread import Spread
+from mmvdist.methods.block_spread import BlockSpread, synthesise
 from mmvdist.operators.base import DENSE_LIMIT
 from mmvdist.parameters import check_choice
 from mmvdist.precision import precision
@@ -108,15 +105,16 @@ class BlockLearning(Method):
                 "for a dictionary D, give forward @ D and no transform; for differences, use "
                 "Evidence"
             )
-        self._blocks(info)
-        stages = [info.stage(self, 1e-4, 5000)]
+        self._blocks(info)  # checks that they fit
+        last = info.stage(self, 1e-4, 5000)
         if info.noise_variance is None:
             # Rule (5) finds that clean data are clean, but takes real noise for many weak blocks.
             # The blockwise rule (6) does not, but sees noise in clean data. So each gets a quick
             # trial, and the Bayesian information criterion decides between them.
             quick = replace(self, rule="bo")  # type: ignore[call-arg]
-            stages[:0] = [Stage(quick, 3e-3, 100, preliminary=True)] * 2
-        return stages
+            trial = Stage(quick, 3e-3, 100, preliminary=True)
+            return [trial, trial, last]
+        return [last]
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
         if group.dense_systems is not None:
@@ -145,9 +143,9 @@ class BlockLearning(Method):
 
     def init_global(self, info: ProblemInfo, shared: Any, energy: Energy) -> Fit:
         if not isinstance(shared, Fit):  # the first trial, or the only fit
-            return self._first(info, energy, False)
-        if shared.rival is None:
-            return self._first(info, energy, True)._replace(rival=shared)
+            return self._first(info, energy, blockwise=False)
+        if shared.rival is None:  # the second trial
+            return self._first(info, energy, blockwise=True)._replace(rival=shared)
         best = min(shared._replace(rival=None), shared.rival, key=lambda fit: fit.score)
         if self.rule == "bo":
             return best
@@ -160,7 +158,8 @@ class BlockLearning(Method):
         column = energy.of_operators / info.vectors / blocks.length
         gamma = info.measurements / (info.components * column * blocks.sizes.sum())
         guess = 1e-2 if blockwise else 1e-6
-        factor, r = guess if info.noise_variance is None else 1.0, 0.0 if info.real else 0j
+        factor = guess if info.noise_variance is None else 1.0
+        r = 0.0 if info.real else 0j
         return Fit(np.full(len(blocks.sizes), gamma), r, factor, blockwise, column)
 
     def _prior(self, info: ProblemInfo, fit: Fit) -> BlockPrior:
@@ -174,13 +173,14 @@ class BlockLearning(Method):
                 solved.append(Posterior(system, prior).moments(unknown))
         means, moments = zip(*solved, strict=True)
         mean, total = np.concatenate(means), BlockMoments(*map(sum, zip(*moments, strict=True)))
-        moved, *sizes = np.linalg.norm([mean - local.mean, mean, local.mean], axis=2)
-        return Local(mean), Sums(total, max(moved / np.max(sizes, 0).clip(VANISHED)))
+        moved, size, last_size = np.linalg.norm([mean - local.mean, mean, local.mean], axis=2)
+        return Local(mean), Sums(total, max(moved / np.maximum(size, last_size).clip(VANISHED)))
 
     @one_thread()
     def global_step(self, info: ProblemInfo, shared: Fit, sums: Sums) -> tuple[Fit, Round]:
-        (moments, change), free = sums, np.count_nonzero(np.unique(shared.gamma))
-        score = moments.objective + free * math.log(info.measurements) / 2
+        moments, change = sums
+        free_parameters = np.count_nonzero(np.unique(shared.gamma))
+        score = moments.objective + free_parameters * math.log(info.measurements) / 2
         fit = shared._replace(settled=shared.settled or change < SETTLED, score=score)
         if self.rule == "l1":
             fit, change = self._reweighted(info, fit, sums)
@@ -197,14 +197,8 @@ class BlockLearning(Method):
             surplus = gamma[:, None, None] * (moments.seen - moments.expected)
             second_moments = info.components * matrix + matrix @ surplus @ matrix
             r = rules.learned_correlation(blocks, second_moments, gamma > 0)
-        if info.noise_variance is None and fit.blockwise:  # (6)
-            # Where blocks overlap, it counts its excess over (5) once for each of them.
-            exact, overlap = factor * (gamma @ expected), blocks.sizes.sum() / blocks.length
-            spread = exact + (moments.spread - exact) / overlap
-            factor = (moments.misfit + spread) / info.measurements
-        elif info.noise_variance is None:  # MacKay's update reaches the fixed points of (5) sooner
-            unused = max(info.measurements - gamma @ expected, blockwise.JITTER)
-            factor = np.clip(moments.misfit / unused, factor / 2, factor * 2)
+        if info.noise_variance is None:
+            factor = _learned_noise(info, fit, blocks, moments, gamma @ expected)
         if self.rule == "bo":
             gamma = rules.bound_step(gamma, seen, expected)
         else:
@@ -215,9 +209,10 @@ class BlockLearning(Method):
 
     def _reweighted(self, info: ProblemInfo, fit: Fit, sums: Sums) -> tuple[Fit, float]:
         """One round of "l1". With the weights z of (21) held, (18) solves the group lasso (22)."""
-        (blocks, gamma, matrix, _), (moments, change), age = self._prior(info, fit), sums, fit.age
+        blocks, gamma, matrix, _ = self._prior(info, fit)
+        moments, change, age = sums.moments, sums.change, fit.age
         z = fit.z if age else rules.traces(matrix, moments.expected)
-        # New weights first show in the round after them. The run goes on until that one is quiet.
+        # New weights first show in the round after them. The run ends only if that change is small.
         jump = change if age == 1 else fit.jump
         stepped = rules.bound_step(gamma, rules.traces(matrix, moments.seen), z)
         fit = fit._replace(gamma=stepped, z=z, jump=jump, age=age + 1)
@@ -241,9 +236,9 @@ class BlockLearning(Method):
         plain, spread = replace(group, dense_systems=None), None
         if info.options.std:
             prior = self._prior(info, shared)
-            spread = BlockSpread(plain, None, shared.noise_factor)
-            spread.posteriors = [Posterior(system, prior) for system in group.dense_systems]
-        x = group.signal(_synthesise(plain, local.mean))
+            posteriors = [Posterior(system, prior) for system in group.dense_systems]
+            spread = BlockSpread(plain, posteriors, shared.noise_factor)
+        x = group.signal(synthesise(plain, local.mean))
         return results.presented(info, group, x, shared.noise_factor, spread)
 
     def global_result(self, info: ProblemInfo, shared: Fit, statistics: None) -> Result:
@@ -257,26 +252,21 @@ class BlockLearning(Method):
         )
 
 
-class BlockSpread(Spread):
-    posteriors: list[Posterior]  # one for all vectors, or one for each
-
-    def deviation(self, number: int) -> Array:
-        pairs = zip(cycle(self.posteriors), np.asarray(self.group.index))
-        draws = [one.deviation(np.random.default_rng((vector, number))) for one, vector in pairs]
-        return _synthesise(self.group, np.stack(draws))
-
-    def exact_variance(self) -> np.ndarray:
-        group, posteriors = self.group, enumerate(self.posteriors)
-        variances = [one.variance(group.single(place).transform) for place, one in posteriors]
-        shape = (group.count, *group.forward.in_shape)
-        return group.signal_variance(np.broadcast_to(variances, shape))
+def _learned_noise(
+    info: ProblemInfo, fit: Fit, blocks: Blocks, moments: BlockMoments, used: float
+) -> float:
+    """The next noise factor, where the fit has `used` up so many of the measurements."""
+    factor = fit.noise_factor
+    if fit.blockwise:
+        # Rule (6). Where blocks overlap, it counts its excess over (5) once for each of them.
+        exact, overlap = factor * used, blocks.sizes.sum() / blocks.length
+        spread = exact + (moments.spread - exact) / overlap
+        return (moments.misfit + spread) / info.measurements
+    # MacKay's update has the fixed points of rule (5), and reaches them sooner.
+    unused = max(info.measurements - used, blockwise.JITTER)
+    return np.clip(moments.misfit / unused, factor / 2, factor * 2)
 
 
 @lru_cache(8)
 def _placed(method: BlockLearning, length: int) -> Blocks:
     return method._place(length)
-
-
-@jax.jit
-def _synthesise(group: Group, mean: Array) -> Array:
-    return group.map(lambda _, transform, c: transform.adjoint(c.reshape(group.rows)), mean)

@@ -24,7 +24,7 @@ TIE = 0.2
 class Solutions(NamedTuple):
     """The separate solutions, which the driver compares whole."""
 
-    sums: Sum[Any]  # `Spread.sums`
+    sums: Sum[Any]  # `Variation.sums`
     x: Concatenated[Any]
     empty: Concatenated[Any]  # whether R x is zero
     noise_variance: Concatenated[Any]

@@ -65,6 +65,8 @@ class CrossValidated(Method):
 
 
 class Fold(NamedTuple):
+    """What `LeaveOut` prepares for its rounds."""
+
     rest: Group  # without the fold, and prepared for the method
     counts: Any  # as in `Split`
     whole: Any  # as in `Split`
@@ -73,9 +75,9 @@ class Fold(NamedTuple):
 class LeaveOut(Method):
     """`method` from its start without one fold, and a last round that predicts the fold.
 
-    From a warm start the prior would remember what was left out. The states are pairs: those of
-    the fit to all data, and this fit's own, whose `misses` are set once it has converged. The last
-    round hands on the former, with this fold's misses added.
+    From a warm start the prior would remember what was left out. Each state is a pair: `fitted`,
+    that of the fit to all data, and `own`, that of the fit without the fold. The last round hands
+    on `fitted` alone, with this fold's misses added.
     """
 
     method: CrossValidated
@@ -90,7 +92,8 @@ class LeaveOut(Method):
         return tuple[self.method.Shared, ...]  # type: ignore[name-defined]
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
-        group, presenter = self.method.prepare(info, replace(group, fold=None)), presenter_of(group)
+        presenter = presenter_of(group)
+        group = self.method.prepare(info, replace(group, fold=None))
         if not presenter.needs_x(group):
             return group
         counts, forward, whole = presenter.split(group, self.fold)
@@ -105,38 +108,42 @@ class LeaveOut(Method):
 
     def init_global(self, info: ProblemInfo, shared: Any, statistics: Any) -> Any:
         if statistics is None:
-            return shared, shared._replace(misses=NONE_YET)
+            return shared, _finished(shared)  # no group has anything to fit
         own = self.method.init_global(info, None, statistics)
         return shared, own._replace(noise_factor=shared.noise_factor)
 
     def local_step(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
-        (fitted, own), is_last = local, shared[1].misses is not None and info.round > 0
+        (fitted, own), (_, own_shared) = local, shared
+        is_last = _is_last_round(info, own_shared)
         if group.fold is None:
-            return fitted if is_last else local, None
+            return (fitted if is_last else local), None
         if is_last:
-            spread = self.method._spread(info, group.fold.rest, own, shared[1])
+            spread = self.method._spread(info, group.fold.rest, own, own_shared)
             return fitted, self._misses(group, own.x, spread)
-        own, statistics = self.method.local_step(
-            self._of_fit(info), group.fold.rest, own, shared[1]
-        )
+        info = self._of_fit(info)
+        own, statistics = self.method.local_step(info, group.fold.rest, own, own_shared)
         return (fitted, own), statistics
 
     def global_step(self, info: ProblemInfo, shared: Any, statistics: Any) -> tuple[Any, Round]:
         (fitted, own), info = shared, self._of_fit(info)
-        if own.misses is not None and info.round > 0:
+        if _is_last_round(info, own):
             sums = map(np.add, statistics or NONE_YET, fitted.misses or NONE_YET)
             return fitted._replace(misses=Misses(*sums)), Round(change=0.0)
         if statistics is None:
             return shared, Round()
         own, record = self.method.global_step(info, own, statistics)
+        own = own._replace(noise_factor=fitted.noise_factor, misses=None)
         has_converged = info.round > 0 and record.change <= info.tolerance
-        misses = NONE_YET if has_converged or info.round == MOST_ROUNDS - 1 else None
-        return (fitted, own._replace(noise_factor=fitted.noise_factor, misses=misses)), Round()
+        if has_converged or info.round == MOST_ROUNDS - 1:
+            own = _finished(own)
+        return (fitted, own), Round()
 
     def _of_fit(self, info: ProblemInfo) -> ProblemInfo:
+        """`info` with the method's tolerance. The stage's own is 0: only its last round ends it."""
         return replace(info, tolerance=self.method._tolerance(info))
 
     def _misses(self, group: Group, x: Array, spread: Spread) -> Misses:
+        """The power of the misses of `x` on the fold, and of those that `spread` expects."""
         weights = np.sqrt(group.fold.counts)
         group = replace(group, forward=group.fold.whole, fold=None, joint=None)
         seeds = [(int(vector), self.fold) for vector in np.asarray(group.index)]
@@ -150,6 +157,19 @@ class LeaveOut(Method):
             return rings.power(presenter.visible(group, signal, back))
 
         return Misses(power(group.y, x), power(noise.astype(group.y.dtype), deviation))
+
+
+def _finished(own: Any) -> Any:
+    """The shared state of a fold's fit, marked as final.
+
+    The mark is that `misses` is not None. Checkpoints hold it, so it cannot move to another field.
+    """
+    return own._replace(misses=NONE_YET)
+
+
+def _is_last_round(info: ProblemInfo, own: Any) -> bool:
+    """Whether this round predicts the fold. The engine never ends a stage in its first round."""
+    return own.misses is not None and info.round > 0
 
 
 def _white(seed: tuple[int, ...], like: Any) -> np.ndarray:

@@ -51,7 +51,7 @@ class IAS(Alternating, kind="IAS"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        prior.GeneralizedGamma(self.r, self.beta, self.vartheta)
+        prior.GeneralizedGamma(self.r, self.beta, self.vartheta)  # checks these three
         if self.hybrid and self.r >= 1:
             raise InputError(f"r = {self.r} is convex already: use hybrid=True with r < 1")
 
@@ -87,7 +87,10 @@ class IAS(Alternating, kind="IAS"):
         return [Stage(loop, 1e-3, 200, preliminary=True), *super()._loops(info)]
 
     def _parameters(self, components: int, largest: float) -> dict[str, Any]:
-        inside = largest < prior.convex_below(self.r, self._eta(components), 1.0)
-        convexity = "local" if inside else "not guaranteed"
-        convexity = "global" if self.r >= 1 else convexity
+        if self.r >= 1:
+            convexity = "global"
+        elif largest < prior.convex_below(self.r, self._eta(components), 1.0):
+            convexity = "local"
+        else:
+            convexity = "not guaranteed"
         return {"method": "IAS", "beta": self._beta(components), "convexity": convexity}

@@ -79,10 +79,12 @@ class Statistics(NamedTuple):
 
 
 class ImageEvidence(CrossValidated, kind="ImageEvidence"):
+    """What `solve` runs for `ImagePrior` if the vectors share their variances and nothing else."""
+
     Local: ClassVar[Any] = Local
     Shared: ClassVar[Any] = Shared
     _ignores_offsets = True
-    _couples: ClassVar[bool] = False  # the vectors of a group
+    _couples: ClassVar[bool] = False  # whether the prior couples the vectors of a group
     _pace: ClassVar[Pace] = Pace((10, 3), 0.2, 0.6, 2.5e-3)
     _pace_of_scans: ClassVar[Pace] = Pace((10, 2), 0.2, 0.6, 2.5e-3)
 
@@ -130,7 +132,8 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
 
     def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
         x, bound = self._start(info, group)
-        first, (energy, gradients) = Local(x, x, np.zeros_like(x)[:, None]), self._guess(group, x)
+        energy, gradients = self._guess(group, x)
+        first = Local(x, x, np.zeros_like(x)[:, None])
         return first, Statistics(Moments(energy, None, None, None), gradients, bound)
 
     def _guess(self, group: Group, x: Any) -> tuple[Any, Any]:
@@ -194,13 +197,7 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
 
     def _spread(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Spread:
         group, weights = image.turned(group, shared.normal), shared.weights / image.GAIN
-        return Spread(
-            group,
-            weights,
-            shared.noise_factor,
-            DRAW_ACCURACY,
-            self._widening(shared),
-        )
+        return Spread(group, weights, shared.noise_factor, DRAW_ACCURACY, self._widening(shared))
 
     def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
         return self._on_device(info)._result(info, replace(group, fold=None), local, shared)
@@ -208,13 +205,13 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
     def _result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
         spread = self._spread(info, group, local, shared) if info.options.std else None
         result = results.presented(info, group, group.signal(local.x), shared.noise_factor, spread)
-        if np.asarray(group.index)[0]:
+        if np.asarray(group.index)[0] != 0:  # the group with the first vector adds the rest
             return result
         # With fewer measurements than unknowns, the gaps cause most of the error, not the noise.
         is_noisy = info.measurements >= info.unknowns and shared.noise_factor > EXACT
         if info.noise_variance is None and is_noisy:
             result = result._replace(doubts=(*result.doubts, *noise_doubts(shared.used)))
-        # The first vector's worker writes θ, since only workers know how a scan's grid is cropped.
+        # A worker writes θ, since only workers know how a scan's grid is cropped.
         bands = (image.band_shares(shared.weights) / shared.weights).reshape(9, -1, *group.shape)
         theta, presenter = results.as_variance(info, bands.sum(1)), presenter_of(group)
         return result.adding(

@@ -14,7 +14,8 @@ from mmvdist.problem.batch import ERROR_DRAW, VECTOR
 from mmvdist.protocol import Output, ProblemInfo, Result
 
 FOLDS = 5  # into which cross-validation divides the measurements
-CORE, OUTWEIGHS = 9, 10.0  # how many may stay in all folds, and with what power over the mean
+# At most CORE measurements are never left out, each with over OUTWEIGHS times the mean power.
+CORE, OUTWEIGHS = 9, 10.0
 KEPT_DRAWS = 16  # in a result with error bars, for the intervals of regions
 
 
@@ -97,7 +98,7 @@ def decorrelated(info: ProblemInfo, deviations: list[np.ndarray]) -> list[np.nda
     """`deviations` with an order and signs of this problem's own.
 
     All problems of a batch draw from the same random numbers, so that `std` does not depend on a
-    problem's place. Their errors are not the same for all that.
+    problem's place. The shuffle keeps their kept draws from moving together.
     """
     random = np.random.default_rng(info.entry)
     order, flips = random.permutation(len(deviations)), random.integers(0, 2, len(deviations))

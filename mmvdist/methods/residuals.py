@@ -34,16 +34,9 @@ class Residuals(NamedTuple):
 
 
 def of(group: Group, signal: np.ndarray) -> Residuals:
-    x, y = group.from_signal(np.asarray(signal)), np.asarray(group.y)
-    if (matrix := matrix_of(group.forward)) is None:
-        fitted = np.asarray(
-            compiled.measure(group, x.astype(np.result_type(x.dtype, y.real.dtype)))
-        )
-    else:  # NumPy needs no compilation, which would take longer than many a whole run
-        columns = x.reshape(
-            -1 if group.own_forward else 1, 1 if group.own_forward else len(x), matrix.shape[-1]
-        )
-        fitted = (columns @ matrix.mT).reshape(y.shape)
+    """The sums for the problem's vectors `signal`, without any offset."""
+    y = np.asarray(group.y)
+    fitted = _measured(group, group.from_signal(np.asarray(signal)))
     deviations = np.sqrt(np.asarray(group.noise_variance, float)).reshape(-1, *[1] * (y.ndim - 1))
     left = (y - fitted) / deviations
     products = np.sum(left[..., 1:].conj() * left[..., :-1]).real
@@ -53,12 +46,23 @@ def of(group: Group, signal: np.ndarray) -> Residuals:
     return Residuals(*map(float, sums))
 
 
+def _measured(group: Group, x: np.ndarray) -> np.ndarray:
+    """F x. A matrix is applied by NumPy, since compiling would take longer than many a run."""
+    matrix = matrix_of(group.forward)
+    if matrix is None:
+        x = x.astype(np.result_type(x.dtype, np.finfo(group.y.dtype).dtype))
+        return np.asarray(compiled.measure(group, x))
+    matrices = len(x) if group.own_forward else 1
+    return (x.reshape(matrices, -1, matrix.shape[-1]) @ matrix.mT).reshape(group.y.shape)
+
+
 def doubts(info: ProblemInfo, sums: Any) -> list[str]:
     """A text for each way in which the `Residuals` of a whole problem are not noise."""
     if sums is None or sums.squares <= ROUNDING * sums.data_squares:
         return []
     found, chance = [], SIGNIFICANT / math.sqrt(info.measurements)
-    mean_square, given = sums.squares / info.measurements, 1.0 if info.noise_variance else 0.0
+    mean_square = sums.squares / info.measurements
+    given = 1.0 if info.noise_variance else 0.0  # the given noise level, in the units of the sums
     if given and mean_square > MOST_MISFIT + math.sqrt(2) * chance:
         found.append(
             f"the residuals have {mean_square:.3g} times the given noise variance, so that is too "

@@ -18,7 +18,8 @@ def signal_result(
     info: ProblemInfo, group: Group, x: Any, noise_factor: float | None = None, weights: Any = None
 ) -> Result:
     """A group's share of the result. `std` is that of the Gaussian with these `weights`."""
-    noise_factor, spread = noise_factor or (1.0 if group.noise_known else None), None
+    noise_factor = noise_factor or (1.0 if group.noise_known else None)
+    spread = None
     if info.options.std:
         if weights is None or noise_factor is None:
             raise InputError("this method has no posterior: leave out std, or use Evidence")

@@ -16,13 +16,7 @@ from mmvdist.linalg import Accuracy, Gaussian, Group, change, variances
 from mmvdist.methods import results
 from mmvdist.methods.expectation import Moments
 from mmvdist.methods.held_out import Misses
-from mmvdist.methods.image_evidence import (
-    DRAW_ACCURACY,
-    ImageEvidence,
-    Local,
-    Pace,
-    Statistics,
-)
+from mmvdist.methods.image_evidence import DRAW_ACCURACY, ImageEvidence, Local, Pace, Statistics
 from mmvdist.methods.presenter import presenter_of
 from mmvdist.methods.spread import Spread, widened
 from mmvdist.operators.across import EachVector
@@ -34,7 +28,9 @@ from mmvdist.protocol import Output, ProblemInfo, Reply, Result, Round, Same, Su
 # At first each vector's artefacts hide what they share, so the covariance gets at least this
 # weight, which fades by this factor in each round.
 FIRST_TRUST, FADING = 0.8, 0.8
-# The rest is for problems other than scans.
+
+# The constants below apply to problems other than scans.
+
 # The rounds that learn the noise. Before them the variances still hold it, so that its level would
 # fall to nothing. After them, noise and faint texture would only trade places.
 NOISE_ROUNDS = range(5, 13)
@@ -51,7 +47,10 @@ class Theta(NamedTuple):
 
 
 class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
-    state_version, _couples = 2, True
+    """What `solve` runs for `ImagePrior` if it learns a covariance across several vectors."""
+
+    state_version = 2
+    _couples = True
     # The gaps in one vector's data are filled from the others, which takes more steps.
     _pace = Pace((14, 2), 0.1, 0.6, 3e-3)
     _pace_of_scans = Pace((9, 2), 0.1, 0.75, 3e-3)
@@ -100,15 +99,8 @@ class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
 
     def _spread(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Spread:
         frame, weights, _ = _learn(group, local, Levels(self._floor(info)))
-        joint, factors = (
-            replace(group.joint, transform=frame),
-            self._widening(shared),
-        )
-        spread = JointSpread(
-            joint, weights / image.GAIN, shared.noise_factor, DRAW_ACCURACY, factors
-        )
-        spread.apart = group
-        return spread
+        joint, widening = replace(group.joint, transform=frame), self._widening(shared)
+        return JointSpread(joint, group, weights / image.GAIN, shared.noise_factor, widening)
 
     def _theta(self, info: ProblemInfo, group: Group, local: Local) -> Any:
         return _learn(group, local, Levels(self._floor(info))).theta
@@ -134,7 +126,11 @@ class SeriesEvidence(ImageEvidence, kind="ImageEvidence"):
 class JointSpread(Spread):
     """Draws of a window as one vector, given as those of the group that holds them `apart`."""
 
-    apart: Group
+    def __init__(
+        self, joint: Group, apart: Group, weights: Any, noise_factor: float, widening: Any
+    ):
+        super().__init__(joint, weights, noise_factor, DRAW_ACCURACY, widening)
+        self.apart = apart
 
     def widened(self, deviation: Any) -> np.ndarray:
         shape = (self.apart.count, *self.apart.forward.in_shape)

@@ -22,6 +22,8 @@ DRAW_ACCURACY = Accuracy(1e-3)
 
 @dataclass
 class Spread:
+    """Draws and variances of a group's x − mean. Subclasses have other ways to find them."""
+
     group: Group
     weights: Any
     noise_factor: float
@@ -42,7 +44,7 @@ class Spread:
         return widened(self.group, deviation, self.widening)
 
     def draws(self, count: int) -> Iterator[np.ndarray]:
-        """As the problem's vectors, with the widening."""
+        """`count` widened draws of x − mean, as the problem's vectors."""
         return (self.widened(self.deviation(number)) for number in range(count))
 
     def variance_and_draws(self, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -55,6 +57,7 @@ class Spread:
         return total / DRAWS / (2 if np.iscomplexobj(kept[0]) else 1), kept
 
     def exact_variance(self) -> np.ndarray | None:
+        """The variance of one real component, or None if only draws can tell it."""
         if self.group.gram is None:
             return None
         total = self.group.signal_variance(_exact(self.group, self.weights, self.noise_factor))

@@ -89,7 +89,7 @@ class Variational(Method, kind="Variational"):
 
     Local, Shared, state_version = Probed, Fit, 2
     _ignores_offsets = True
-    _finds_bound = True  # which takes a log determinant
+    _finds_bound = True  # whether rounds report the bound, which needs a log determinant
 
     potential: Potential | Sequence[Potential] = field(default_factory=Laplace)
     _: KW_ONLY
@@ -117,7 +117,9 @@ class Variational(Method, kind="Variational"):
     def _labelled(self) -> bool:
         return any(isinstance(potential, Bernoulli) for potential in self._potentials)
 
-    _takes_zero_data = _labelled
+    @property
+    def _takes_zero_data(self) -> bool:
+        return self._labelled
 
     def _estimator(self, info: ProblemInfo) -> tuple[str, int]:
         """How variances are found, and with how many probes or steps."""
@@ -126,7 +128,8 @@ class Variational(Method, kind="Variational"):
         return kind, 0 if kind == "exact" else self.rank or usual
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
-        kind, rank, size = *self._estimator(info), math.prod(info.shape)
+        kind, rank = self._estimator(info)
+        size = math.prod(info.shape)
         if self._labelled and (info.components > 1 or info.noise_variance is None):
             raise InputError(
                 "Bernoulli needs one real vector and a noise_variance, which is the prior variance "
@@ -192,6 +195,7 @@ class Variational(Method, kind="Variational"):
         return Fit(terms, moments, noise_factor)
 
     def _moved(self, info: ProblemInfo, fit: Fit, moments: np.ndarray) -> Fit:
+        """`fit` with the Gaussians that touch the potentials at `moments`."""
         moments = np.maximum(moments, TINY)
         widths = fit.terms.widths(self._potentials, moments)
         weights = _by_row(info, fit.terms, 1 / widths)
@@ -200,36 +204,35 @@ class Variational(Method, kind="Variational"):
     def local_step(self, info: ProblemInfo, group: Group, local: Probed, shared: Fit) -> Reply:
         kind, rank = (None, 0) if shared.inner else self._estimator(info)
         group = compiled.with_gram(group) if kind == "exact" else group
-        gaussian, steps = (shared.weights, shared.noise_factor), rank if kind == "lanczos" else 0
-        accuracy = self._accuracy(info)
-        local, moments = e_step(group, local, *gaussian, accuracy, kind, steps, shared.linear)
+        weights, factor, accuracy = shared.weights, shared.noise_factor, self._accuracy(info)
+        steps = rank if kind == "lanczos" else 0
+        local, moments = e_step(group, local, weights, factor, accuracy, kind, steps, shared.linear)
         if kind and self._finds_bound and moments.log_determinant is None:
-            moments = moments._replace(log_determinant=_log_determinant(group, *gaussian))
+            moments = moments._replace(log_determinant=_log_determinant(group, weights, factor))
         return local, moments
 
     def global_step(self, info: ProblemInfo, shared: Fit, moments: Moments) -> tuple[Fit, Round]:
-        terms, widths, refit = shared.terms, shared.widths, not shared.inner
-        energy, step = terms.gather(moments.energy), moments.change
+        terms, refit = shared.terms, shared.inner == 0
+        energy = terms.gather(moments.energy)
         fit = self._refitted(shared, moments) if refit else shared
         if self.bounding == "A":
             fit = self._moved(info, fit, energy + fit.tangent)
         else:
             fit = self._moved(info, fit, terms.touching(self._potentials, energy, fit.tangent))
-        if refit:
-            fit = fit._replace(drift=np.linalg.norm(fit.widths - widths) / np.linalg.norm(widths))
-        elif shared.inner == 1:
-            fit = fit._replace(enough=max(INNER_REDUCTION * step, info.tolerance))
-        ended = not refit and (step <= fit.enough or shared.inner >= INNER_STEPS)
-        fit = fit._replace(inner=0 if ended else shared.inner + 1)
-        record = Round(max(step, fit.drift), None, moments.residual)
+        fit = _counted(info, fit, shared.widths, moments.change)
+        record = Round(max(moments.change, fit.drift), None, moments.residual)
         if not self._finds_bound:
             return fit, record
-        criterion = fit.offset + self._coupling(terms, fit.tangent, widths)
-        criterion += terms.penalty(self._potentials, shared.moments)
-        criterion += np.sum((energy - shared.moments) / widths) + moments.misfit / fit.noise_factor
-        bound = (fit.constant - criterion) / 2
+        bound = self._bound(shared, fit, energy, moments.misfit)
         history = {"bound": bound, "refit": float(refit)}
         return fit, record._replace(objective=-bound, history=history)
+
+    def _bound(self, last: Fit, fit: Fit, energy: np.ndarray, misfit: float) -> float:
+        """The lower bound on the log evidence at the `last` widths, under the tangent of `fit`."""
+        criterion = fit.offset + self._coupling(last.terms, fit.tangent, last.widths)
+        criterion += last.terms.penalty(self._potentials, last.moments)
+        criterion += np.sum((energy - last.moments) / last.widths) + misfit / fit.noise_factor
+        return (fit.constant - criterion) / 2
 
     def _refitted(self, fit: Fit, moments: Moments) -> Fit:
         """With the bound on log det A that is tight at the present widths."""
@@ -296,6 +299,17 @@ class Lengths(Variational):
         fit = shared._replace(terms=terms._replace(scales=scales))
         record = Round(max(abs(np.log(factors)).max(), moments.change))
         return self._moved(info, fit, energy + variance * min(common, 1.0)), record
+
+
+def _counted(info: ProblemInfo, fit: Fit, last_widths: np.ndarray, change: float) -> Fit:
+    """`fit` one round further in the double loop, after a round that moved x by `change`."""
+    if fit.inner == 0:
+        drift = np.linalg.norm(fit.widths - last_widths) / np.linalg.norm(last_widths)
+        return fit._replace(drift=drift, inner=1)
+    if fit.inner == 1:
+        fit = fit._replace(enough=max(INNER_REDUCTION * change, info.tolerance))
+    has_ended = change <= fit.enough or fit.inner >= INNER_STEPS
+    return fit._replace(inner=0 if has_ended else fit.inner + 1)
 
 
 @jax.jit

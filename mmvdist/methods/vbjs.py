@@ -18,7 +18,7 @@ from mmvdist.methods.convex import Apart, Split
 from mmvdist.methods.noise import noise_stages
 from mmvdist.methods.presenter import noise_variances
 from mmvdist.parameters import check_choice, check_positive
-from mmvdist.priors.variance_weights import Choice, Spread, compare
+from mmvdist.priors.variance_weights import Choice, Variation, compare
 from mmvdist.problem.batch import VECTOR
 from mmvdist.protocol import DriverOnly, Output, ProblemInfo, Reply, Result, Round, Stage, Sum
 
@@ -105,19 +105,21 @@ class VBJS(Method, kind="VBJS"):
     def init_local(self, info: ProblemInfo, group: Group, local: Split, shared: Any) -> Reply:
         x, z = np.asarray(local.x), np.asarray(local.z)
         empty = ~z.reshape(len(x), -1).any(1)
-        solutions = Solutions(Spread.sums(z), x, empty, group.noise_variance, local.curvature)
+        solutions = Solutions(Variation.sums(z), x, empty, group.noise_variance, local.curvature)
         separate = Output((VECTOR, *info.signal_dims), x * info.x_scale)
         result = Result({"x_separate": separate}, statistics=solutions)
         return local._replace(dual=np.zeros_like(z)), result
 
     def init_global(self, info: ProblemInfo, shared: Any, solutions: Solutions) -> Shared:
-        spread, verdict = Spread.of(solutions.sums, info.vectors), compare(*solutions[1:3])
+        variation = Variation.of(solutions.sums, info.vectors)
+        verdict = compare(solutions.x, solutions.empty)
         used = verdict.agrees if self.pool else np.arange(info.vectors) == verdict.best
-        epsilon = float(self.epsilon or spread.peak * info.x_scale**2 / 100)
+        epsilon = float(self.epsilon or variation.peak * info.x_scale**2 / 100)
         if self.rule == "edges":
-            weights, unit = spread.edge_weights(self.threshold), 1.0
+            weights, unit = variation.edge_weights(self.threshold), 1.0
         else:
-            weights, unit = spread.reciprocal_weights(epsilon / info.x_scale**2), info.x_scale**-2
+            weights = variation.reciprocal_weights(epsilon / info.x_scale**2)
+            unit = info.x_scale**-2
         mean, curvatures = float(weights.mean()) or 1.0, solutions.curvature[used]
         level = float(solutions.noise_variance[used].mean()) * shared.noise_factor * info.y_scale**2
         mu = mean * unit * info.x_scale**self.p / level
@@ -128,7 +130,8 @@ class VBJS(Method, kind="VBJS"):
             strength, slack = strength * mean, 3 * math.sqrt(2 / (info.measurements * used.mean()))
         search = Search.at(mu / self.mu if self.mu else strength, not self.mu, slack)
         relative, curvature = (weights / mean).astype(info.dtype), float(curvatures.mean())
-        choice = Choice(verdict, spread.variance, weights * unit, relative, epsilon, mu, curvature)
+        variance = variation.variance
+        choice = Choice(verdict, variance, weights * unit, relative, epsilon, mu, curvature)
         return self.Shared(search, used, relative, shared.noise_factor, choice)
 
     def local_step(self, info: ProblemInfo, group: Group, local: Split, shared: Shared) -> Reply:
@@ -151,7 +154,8 @@ class VBJS(Method, kind="VBJS"):
         return Result({"noise_variance": levels}, statistics=total)
 
     def global_result(self, info: ProblemInfo, shared: Any, total: Total) -> Result:
-        choice, state = shared.choice, shared.shrinkage if self.pool else shared
+        choice = shared.choice
+        state = shared.shrinkage if self.pool else shared
         return Result().adding(
             method=self._kind,
             p=int(self.p),

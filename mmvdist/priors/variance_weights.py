@@ -13,7 +13,7 @@ from mmvdist.operators.base import squared
 AGREEMENT = 2.0
 
 
-class Spread(NamedTuple):
+class Variation(NamedTuple):
     """How the separate solutions' coefficients vary over the vectors, with one number a row."""
 
     variance: np.ndarray  # (3.3)
@@ -29,7 +29,7 @@ class Spread(NamedTuple):
         return np.stack([values, squared(values), normalised]).sum(1)
 
     @classmethod
-    def of(cls, sums: np.ndarray, vectors: int) -> "Spread":
+    def of(cls, sums: np.ndarray, vectors: int) -> "Variation":
         """From the `sums` over all vectors."""
         mean, (squares, normalised) = sums[0] / vectors, sums[1:].real / vectors
         return cls((squares - squared(mean)).clip(0), normalised, float(squares.max()) or 1.0)
