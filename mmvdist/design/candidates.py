@@ -43,7 +43,7 @@ def _rows(block: Any, shape: Shape, place: int) -> np.ndarray:
 
 
 def selected(forward: Operator, mask: np.ndarray) -> Operator:
-    # A Fourier operator keeps its spectrum, which preconditions.
+    """`forward` with only the rows in `mask`. A `Fourier` stays one, for its preconditioner."""
     return Fourier(forward.mask & mask) if isinstance(forward, Fourier) else Masked(forward, mask)
 
 

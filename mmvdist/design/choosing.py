@@ -27,7 +27,9 @@ from mmvdist.problem.checks import check_common_kernel, kernel
 from mmvdist.problem.definition import Problem, checked_problem
 from mmvdist.protocol import DriverOnly, Output, ProblemInfo, Reply, Result, Round, Stage, Sum
 
-NOTICE_EVERY = 8  # choices
+NOTICE_EVERY = 8  # choices between two lines of the log
+# A refit is cut short after this many rounds: with direct solves, and with conjugate gradients.
+MOST_EXACT_ROUNDS, MOST_ITERATIVE_ROUNDS = 2000, 50
 
 
 class Refit(Variational):
@@ -61,6 +63,8 @@ class Gains(NamedTuple):
 
 
 class Design(Method, kind="design"):
+    """The method that `choose_measurements` runs, on the vectors of `Examples`."""
+
     Local = Probed
 
     class Shared(NamedTuple):
@@ -110,7 +114,7 @@ class Design(Method, kind="design"):
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         for trainee in self.trainees:
-            trainee.method.stages(trainee.view(info))  # which checks that the method suits it
+            trainee.method.stages(trainee.view(info))  # checks that the method suits the example
         return [Stage(self, 0.0, 2**62, preliminary=True)]
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
@@ -122,7 +126,8 @@ class Design(Method, kind="design"):
 
     def _only(self, place: int, reply: Reply) -> Reply:
         """`reply` with its statistics as those of one example among all."""
-        return reply[0], tuple(reply[1] if n == place else None for n in range(len(self.trainees)))
+        local, statistics = reply
+        return local, tuple(statistics if n == place else None for n in range(len(self.trainees)))
 
     def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
         place, trainee = self._example(group)
@@ -131,10 +136,11 @@ class Design(Method, kind="design"):
         return self._only(place, trainee.method.init_local(info, group, local, shared))
 
     def init_global(self, info: ProblemInfo, shared: Any, starts: Any) -> Shared:
-        pairs, zeros = zip(self.trainees, starts, strict=True), np.zeros(len(starts), int)
+        pairs = zip(self.trainees, starts, strict=True)
         fits = tuple(each.method.init_global(each.view(info), shared, own) for each, own in pairs)
         scores = np.full((self.count, len(self.candidates)), np.nan)
-        return self.Shared(fits, zeros, zeros > 0, np.array(self.start, int), scores)
+        rounds, settled = np.zeros(len(fits), int), np.zeros(len(fits), bool)
+        return self.Shared(fits, rounds, settled, np.array(self.start, int), scores)
 
     def local_step(self, info: ProblemInfo, group: Group, local: Probed, shared: Shared) -> Reply:
         place, trainee = self._example(group)
@@ -146,27 +152,31 @@ class Design(Method, kind="design"):
         if shared.settled[place] or len(shared.chosen) == self.count:
             return self._only(place, (local, None))
         # Only a round that finds the variances needs probes.
-        group = (super().prepare if fit.inner else method.prepare)(info, restricted(group, mask))
+        prepare = super().prepare if fit.inner else method.prepare
+        group = prepare(info, restricted(group, mask))
         return self._only(place, method.local_step(info, group, local, fit))
 
     def global_step(self, info: ProblemInfo, shared: Shared, statistics: Any) -> tuple[Any, Round]:
         if len(shared.chosen) == self.count:
             return shared, Round(change=0.0)
         if isinstance(statistics, Gains):
-            # The engine ends the run with its message if the sum is NaN.
             gains = statistics.of_candidates
-            return self._choose(shared, gains), Round(objective=(gains - gains).sum())
+            # An objective of NaN makes the engine end the run, with its message.
+            objective = 0.0 if np.isfinite(gains).all() else np.nan
+            return self._choose(shared, gains), Round(objective=objective)
         fits, settled, rounds = list(shared.fits), shared.settled.copy(), shared.rounds + 1
         for place in np.flatnonzero(~settled):
             trainee, found_variances = self.trainees[place], not fits[place].inner
             own = trainee.view(info)
             fits[place], record = trainee.method.global_step(own, fits[place], statistics[place])
             settled[place] = found_variances and record.change <= own.tolerance
-        cut = ~settled & (rounds >= np.where([each.exact for each in self.trainees], 2000, 50))
+        exact = [each.exact for each in self.trainees]
+        cut = ~settled & (rounds >= np.where(exact, MOST_EXACT_ROUNDS, MOST_ITERATIVE_ROUNDS))
         shared = shared._replace(unsettled=shared.unsettled + int(cut.sum()))
         return shared._replace(fits=tuple(fits), rounds=rounds, settled=settled | cut), Round()
 
     def _choose(self, shared: Shared, gains: np.ndarray) -> Shared:
+        """`shared` with the best candidate added, and all fits about to run again."""
         scores, step = shared.scores.copy(), len(shared.chosen)
         scores[step] = np.nan_to_num(gains)
         scores[step, shared.chosen] = np.nan
@@ -174,7 +184,8 @@ class Design(Method, kind="design"):
             log.info("%d of %d chosen", step + 1, self.count)
         fits = tuple(fit._replace(inner=1) for fit in shared.fits)
         chosen = np.append(shared.chosen, np.nanargmax(scores[step]))
-        return self.Shared(fits, 0, ~shared.settled, chosen, scores, shared.unsettled)
+        none_settled = np.zeros_like(shared.settled)
+        return self.Shared(fits, 0, none_settled, chosen, scores, shared.unsettled)
 
     def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
         return Result()

@@ -84,7 +84,7 @@ def merged(groups: Sequence[Group]) -> Group:
     matrices = np.stack([one.transform.to_matrix() for one in vectors])
     transforms = [reshaped(Matrix(matrix), shape, rows) for matrix in matrices]
     noise = np.concatenate([one.noise_variance for one in vectors])
-    noise_variance, real = noise if groups[0].noise_known else None, all(g.real for g in groups)
-    group = Group.of(y, forwards, transforms, noise_variance, real=real)
+    noise_variance = noise if groups[0].noise_known else None
+    group = Group.of(y, forwards, transforms, noise_variance, real=all(g.real for g in groups))
     offset = None if groups[0].offset is None else np.concatenate([g.offset for g in groups])
     return replace(group, counts=np.concatenate([one.counts for one in vectors]), offset=offset)

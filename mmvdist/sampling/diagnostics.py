@@ -17,7 +17,7 @@ from mmvdist.sampling.plan import Plan
 
 PROBABILITY = 0.9  # of the stored interval
 MOST_RHAT, LEAST_ESS = 1.05, 100
-# Among very many numbers some fail by chance, so this share of a large variable may.
+# Some entries fail by chance, so in a variable with more than MANY the worst share SPARED may fail.
 MANY, SPARED = 2000, 0.05
 BLOCK = 2**20  # numbers that are ranked at a time
 
@@ -38,7 +38,7 @@ def summarise(result: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
         else:
             rest = _apply(_of_draws, 4, draws)
         values |= zip(("mean", "std", "rhat", "ess"), rest, strict=True)
-        if name == "theta":  # under a heavy-tailed prior it need not have any
+        if name == "theta":  # under a heavy-tailed prior, θ need not have moments
             del values["mean"], values["std"]
         (values,) = dask.compute(values, scheduler="threads")
         found |= {f"{name}_{key}": value.astype(draws.dtype) for key, value in values.items()}

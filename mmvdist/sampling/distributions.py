@@ -43,9 +43,8 @@ class RowGaussian(dist.Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         energy = self.group.energy(joined(self.group, value))
-        return (
-            -jnp.sum(self.group.components * jnp.log(self.variances) + energy / self.variances) / 2
-        )
+        by_row = self.group.components * jnp.log(self.variances) + energy / self.variances
+        return -jnp.sum(by_row) / 2
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key, math.prod(sample_shape))
@@ -61,10 +60,8 @@ class RowGaussian(dist.Distribution):
 
         def one(_: Operator, transform: Operator, normal: Array) -> Array:
             wanted = jnp.sqrt(self.variances) * as_number(normal)
-            right, gram = (
-                group.project(transform.adjoint(weights * wanted)),
-                transform.weighted_gram(weights),
-            )
+            right = group.project(transform.adjoint(weights * wanted))
+            gram = transform.weighted_gram(weights)
             system = System(lambda x: group.project(gram(x)), lambda x: x)
             return conjugate_gradients(system, right, 0 * right, Accuracy(1e-9, 10 * right.size))[0]
 
@@ -78,7 +75,7 @@ def measured_entries(group: Group) -> Array:
 
 
 def data_distribution(group: Group, fitted: Array, noise_factor: Any) -> Any:
-    """Of each entry of the data, given `fitted` = F x. Complex ones have a last axis of 2."""
+    """The data's distribution, given `fitted` = F x. Complex entries have a last axis of 2."""
     measured = measured_entries(group)
     deviations = jnp.sqrt(noise_factor * group.noise_variance).reshape(-1, *[1] * (fitted.ndim - 1))
     if not jnp.iscomplexobj(group.y):

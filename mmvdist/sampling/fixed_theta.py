@@ -60,6 +60,8 @@ def at_map(
 
 
 class AtMap(StepwiseChain, kind="draws at a MAP estimate"):
+    """The stages of `method`, and then a chain that draws x alone."""
+
     class Shared(NamedTuple):
         solved: Alternating.Shared
         largest: Largest | None

@@ -110,23 +110,28 @@ def _first(model: Model, key: Array) -> GibbsState:
 @jax.jit
 def _next(model: Model, state: GibbsState) -> GibbsState:
     group, hierarchy = model.group, model.hierarchy
-    z, sweeps = state.z, (_sweeps(model), *collapsed.random_shape(group))
-    levels = (1 + 2 * _sweeps(model), 3)
-    shapes = (sweeps, levels, (1 if group.real else 2, *z.x.shape), (3, *group.rows), (3, 3))
-    key, random = uniforms(state.rng_key, *shapes)
+    z = state.z
+    key, (for_sweeps, for_marginal, for_x, for_rows, for_levels) = uniforms(
+        state.rng_key,
+        (_sweeps(model), *collapsed.random_shape(group)),
+        (1 + 2 * _sweeps(model), 3),
+        (1 if group.real else 2, *z.x.shape),
+        (3, *group.rows),
+        (3, 3),
+    )
     if collapsed.fits(group):
 
         def sweep(z: Draw, uniform: Array) -> tuple[Draw, None]:
             return collapsed.sweep(hierarchy, *_given(model, z), z, state.rivals, uniform), None
 
-        z, _ = jax.lax.scan(sweep, z, random[0])
+        z, _ = jax.lax.scan(sweep, z, for_sweeps)
     if not (hierarchy.scale_known and hierarchy.noise_known):
-        z = _move_levels(model, z, random[1])
+        z = _move_levels(model, z, for_marginal)
     gaussian, mean = _given(model, z)
-    x = mean + gaussian.deviation(as_number(ndtri(random[2])))
+    x = mean + gaussian.deviation(as_number(ndtri(for_x)))
     energy = group.energy(x)
-    z = hierarchy.draw_local(z, energy, random[3])
-    z = hierarchy.draw_levels(z, energy, group.misfit(x).sum(), random[4])
+    z = hierarchy.draw_local(z, energy, for_rows)
+    z = hierarchy.draw_levels(z, energy, group.misfit(x).sum(), for_levels)
     return GibbsState(z._replace(x=x), state.rivals, key)
 
 
@@ -160,9 +165,13 @@ def _move_levels(model: Model, z: Draw, uniform: Array) -> Draw:
         accept = jnp.log(uniform[2]) < found - density
         return jax.tree.map(partial(jnp.where, accept), (trial, found), carried), None
 
+    unknown = []  # directions in the plane of the scale and the noise level
+    if not hierarchy.scale_known:
+        unknown.append((1, 0))
+    if not hierarchy.noise_known:
+        unknown.append((0, 1))
     # The first attempt stays in place, and only finds the density there.
-    known = {(1, 0): hierarchy.scale_known, (0, 1): hierarchy.noise_known}
-    unknown = [direction for direction in known if not known[direction]]
     directions = [(0, 0), *unknown * _sweeps(model)]
     inputs = jnp.array(directions), uniform[: len(directions)]
-    return jax.lax.scan(attempt, (z, jnp.array(-jnp.inf)), inputs)[0][0]
+    (z, _), _ = jax.lax.scan(attempt, (z, jnp.array(-jnp.inf)), inputs)
+    return z

@@ -42,14 +42,16 @@ class Draw(NamedTuple):
 
 
 class Hierarchy(eqx.Module):
-    law: Prior = eqx.field(static=True)
-    typical: Any
-    width: Any
+    """The priors of t, the scale and the noise level in one problem, and the moves given x."""
+
+    law: Prior = eqx.field(static=True)  # of the relative variances t
+    typical: Any  # as in `Profile`
+    width: Any  # as in `Profile`
     unit: Any  # the variance at t = 1 and log_scale = 0: a number, or one a row
-    floor: Any
+    floor: Any  # what is added to every variance
     variance: Any  # a rough mean square of the real numbers in R x
-    noise_centre: Any
-    noise_spread: Any
+    noise_centre: Any  # the mean of the prior of `log_noise`
+    noise_spread: Any  # its standard deviation
     measurements: Any
     redundancy: Any  # the real numbers in all R x_l, less the rank that they span
     components: int = eqx.field(static=True)
@@ -109,15 +111,22 @@ class Hierarchy(eqx.Module):
             variables["noise_variance"] = jnp.exp(draw.log_noise)
         return variables
 
+    def unknown_levels(self, draw: Draw) -> dict[str, Array]:
+        """The scale and the noise level as the model's latent sites, where they are unknown."""
+        sites = {}
+        if not self.scale_known:
+            sites["log_scale"] = draw.log_scale
+        if not self.noise_known:
+            sites["log_noise"] = draw.log_noise
+        return sites
+
     def first(self, energy: Array, uniform: Array) -> Draw:
         """A start near variances wide enough for `energy`, scattered by `uniform` (rows + 2)."""
         scatter = 4 * uniform - 2
         log_scale = jnp.zeros(()) if self.scale_known else 2 + scatter[0]
-        log_noise = (
-            jnp.zeros(())
-            if self.noise_known
-            else self.noise_centre + scatter[1] * jnp.minimum(self.noise_spread, 1)
-        )
+        log_noise = jnp.zeros(())
+        if not self.noise_known:
+            log_noise = self.noise_centre + scatter[1] * jnp.minimum(self.noise_spread, 1)
         wanted = jnp.log((energy / self.components + self.variance) / self.unit) - log_scale
 
         def log_density(log_t: Array) -> Array:

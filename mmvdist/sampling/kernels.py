@@ -48,6 +48,8 @@ class KernelState(NamedTuple):
 
 
 class KernelChain(Sampler, kind="NumPyro kernel"):
+    """A chain of `Gibbs`, or with `nuts` of NumPyro's NUTS."""
+
     Shared = KernelState
 
     target: Target
@@ -73,7 +75,7 @@ class KernelChain(Sampler, kind="NumPyro kernel"):
     def init_local(self, info: ProblemInfo, group: Group, local: None, shared: Any) -> Reply:
         variance, noise = rough_variance(info, guess(group)[1]), estimated_noise(info, shared)
         model = Model(group, self.target.hierarchy(info, variance, noise))
-        leaves = compiled(_first, 0)(self._kernel(), model, self.plan.key(info.entry))
+        leaves = jit_small_loops(_first, 0)(self._kernel(), model, self.plan.key(info.entry))
         return None, KernelState(variance, leaves, noise)
 
     def init_global(self, info: ProblemInfo, shared: Any, state: KernelState) -> KernelState:
@@ -81,12 +83,13 @@ class KernelChain(Sampler, kind="NumPyro kernel"):
 
     def local_step(self, info: ProblemInfo, group: Group, local: None, shared: Any) -> Reply:
         plan, block = self.plan, self._block(info)
+        # The number of this round's first kept draw, which is negative during the warm-up.
         start = (info.round - self._warmup_rounds(info)) * block
         count, thin = min(block, plan.kept - start), plan.thin
         if start < 0:
             count, thin = min(block, plan.warmup - info.round * block), 1
         model = Model(group, self.target.hierarchy(info, shared.variance, shared.noise))
-        advance = compiled(_advance, 0, 1)
+        advance = jit_small_loops(_advance, 0, 1)
         with one_thread():
             leaves, *draws = advance(self._kernel(), block, model, shared.leaves, count, thin)
             named, extra = jax.tree.map(lambda values: np.asarray(values)[:count], draws)
@@ -127,7 +130,7 @@ class KernelChain(Sampler, kind="NumPyro kernel"):
 
 @dataclass(frozen=True)
 class _Kernel:
-    """`Gibbs`, as the functions below need it. It is a static argument of theirs."""
+    """How to start `Gibbs` and read its draws: a static argument of `_first` and `_advance`."""
 
     def first(self, model: Model, key: Array) -> tuple[Any, Any]:
         kernel = Gibbs(model)
@@ -139,6 +142,8 @@ class _Kernel:
 
 @dataclass(frozen=True)
 class _Nuts(_Kernel):
+    """The same for NUTS, which adapts its steps during `warmup` draws."""
+
     warmup: int
 
     def first(self, model: Model, key: Array) -> tuple[Any, Any]:
@@ -150,8 +155,7 @@ class _Nuts(_Kernel):
         key, (start,) = uniforms(key, (math.prod(model.group.rows) + 2,))
         draw = hierarchy.first(model.group.energy(x), start)
         sites = {"unknowns": split(x), "relative_variance": draw.log_t}
-        sites |= {} if hierarchy.scale_known else {"log_scale": draw.log_scale}
-        sites |= {} if hierarchy.noise_known else {"log_noise": draw.log_noise}
+        sites |= hierarchy.unknown_levels(draw)
         kernel = NUTS(potential_fn=potential)
         return kernel, kernel.init(key, self.warmup, sites, (), {})
 
@@ -164,11 +168,11 @@ class _Nuts(_Kernel):
 
 
 def _residuals(group: Group, x: np.ndarray) -> residuals.Residuals:
-    """Those of a draw as users see it. Under the model they are the noise itself."""
+    """The residuals of a recorded draw of x. Under the model they are the noise itself."""
     signal = x if group.real else x[..., 0] + 1j * x[..., 1]
-    return residuals.of(
-        group, signal if group.offset is None else signal - np.asarray(group.offset)
-    )
+    if group.offset is not None:
+        signal = signal - np.asarray(group.offset)
+    return residuals.of(group, signal)
 
 
 def _observed(model: Model, draw: Draw) -> Named:
@@ -182,7 +186,7 @@ def _flat(state: Any) -> tuple[Array, ...]:
 
 
 @cache
-def compiled(function: Callable[..., Any], *static: int) -> Any:
+def jit_small_loops(function: Callable[..., Any], *static: int) -> Any:
     """`jax.jit`, by the code generator that is twice as quick over small loops, if XLA has it."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:

@@ -17,10 +17,12 @@ from mmvdist.sampling.plan import DRIVER, START, WORKERS
 from mmvdist.sampling.sampler import Target, estimated_noise, estimating_stages, rough_variance
 from mmvdist.sampling.stepwise import Drawn, Local, StepwiseChain, Tally, Variables
 
-STRIDES = (0.8, 0.4, 0.0)
+STRIDES = (0.8, 0.4, 0.0)  # for `Hierarchy.draw_levels`; after the warm-up, only the last is used
 
 
 class GibbsRounds(StepwiseChain, kind="matrix-free Gibbs"):
+    """A round draws x given θ on the workers, and θ and the levels given x on the driver."""
+
     class Shared(NamedTuple):
         weights: Any
         noise_factor: float

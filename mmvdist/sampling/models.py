@@ -99,8 +99,7 @@ class Model(eqx.Module):
     def latent(self, draw: Draw) -> dict[str, Array]:
         """The values of the model's latent sites."""
         sites = {"unknowns": split(draw.x), "relative_variance": jnp.exp(draw.log_t)}
-        sites |= {} if self.hierarchy.scale_known else {"log_scale": draw.log_scale}
-        return sites | ({} if self.hierarchy.noise_known else {"log_noise": draw.log_noise})
+        return sites | self.hierarchy.unknown_levels(draw)
 
     def signal(self, x: Array) -> Array:
         x, rotation = x.reshape(-1, *self.group.shape), self.group.rotation
@@ -142,9 +141,8 @@ def _model(problem: Problem, prior: Prior) -> Model:
     data, excess = selected.read(), redundancy(problem, prior)
     # The scales come from the data without their offset, and the model holds the data as they are.
     groups = selected.groups(data)
-    group, centred = (
-        _in_double(merged(each)) for each in (groups, selected.centred().groups(data))
-    )
+    group = _in_double(merged(groups))
+    centred = _in_double(merged(selected.centred().groups(data)))
     with precision(float):
         info = problem_info(survey(centred), problem.vectors, SolveOptions())
         mean_square, energy = info.y_scale**2, np.asarray(compiled.guess(centred)[1])

@@ -52,9 +52,8 @@ def region_mean(
 
     def over_region(values: xr.DataArray) -> xr.DataArray:
         # A problem that failed is NaN, which spoils only the regions that reach into it.
-        terms = (values.astype(np.result_type(values.dtype, float)) * weights).where(
-            weights != 0, 0
-        )
+        in_double = values.astype(np.result_type(values.dtype, float))
+        terms = (in_double * weights).where(weights != 0, 0)
         return in_parts(terms.sum(weights.dims, skipna=False).compute())
 
     mean, each = over_region(estimate), over_region(draws)

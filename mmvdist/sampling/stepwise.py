@@ -75,7 +75,8 @@ class StepwiseChain(Sampler):
         record = Round(objective=drawn.misfit)
         if math.isnan(drawn.misfit):  # the engine ends the run, with its message
             return shared, record
-        (shared, variables), tally = self._draw_rest(info, shared, drawn), shared.tally
+        tally = shared.tally
+        shared, variables = self._draw_rest(info, shared, drawn)
         if info.round < self.plan.warmup:
             return shared, record
         sums, outputs = self._record(info, tally.sums, variables, 1)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import mmvdist as mmv
 from mmvdist.sampling.hierarchy import SPREAD, Hierarchy
-from mmvdist.sampling.kernels import compiled
+from mmvdist.sampling.kernels import jit_small_loops
 
 RUNS, DRAWS, WARMUP = 300, 7, 3
 VECTORS, MEASURED, UNKNOWNS, NOISE = 2, 4, 5, 0.1
@@ -55,7 +55,7 @@ def posteriors(model, data, factor=1.0, thin=2):
     tested = replace(model, hierarchy=Sabotaged(**own, factor=factor))
     keys = np.random.default_rng(1).integers(2**32, size=(RUNS, 2), dtype=np.uint32)
     with jax.enable_x64():
-        z = compiled(chains)(tested, data, keys, thin)
+        z = jit_small_loops(chains)(tested, data, keys, thin)
         return jax.device_get(jax.jit(lambda m, z: jax.vmap(jax.vmap(m.named))(z))(model, z))
 
 
