@@ -1,7 +1,8 @@
 """Circulant matrices on complex images (part, pixel), by `fourier.transform`.
 
-That wants eight rows or columns side by side. So an image is `packed` into such blocks first, and
-stays so for as long as it can. A last block that the image does not fill repeats its last line.
+That kernel takes blocks of eight rows or columns. So an image is `packed` into such blocks first,
+and stays packed for as long as it can. If the image does not fill its last block, its last line is
+repeated.
 """
 
 import math
@@ -12,52 +13,56 @@ from numpy.typing import NDArray
 
 from mmvdist.kernels import fourier
 from mmvdist.kernels.lanes import LANES
-from mmvdist.kernels.pixels import cut
+from mmvdist.kernels.pixels import gather
 
 NO_SPECTRUM = np.empty((0, 0, 0), np.float32)
 
 
 class Circulant:
-    """With the real eigenvalues `spectrum` in `fftn` order, on images of `shape`.
+    """The matrix with the real eigenvalues `spectrum`, in `fftn` order, for images of `shape`.
 
     A spectrum of one row holds for all rows, and needs no FFT across them. One that is larger than
-    the image stands for a Toeplitz matrix: the image is padded with zeros, and cut again.
+    the image stands for a Toeplitz matrix: the image is padded with zeros, and cropped again.
     """
 
     def __init__(self, spectrum: NDArray, shape: tuple[int, ...]):
         self.shape, self.by_rows = shape, len(spectrum) == 1
-        self.down, self.across = map(fourier.plan, spectrum.shape)
-        ordered = spectrum[self.down.frequencies][:, self.across.frequencies] / spectrum.size
+        self.column_plan, self.row_plan = map(fourier.plan, spectrum.shape)
+        down, across = self.column_plan.frequencies, self.row_plan.frequencies
+        ordered = spectrum[down][:, across] / spectrum.size
         self.spectrum = np.ascontiguousarray(_in_blocks(ordered), np.float32)
         self.packing, self.unpacking = _packing(*shape, self.by_rows)
 
     def packed(self, images: NDArray) -> NDArray:
-        return cut(images, self.packing)
+        return gather(images, self.packing)
 
     def unpacked(self, images: NDArray) -> NDArray:
-        return cut(images, self.unpacking)
+        return gather(images, self.unpacking)
 
     def apply(self, image: NDArray) -> None:
-        """In place, on one packed image."""
-        (height, width), length = self.shape, len(self.down.frequencies)
+        """Multiply one packed image by the matrix, in place."""
+        height, width = self.shape
+        radices, roots, frequencies = self.column_plan
+        length = len(frequencies)
         if self.by_rows:
             self._filter_rows(image.reshape(2, -1, width, LANES))
             return
         columns = image.reshape(2, -1, height, LANES)
         spectra = np.empty((*columns.shape[:2], length, LANES), np.float32)
         to_rows, to_columns = _transposition(length, width)
-        fourier.transform(columns, *self.down[:2], True, NO_SPECTRUM, False, spectra)
-        rows = cut(spectra.reshape(2, -1), to_rows)
+        fourier.transform(columns, radices, roots, True, NO_SPECTRUM, False, spectra)
+        rows = gather(spectra.reshape(2, -1), to_rows)
         self._filter_rows(rows.reshape(2, -1, width, LANES))
-        spectra = cut(rows, to_columns).reshape(spectra.shape)
-        fourier.transform(spectra, *self.down[:2], False, NO_SPECTRUM, True, columns)
+        spectra = gather(rows, to_columns).reshape(spectra.shape)
+        fourier.transform(spectra, radices, roots, False, NO_SPECTRUM, True, columns)
 
     def _filter_rows(self, rows: NDArray) -> None:
-        fourier.transform(rows, *self.across[:2], True, self.spectrum, True, rows)
+        radices, roots, _ = self.row_plan
+        fourier.transform(rows, radices, roots, True, self.spectrum, True, rows)
 
 
 def _in_blocks(rows: NDArray) -> NDArray:
-    """(block, place along a row, lane)."""
+    """`rows` in blocks of `LANES`, as (block, place along a row, lane)."""
     numbers = np.arange(math.ceil(len(rows) / LANES) * LANES).clip(max=len(rows) - 1)
     return rows[numbers].reshape(-1, LANES, rows.shape[1]).swapaxes(1, 2)
 
@@ -75,7 +80,6 @@ def _packing(height: int, width: int, by_rows: bool) -> tuple[NDArray, NDArray]:
 @lru_cache(4)
 def _transposition(height: int, width: int) -> tuple[NDArray, NDArray]:
     """The places that turn blocks of columns into blocks of rows, and those that turn them back."""
-    (to_rows, from_rows), (to_columns, from_columns) = (
-        _packing(height, width, by_rows) for by_rows in (True, False)
-    )
+    to_rows, from_rows = _packing(height, width, True)
+    to_columns, from_columns = _packing(height, width, False)
     return from_columns[to_rows], from_rows[to_columns]

@@ -21,6 +21,8 @@ STEP = 2 * LANES  # floats from one complex value to the next
 
 
 class Plan(NamedTuple):
+    """The constants of a mixed-radix FFT of one length."""
+
     radices: NDArray  # the factors of the length, one for each stage
     roots: NDArray  # the real and imaginary parts of exp(−2πi k / length), in turn
     frequencies: NDArray  # which one lies at each place after the forward transform
@@ -41,7 +43,8 @@ def plan(length: int) -> Plan:
 
 
 @formula
-def _turned(value: Any, roots: NDArray, root: int) -> Any:
+def _twiddled(value: Any, roots: NDArray, root: int) -> Any:
+    """`value` times the root of unity whose real part is `roots[root]`."""
     c, s = repeated(roots, root), repeated(roots, root + 1)
     return c * value[0] - s * value[1], c * value[1] + s * value[0]
 
@@ -57,64 +60,71 @@ def _minus_and_plus_i_times(one: Any, other: Any) -> Any:
 
 
 @formula
-def _read(work: NDArray, at: int, roots: NDArray, root: int, back: bool) -> Any:
-    """A butterfly's input. On the way `back` it is turned by that root of unity first."""
-    if back:
-        return _turned((load(work, at + LANES), load(work, at)), roots, root)
+def _read(work: NDArray, at: int, roots: NDArray, root: int, inverse: bool) -> Any:
+    """A butterfly's input. In the `inverse` FFT it is multiplied by its twiddle factor first."""
+    if inverse:
+        return _twiddled((load(work, at + LANES), load(work, at)), roots, root)
     return load(work, at), load(work, at + LANES)
 
 
 @formula
-def _write(work: NDArray, at: int, roots: NDArray, root: int, back: bool, value: Any) -> None:
-    """A butterfly's output. On the way forward it is turned last."""
-    if back:
+def _write(work: NDArray, at: int, roots: NDArray, root: int, inverse: bool, value: Any) -> None:
+    """A butterfly's output. In the forward FFT it is multiplied by its twiddle factor last."""
+    if inverse:
         imaginary, real = value
     else:
-        real, imaginary = _turned(value, roots, root)
+        real, imaginary = _twiddled(value, roots, root)
     store(work, at, real)
     store(work, at + LANES, imaginary)
 
 
 @loop
-def _of_four(work: NDArray, at: int, gap: int, roots: NDArray, root: int, back: bool) -> None:
-    first, second = _read(work, at, roots, 0, back), _read(work, at + gap, roots, root, back)
-    third = _read(work, at + 2 * gap, roots, 2 * root, back)
-    fourth = _read(work, at + 3 * gap, roots, 3 * root, back)
+def _radix_4(work: NDArray, at: int, gap: int, roots: NDArray, root: int, inverse: bool) -> None:
+    first, second = _read(work, at, roots, 0, inverse), _read(work, at + gap, roots, root, inverse)
+    third = _read(work, at + 2 * gap, roots, 2 * root, inverse)
+    fourth = _read(work, at + 3 * gap, roots, 3 * root, inverse)
     even_sum, even_difference = _sum_and_difference(first, third)
     odd_sum, odd_difference = _sum_and_difference(second, fourth)
     first, third = _sum_and_difference(even_sum, odd_sum)
     second, fourth = _minus_and_plus_i_times(even_difference, odd_difference)
-    _write(work, at, roots, 0, back, first)
-    _write(work, at + gap, roots, root, back, second)
-    _write(work, at + 2 * gap, roots, 2 * root, back, third)
-    _write(work, at + 3 * gap, roots, 3 * root, back, fourth)
+    _write(work, at, roots, 0, inverse, first)
+    _write(work, at + gap, roots, root, inverse, second)
+    _write(work, at + 2 * gap, roots, 2 * root, inverse, third)
+    _write(work, at + 3 * gap, roots, 3 * root, inverse, fourth)
 
 
 @loop
-def _of_two(work: NDArray, at: int, gap: int, roots: NDArray, root: int, back: bool) -> None:
-    first, second = _read(work, at, roots, 0, back), _read(work, at + gap, roots, root, back)
+def _radix_2(work: NDArray, at: int, gap: int, roots: NDArray, root: int, inverse: bool) -> None:
+    first, second = _read(work, at, roots, 0, inverse), _read(work, at + gap, roots, root, inverse)
     first, second = _sum_and_difference(first, second)
-    _write(work, at, roots, 0, back, first)
-    _write(work, at + gap, roots, root, back, second)
+    _write(work, at, roots, 0, inverse, first)
+    _write(work, at + gap, roots, root, inverse, second)
 
 
 @loop
-def _of_odd(
-    work: NDArray, at: int, gap: int, roots: NDArray, root: int, back: bool, radix: int, pairs: Any
+def _odd_radix(
+    work: NDArray,
+    at: int,
+    gap: int,
+    roots: NDArray,
+    root: int,
+    inverse: bool,
+    radix: int,
+    pairs: Any,
 ) -> None:
     """Inputs r and −r share their cosines and sines, and so do outputs q and −q."""
-    first, half, unit = _read(work, at, roots, 0, back), radix // 2, len(roots) // radix
+    first, half, unit = _read(work, at, roots, 0, inverse), radix // 2, len(roots) // radix
     total = first
     for r in range(1, half + 1):
-        one = _read(work, at + r * gap, roots, r * root, back)
-        other = _read(work, at + (radix - r) * gap, roots, (radix - r) * root, back)
+        one = _read(work, at + r * gap, roots, r * root, inverse)
+        other = _read(work, at + (radix - r) * gap, roots, (radix - r) * root, inverse)
         plus, minus = _sum_and_difference(one, other)
         total = _sum_and_difference(total, plus)[0]
         store(pairs, 4 * r * LANES, plus[0])
         store(pairs, (4 * r + 1) * LANES, plus[1])
         store(pairs, (4 * r + 2) * LANES, minus[0])
         store(pairs, (4 * r + 3) * LANES, minus[1])
-    _write(work, at, roots, 0, back, total)
+    _write(work, at, roots, 0, inverse, total)
     for q in range(1, half + 1):
         even, odd, angle = first, (zeros(), zeros()), 0
         for r in range(1, half + 1):
@@ -126,29 +136,30 @@ def _of_odd(
             pair += STEP
             odd = odd[0] + sin * load(pairs, pair), odd[1] + sin * load(pairs, pair + LANES)
         opposite, own = _minus_and_plus_i_times(even, odd)
-        _write(work, at + q * gap, roots, q * root, back, own)
-        _write(work, at + (radix - q) * gap, roots, (radix - q) * root, back, opposite)
+        _write(work, at + q * gap, roots, q * root, inverse, own)
+        _write(work, at + (radix - q) * gap, roots, (radix - q) * root, inverse, opposite)
 
 
 @formula
-def _stages(work: NDArray, pairs: NDArray, radices: NDArray, roots: NDArray, back: bool) -> None:
+def _stages(work: NDArray, pairs: NDArray, radices: NDArray, roots: NDArray, inverse: bool) -> None:
+    """The forward or the inverse FFT of `work`, in place. `pairs` is scratch space."""
     length = len(roots) // 2
-    legs = 1 if back else length  # places from one input of a butterfly to the next
+    span = 1 if inverse else length  # places from one input of a butterfly to the next
     for stage in range(len(radices)):
-        radix = radices[len(radices) - 1 - stage if back else stage]
-        legs = legs if back else legs // radix
-        gap, turn = legs * STEP, 2 * length // (legs * radix)
-        for leg in range(legs):
-            at, root = leg * STEP, leg * turn
+        radix = radices[len(radices) - 1 - stage if inverse else stage]
+        span = span if inverse else span // radix
+        gap, turn = span * STEP, 2 * length // (span * radix)
+        for offset in range(span):
+            at, root = offset * STEP, offset * turn
             while at < length * STEP:
                 if radix == 4:
-                    _of_four(work, at, gap, roots, root, back)
+                    _radix_4(work, at, gap, roots, root, inverse)
                 elif radix == 2:
-                    _of_two(work, at, gap, roots, root, back)
+                    _radix_2(work, at, gap, roots, root, inverse)
                 else:
-                    _of_odd(work, at, gap, roots, root, back, radix, pairs)
+                    _odd_radix(work, at, gap, roots, root, inverse, radix, pairs)
                 at += radix * gap
-        legs = legs * radix if back else legs
+        span = span * radix if inverse else span
 
 
 @kernel
@@ -158,14 +169,14 @@ def transform(
     roots: NDArray,
     forward: bool,
     spectrum: NDArray,
-    back: bool,
+    inverse: bool,
     out: NDArray,
 ) -> None:
-    """Go `forward`, multiply by any `spectrum`, and go `back`, with no normalisation.
+    """The FFT if `forward`, the product with any `spectrum`, and the inverse FFT if `inverse`.
 
-    `signals` and `out` are (part, block, place, lane), and may be one array. Signals are padded
-    with zeros to the plan's length, and cut to that of `out`. `spectrum` is (block, place, lane),
-    with one block for all, or with none.
+    Nothing is normalised. `signals` and `out` are (part, block, place, lane), and may be one array.
+    Signals are padded with zeros to the plan's length, and cropped to that of `out`. `spectrum` is
+    (block, place, lane). It may have one block for all signals, or none to skip the product.
     """
     length, blocks, given, kept = len(roots) // 2, out.shape[1], signals.shape[2], out.shape[2]
     work, pairs = np.empty(length * STEP, np.float32), np.empty((length + 2) * STEP, np.float32)
@@ -176,6 +187,7 @@ def transform(
                 value = load(signals, source) if place < given else zeros()
                 store(work, place * STEP + part * LANES, value)
         if forward:
+            # A literal False would make Numba compile `_stages` a second time.
             _stages(work, pairs, radices, roots, not forward)
         if len(spectrum):
             first = block % len(spectrum) * length
@@ -183,8 +195,8 @@ def transform(
                 factor, at = load(spectrum, (first + place) * LANES), place * STEP
                 store(work, at, factor * load(work, at))
                 store(work, at + LANES, factor * load(work, at + LANES))
-        if back:
-            _stages(work, pairs, radices, roots, back)
+        if inverse:
+            _stages(work, pairs, radices, roots, inverse)
         for place in range(kept):
             for part in range(2):
                 target = ((part * blocks + block) * kept + place) * LANES

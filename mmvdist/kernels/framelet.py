@@ -64,7 +64,7 @@ def _analyse(
 def _synthesise(
     block: NDArray, down: int, right: int, cos: NDArray, sin: NDArray, image: NDArray
 ) -> None:
-    """Add the transpose of `_analyse` to `image`. The block is used up."""
+    """Add the transpose of `_analyse` to `image`. This overwrites `block`."""
     for i in range(len(cos)):
         mean, x, xx = block[i], block[i + BLOCK], block[i + 2 * BLOCK]
         y, xy, xxy = block[i + 3 * BLOCK], block[i + 4 * BLOCK], block[i + 5 * BLOCK]

@@ -12,22 +12,22 @@ CACHE = Path(__file__).parent / "__pycache__"
 
 @contextmanager
 def head_start() -> Iterator[None]:
-    """Nothing waits for that process: a kernel that is needed sooner is compiled twice."""
+    """Run that process if the cache is empty. A kernel that is needed sooner is compiled twice."""
     is_compiled = any(CACHE.glob(f"pooling.precisions-*.py3{sys.version_info.minor}.nbi"))
     if is_compiled or "NUMBA_CACHE_DIR" in os.environ or not os.access(CACHE.parent, os.W_OK):
         yield
         return
     # With -P, no module of the working folder is taken for ours.
     command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
-    with subprocess.Popen(command, stdin=silent, stdout=silent, stderr=silent) as helper:
+    with subprocess.Popen(command, stdin=silent, stdout=silent, stderr=silent) as process:
         try:
             yield
         finally:
-            helper.kill()
+            process.kill()
 
 
 def _compile() -> None:
-    """The kernels that a reconstruction needs last, by running them on no images."""
+    """Compile the kernels that a reconstruction needs last, by running them on empty arrays."""
     import numpy as np
 
     from mmvdist.kernels import framelet, pooling

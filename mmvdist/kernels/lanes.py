@@ -15,7 +15,7 @@ VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 class Lanes(types.Type):
-    """Numba's name for them."""
+    """Numba's type for such a vector of floats."""
 
 
 LANES_TYPE = Lanes("lanes")
@@ -42,7 +42,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
 
 
 def _store(_: Any, array: Any, index: Any, values: Any) -> Any:
-    """The reverse of `load`."""
+    """Write eight floats into a contiguous `array`, from its flat `index` on."""
 
     def write_code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
@@ -75,6 +75,8 @@ zeros: Any = intrinsic(_zeros)
 
 
 def _define(symbol: Any, instruction: str) -> None:
+    """Make the Python operator `symbol` on two `Lanes` compile to one LLVM `instruction`."""
+
     def typed(_: Any, one: Any, other: Any) -> Any:
         def write_code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=["contract"])

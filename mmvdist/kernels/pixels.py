@@ -23,23 +23,23 @@ def multiply(factor: NDArray, conjugate: bool, image: NDArray, adds: bool, out: 
 
 
 @kernel
-def _cut(images: NDArray, places: NDArray, out: NDArray) -> None:
+def _gather(images: NDArray, places: NDArray, out: NDArray) -> None:
     for number in range(len(images)):
         image, own = images[number], out[number]
         for i in range(len(places)):
             own[i] = image[places[i]]
 
 
-def cut(images: NDArray, places: NDArray) -> NDArray:
+def gather(images: NDArray, places: NDArray) -> NDArray:
     """`images[:, places]`, for unsigned `places`."""
     out = np.empty((len(images), len(places)), np.float32)
-    _cut(images, places, out)
+    _gather(images, places, out)
     return out
 
 
 @kernel
-def paste(values: NDArray, places: NDArray, images: NDArray) -> None:
-    """Add the transpose of `cut` to `images`."""
+def scatter_add(values: NDArray, places: NDArray, images: NDArray) -> None:
+    """The transpose of `gather`: add `values` to `images[:, places]`, where places may repeat."""
     for number in range(len(images)):
         image, own = images[number], values[number]
         for i in range(len(places)):

@@ -9,7 +9,7 @@ HALF, QUARTER = np.float32(0.5), np.float32(0.25)
 
 
 @loop
-def _continue(image: NDArray, margin: int, padded: NDArray) -> None:
+def _pad_periodically(image: NDArray, margin: int, padded: NDArray) -> None:
     """Put `image` into `padded`, with `margin` more pixels of its period on each side."""
     size, middle = len(image), padded[margin:]
     for i in range(size):
@@ -34,7 +34,7 @@ def blur(images: NDArray, width: int, steps: NDArray, out: NDArray) -> None:
         margin += step * (width + 1)
     one, other = np.empty(size + 2 * margin, np.float32), np.empty(size + 2 * margin, np.float32)
     for number in range(len(images)):
-        _continue(images[number], margin, one)
+        _pad_periodically(images[number], margin, one)
         count = len(one)
         for step in steps:
             _smooth(one, step * width, count - 2 * step * width, other)
@@ -44,9 +44,10 @@ def blur(images: NDArray, width: int, steps: NDArray, out: NDArray) -> None:
 
 @kernel
 def blur_along(images: NDArray, width: int, shares: NDArray, times: int, out: NDArray) -> None:
-    """Add up each pixel and its neighbours, so many `times`.
+    """Replace each pixel by a weighted mean of itself and its neighbours, so many `times`.
 
-    `shares` is (5, pixel): of the pixel, and of the pairs beside, above, and on both diagonals.
+    `shares` (5, pixel) holds the weights of the pixel itself, and of its pairs of neighbours: the
+    horizontal one, the vertical one, and those on the falling and the rising diagonal.
     """
     size = images.shape[1]
     padded = np.empty(size + 2 * width + 2, np.float32)
@@ -55,7 +56,7 @@ def blur_along(images: NDArray, width: int, shares: NDArray, times: int, out: ND
     for number in range(len(images)):
         total = out[number]
         for time in range(times):
-            _continue(total if time else images[number], width + 1, padded)
+            _pad_periodically(total if time else images[number], width + 1, padded)
             for i in range(size):
                 total[i] = (
                     own[i] * middle[i + 1]
@@ -67,8 +68,8 @@ def blur_along(images: NDArray, width: int, shares: NDArray, times: int, out: ND
 
 
 @kernel
-def precisions(pooled: NDArray, spread: NDArray, mix: float, top: float, floor: float) -> None:
-    """Replace `pooled` by top / (θ + floor), where θ = pooled + spread.
+def precisions(pooled: NDArray, spread: NDArray, mix: float, gain: float, floor: float) -> None:
+    """Replace `pooled` by gain / (θ + floor), where θ = pooled + spread.
 
     Its images are pairs of a real and an imaginary part, and each takes `mix` of the other's θ.
     """
@@ -78,4 +79,4 @@ def precisions(pooled: NDArray, spread: NDArray, mix: float, top: float, floor: 
         for i in range(len(real)):
             one, other = real[i] + real_spread[i], imaginary[i] + imaginary_spread[i]
             moved = mix * (other - one)
-            real[i], imaginary[i] = top / (one + moved + floor), top / (other - moved + floor)
+            real[i], imaginary[i] = gain / (one + moved + floor), gain / (other - moved + floor)

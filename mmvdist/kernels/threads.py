@@ -1,4 +1,4 @@
-"""The cores that one problem may use. Work is cut the same way however many there are."""
+"""The cores that one problem may use. Work is divided the same way however many there are."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,39 +9,41 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_helpers: ContextVar[tuple[Any, int]] = ContextVar("helpers", default=(None, 0))
+# The pool that the calling thread may use beside itself, and its number of threads.
+_pool: ContextVar[tuple[Any, int]] = ContextVar("pool", default=(None, 0))
 
 
 @contextmanager
 def using(count: int) -> Iterator[None]:
     """Let `each` use `count` threads, when this thread calls it."""
     with ThreadPoolExecutor(max(count - 1, 1), "mmvdist-kernel") as pool:
-        token = _helpers.set((pool, count - 1))
+        token = _pool.set((pool, count - 1))
         try:
             yield
         finally:
-            _helpers.reset(token)
+            _pool.reset(token)
 
 
 def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """`function` of each item, in order. Calls from within `function` stay on their thread."""
-    (pool, helpers), waiting = _helpers.get(), list(enumerate(items))
+    pool, spare_threads = _pool.get()
+    waiting = list(enumerate(items))
     values: list[Any] = [None] * len(waiting)
-    remaining = iter(waiting)
+    remaining = iter(waiting)  # all threads take their next item from this one iterator
 
     def work() -> None:
         for place, item in remaining:
             values[place] = function(item)
 
-    if len(waiting) < 2 or not helpers:
+    if len(waiting) < 2 or not spare_threads:
         work()
         return values
-    others = [pool.submit(work) for _ in range(min(helpers, len(waiting) - 1))]
-    token = _helpers.set((None, 0))
+    others = [pool.submit(work) for _ in range(min(spare_threads, len(waiting) - 1))]
+    token = _pool.set((None, 0))
     try:
         work()
     finally:
-        _helpers.reset(token)
+        _pool.reset(token)
     for other in others:
         other.result()
     return values

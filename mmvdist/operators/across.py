@@ -47,6 +47,8 @@ class EachVector(Operator, kind="each_vector"):
         self.in_shape, self.out_shape = (len(scales), *shape), (len(scales), *inner.out_shape)
 
     def _each(self, function: Callable[..., Array], values: Array, power: int) -> Array:
+        """`function` of each vector's operator and value, times its scale to this `power`."""
+
         def one(items: Any) -> Array:
             inner, scale, value = items
             return scale**power * function(inner or self.inner, value)

@@ -15,7 +15,9 @@ from mmvdist.operators.base import LinearMap, Operator, Shape
 # The linear B-spline framelet: a mean, a first and a second difference, which form a tight frame.
 TAPS = np.array([[1, 2, 1], [-math.sqrt(2), 0, math.sqrt(2)], [1, -2, 1]]) / 4
 FILTERS = np.kron(TAPS, TAPS)  # band 3 i + j has order i down the rows and j along them
-SHARES = (FILTERS**2).sum(1)
+BANDS = len(FILTERS)
+SHARES = (FILTERS**2).sum(1)  # each band's share of the energy of white noise; they add up to 1
+ISOTROPY_GUARD = 1e-10  # keeps the normal defined where the structure tensor has no direction
 
 
 class Framelet(Operator, kind="framelet"):
@@ -32,10 +34,11 @@ class Framelet(Operator, kind="framelet"):
     normal: Any  # (2, *grid): the cosine and sine of the direction across the edge
 
     def __init__(self, shape: Shape, grid: Shape):
-        self.in_shape, self.out_shape, self.is_complex = shape, (9, *shape), False
+        self.in_shape, self.out_shape, self.is_complex = shape, (BANDS, *shape), False
         self.normal = np.stack([np.ones(grid, np.float32), np.zeros(grid, np.float32)])
 
     def turned(self, normal: Array) -> "Framelet":
+        """This frame, steered by `normal`."""
         return eqx.tree_at(lambda frame: frame.normal, self, normal)
 
     def forward(self, x: Array) -> Array:
@@ -63,15 +66,20 @@ class Framelet(Operator, kind="framelet"):
         return apply
 
     def diagonal(self, weights: Array) -> Array:
-        return blur(_mix(SHARES, list(jnp.broadcast_to(weights, self.out_shape))))
+        return blur(_weighted_sum(SHARES, list(jnp.broadcast_to(weights, self.out_shape))))
 
     def band_spectrum(self, weights: Array) -> Array:
         """The eigenvalues of the weighted Gram, for one weight a band and no turning."""
-        rows, columns = (abs(np.fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in self.in_shape[-2:])
+        rows, columns = map(tap_powers, self.in_shape[-2:])
         return jnp.asarray(rows.T) @ weights.reshape(3, 3) @ jnp.asarray(columns)
 
     def leverage(self) -> np.ndarray:
-        return SHARES.reshape(9, *[1] * len(self.in_shape))
+        return SHARES.reshape(BANDS, *[1] * len(self.in_shape))
+
+
+def tap_powers(size: int) -> np.ndarray:
+    """The power response (3, size) of each row of `TAPS`, in `fft` order."""
+    return abs(np.fft.fft(TAPS, max(size, 3))[:, :size]) ** 2
 
 
 def flat(images: Array) -> Array:
@@ -86,23 +94,30 @@ def halo(images: Array, reach: int = 1) -> Array:
     return jnp.concatenate([row[..., -extra:], row, row[..., :extra]], -1)
 
 
-def _three(values: Array, step: int) -> list[Array]:
+def _shifted(values: Array, step: int) -> list[Array]:
+    """The three views of padded `values` that the taps of a filter see, `step` entries apart."""
     length = values.shape[-1] - 2 * step
     return [values[..., start : start + length] for start in (0, step, 2 * step)]
 
 
-def _mix(taps: np.ndarray, terms: Sequence[Array]) -> Any:
+def _weighted_sum(taps: np.ndarray, terms: Sequence[Array]) -> Any:
     return sum(float(tap) * term for tap, term in zip(taps, terms, strict=True) if tap)
 
 
 def _analyse(padded: Array, width: int) -> list[Array]:
-    rows = [_mix(taps, _three(padded, width)) for taps in TAPS]
-    return [_mix(taps, _three(row, 1)) for row in rows for taps in TAPS]
+    """The nine bands of flat images with a `halo`, before they are turned."""
+    rows = [_weighted_sum(taps, _shifted(padded, width)) for taps in TAPS]
+    return [_weighted_sum(taps, _shifted(row, 1)) for row in rows for taps in TAPS]
 
 
 def _synthesise(bands: Sequence[Array], width: int) -> Any:
+    """The transpose of `_analyse`, for bands with a `halo`."""
+
     def undo(three: Sequence[Array], step: int) -> Any:
-        return sum(_mix(t[::-1], _three(band, step)) for t, band in zip(TAPS, three, strict=True))
+        return sum(
+            _weighted_sum(t[::-1], _shifted(band, step))
+            for t, band in zip(TAPS, three, strict=True)
+        )
 
     return undo([undo(bands[start : start + 3], 1) for start in (0, 3, 6)], width)
 
@@ -113,9 +128,15 @@ def _turn(bands: Sequence[Array], cos: Array, sin: Array, xy_scale: float = 1) -
     even, odd = cos * cos - sin * sin, cos * sin
     trace, twist = (xx + yy) / 2, even * (xx - yy) / 2 + xy_scale * odd * xy
     return [
-        *(mean, cos * x + sin * y, trace + twist),
-        *(cos * y - sin * x, even * xy - 2 / xy_scale * odd * (xx - yy), cos * xxy - sin * xyy),
-        *(trace - twist, cos * xyy + sin * xxy, xxyy),
+        mean,
+        cos * x + sin * y,
+        trace + twist,
+        cos * y - sin * x,
+        even * xy - 2 / xy_scale * odd * (xx - yy),
+        cos * xxy - sin * xyy,
+        trace - twist,
+        cos * xyy + sin * xxy,
+        xxyy,
     ]
 
 
@@ -126,8 +147,8 @@ def _turn_back(bands: Sequence[Array], cos: Array, sin: Array) -> list[Array]:
 
 def blur(images: Array, step: int = 1) -> Array:
     """[1, 2, 1] / 4 in both directions, with `step` pixels between the taps."""
-    rows = _mix(TAPS[0], _three(halo(images, step), step * images.shape[-1]))
-    return _mix(TAPS[0], _three(rows, step)).reshape(images.shape)
+    rows = _weighted_sum(TAPS[0], _shifted(halo(images, step), step * images.shape[-1]))
+    return _weighted_sum(TAPS[0], _shifted(rows, step)).reshape(images.shape)
 
 
 def blur_along(tensor: Array) -> LinearMap:
@@ -144,7 +165,7 @@ def blur_along(tensor: Array) -> LinearMap:
         padded, total = halo(images), flat(images)
         for offset, weight in neighbours:
             margin = width + 1 - offset
-            before, _, after = _three(padded[..., margin : padded.shape[-1] - margin], offset)
+            before, _, after = _shifted(padded[..., margin : padded.shape[-1] - margin], offset)
             total += weight * (before + after)
         return (total * share).reshape(images.shape)
 
@@ -162,7 +183,7 @@ def normal_of(tensor: Array) -> Array:
     """The cosine and sine of the direction in which the image changes most."""
     # An eigenvector of the tensor, by whichever of two formulas does not cancel.
     xx, xy, yy = tensor / (tensor[0] + tensor[2] + jnp.finfo(tensor.dtype).tiny)
-    large = abs(xx - yy) + jnp.sqrt((xx - yy) ** 2 + 4 * xy**2) + 1e-10
+    large = abs(xx - yy) + jnp.sqrt((xx - yy) ** 2 + 4 * xy**2) + ISOTROPY_GUARD
     length = jnp.sqrt(large**2 + 4 * xy**2)
     first, second = large / length, 2 * xy / length
     sign = jnp.where(xy < 0, -1, 1)

@@ -14,7 +14,7 @@ from jax import Array
 
 from mmvdist.operators.algebra import Stack
 from mmvdist.operators.base import LinearMap, Operator, Shape
-from mmvdist.operators.framelet import Framelet
+from mmvdist.operators.framelet import BANDS, Framelet
 from mmvdist.operators.real_imag import on_real_imag
 
 TILE = 4  # the pixels of a square of this side share one basis
@@ -104,7 +104,7 @@ class Dephased(Operator, kind="dephased"):
 class Framelets(Operator, kind="framelets"):
     """The `Framelet` of each image that `inner` gives, as (image, band, part, ...).
 
-    One image at a time stays in the cache.
+    The images are filtered one after the other, so that each stays in the cache.
     """
 
     inner: Operator
@@ -113,7 +113,7 @@ class Framelets(Operator, kind="framelets"):
     def __init__(self, inner: Operator, normals: Array):
         self.inner, self.normals, self.is_complex = inner, normals, False
         count, *shape = inner.out_shape
-        self.in_shape, self.out_shape = inner.in_shape, (count, 9, *shape)
+        self.in_shape, self.out_shape = inner.in_shape, (count, BANDS, *shape)
 
     def _each(self, function: Callable[..., Array], *arrays: Array) -> Array:
         framelet = Framelet(self.out_shape[2:], self.normals.shape[2:])
@@ -145,7 +145,7 @@ class SeriesFrame(Stack, kind="series_frame"):
         self.components, self.stiffness = components, stiffness
 
     def preconditioner(self, data_diagonal: Array, noise_variance: Array) -> LinearMap:
-        """Jacobi's, in the local components: their variances differ by orders of magnitude."""
+        """The Jacobi preconditioner in the local components, whose variances differ widely."""
         components, grid = self.components, self.in_shape[-2:]
         data = to_tiles(jnp.broadcast_to(data_diagonal, self.in_shape), 0)
         diagonal = mix(components.bases**2, data) + noise_variance * self.stiffness

@@ -9,7 +9,7 @@ import mmvdist as mmv
 from mmvdist.linalg import Group
 from mmvdist.methods import cpu
 from mmvdist.methods.cpu import encoding, series_prior
-from mmvdist.methods.cpu.equations import inward, outward
+from mmvdist.methods.cpu.equations import from_group_order, to_group_order
 from mmvdist.methods.cpu.series_equations import SeriesEquations, probe_rows
 from mmvdist.mri.encoding import CartesianSampling
 from mmvdist.operators import Identity, Sensitivities
@@ -91,16 +91,16 @@ def series():
     x, draw = (x + 0.01 * rng.normal(size=x.shape)).astype("f4"), rng.normal(0, 0.01, x.shape)
     draw, levels = draw.astype("f4"), local_covariance.Levels(1e-6, 1e-4, 0.3, 0.9)
     maps = np.stack([smooth_maps(4), smooth_maps(4)[::-1]])
-    priors = series_prior.learn(inward(x), inward(draw), SHAPE, levels)
+    priors = series_prior.learn(from_group_order(x), from_group_order(draw), SHAPE, levels)
     equations = SeriesEquations(encoding.Encoding(group_of(maps, 3, 0.01)), priors, 1.0)
-    theta = series_prior.theta(inward(x), inward(draw), SHAPE[1], levels)
+    theta = series_prior.theta(from_group_order(x), from_group_order(draw), SHAPE[1], levels)
     return equations, theta, jax.jit(local_covariance.learn)(x, draw, levels)
 
 
 def test_a_series_gets_the_same_prior_and_preconditioner(series):
     equations, theta, learned = series
     x = np.random.default_rng(1).standard_normal(learned.frame.in_shape, np.float32)
-    data = np.broadcast_to(outward(equations.encoding.diagonal, SHAPE), x.shape)
+    data = np.broadcast_to(to_group_order(equations.encoding.diagonal, SHAPE), x.shape)
 
     @jax.jit
     def expected(learned, x):
@@ -109,8 +109,11 @@ def test_a_series_gets_the_same_prior_and_preconditioner(series):
 
     prior, preconditioned = expected(learned, x)
     assert gap(theta.ravel(), np.ravel(learned.theta)) < 1e-4
-    assert gap(outward(equations.prior_term(inward(x)), SHAPE), prior) < 5e-3
-    assert gap(outward(equations.precondition(inward(x)), SHAPE), preconditioned) < 5e-3
+    assert gap(to_group_order(equations.prior_term(from_group_order(x)), SHAPE), prior) < 5e-3
+    assert (
+        gap(to_group_order(equations.precondition(from_group_order(x)), SHAPE), preconditioned)
+        < 5e-3
+    )
 
 
 def test_the_noise_behind_a_draw_has_the_priors_precision_as_its_covariance(series):

@@ -1,6 +1,6 @@
 """The local components of one set of a series' images: `Components` of `operators.series_frame`.
 
-The tiles are dealt into blocks, and a block goes through all steps while it is in the cache.
+The tiles are divided into blocks, and a block goes through all steps while it is in the cache.
 """
 
 import math
@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from mmvdist.kernels import framelet, threads, tiles
 from mmvdist.kernels.lanes import LANES
-from mmvdist.kernels.pixels import cut
+from mmvdist.kernels.pixels import gather
 from mmvdist.methods.cpu.frames import NO_IMAGES, blur
+from mmvdist.operators.framelet import BANDS
 from mmvdist.operators.series_frame import TILE, tile_grid
 from mmvdist.priors.local_covariance import DETAIL
 
-BLOCK = 256  # about so many tiles
+BLOCK = 256  # roughly the number of tiles in a block
 
 
 class Tiling(NamedTuple):
@@ -60,14 +61,16 @@ class Block(NamedTuple):
     normal: NDArray
 
     def mixed(self, values: NDArray) -> NDArray:
+        """The components of `values` (vector · part, entry)."""
         return _mix(self.bases, values)
 
     def unmixed(self, values: NDArray) -> NDArray:
+        """The inverse of `mixed`, which is also its transpose."""
         return _mix(self.inverses, values)
 
     def coefficients(self, outer: NDArray) -> NDArray:
-        """(band, image, entry) of the components of tiles with their margins."""
-        bands = np.empty((9, len(outer), self.normal.shape[1]), np.float32)
+        """The framelet (band, image, entry) of the components, from tiles with their margins."""
+        bands = np.empty((BANDS, len(outer), self.normal.shape[1]), np.float32)
         self._apply(self.mixed(outer), bands, NO_IMAGES)
         return bands
 
@@ -102,12 +105,12 @@ def _mix(bases: NDArray, values: NDArray) -> NDArray:
 
 
 def blocks_of(images: NDArray, normal: NDArray, tiling: Tiling) -> list[Block]:
-    """With the bases of `local_covariance.local_bases`, for images (vector · part, pixel)."""
+    """The blocks of `images` (vector · part, pixel), with the bases of `local_bases` in JAX."""
     count, per_block, grid = len(images) // 2, tiling.per_block, tile_grid(tiling.shape)
     detail = np.float32(DETAIL**0.5) * (images - blur(images, tiling.shape[1], 1))
 
     def products(places: NDArray) -> NDArray:
-        both = [cut(each, places).reshape(2 * count, -1, per_block) for each in (images, detail)]
+        both = [gather(each, places).reshape(2 * count, -1, per_block) for each in (images, detail)]
         samples = np.ascontiguousarray(np.concatenate(both, 1).transpose(2, 0, 1))
         return (samples @ samples.mT).transpose(1, 2, 0)
 
@@ -116,15 +119,14 @@ def blocks_of(images: NDArray, normal: NDArray, tiling: Tiling) -> list[Block]:
     used[...] = blur(used, grid[1], 1, 1)
 
     def block(number: int) -> Block:
-        own = covariance[..., number * per_block : (number + 1) * per_block].reshape(
-            count, 2, count, 2, -1
-        )
-        (aa, ab), (ba, bb) = own.transpose(1, 3, 4, 0, 2)
+        own = covariance[..., number * per_block : (number + 1) * per_block]
+        # These are the covariances of the real parts a and the imaginary parts b.
+        (aa, ab), (ba, bb) = own.reshape(count, 2, count, 2, -1).transpose(1, 3, 4, 0, 2)
         rows = np.linalg.eigh(aa + bb + 1j * (ba - ab))[1].conj().mT[:, ::-1]
         mean_square = np.sum(rows @ (aa - bb + 1j * (ba + ab)) * rows, -1, keepdims=True)
         rows = np.moveaxis(rows * np.exp(-0.5j * np.angle(mean_square)), 0, -1)
         pair = rows, rows.conj().swapaxes(0, 1)
         bases, inverses = (np.ascontiguousarray(np.stack([b.real, b.imag], 2)) for b in pair)
-        return Block(bases, inverses, cut(normal, tiling.inner[number]))
+        return Block(bases, inverses, gather(normal, tiling.inner[number]))
 
     return threads.each(block, range(len(tiling.inner)))

@@ -26,7 +26,13 @@ MOST_LOST, MOST_SIGNAL_LOST = 1e-3, 2.0
 
 
 class Encoding:
-    """The SENSE model of a group's vectors, which share their maps."""
+    """The SENSE model F of a group's vectors, which share their maps.
+
+    Attributes:
+        back: Fᴴ y, the right-hand side of the normal equations.
+        diagonal: The diagonal of FᴴF, as (set, vector, 1, pixel).
+        energy: ‖y‖², over all coils.
+    """
 
     def __init__(self, group: Group):
         forward = jax.tree.map(np.asarray, getattr(group.forward, "inner", group.forward))
@@ -37,7 +43,7 @@ class Encoding:
         y, maps = np.asarray(group.y), own(0).maps
         self.shape, self.noise_variance = group.shape, float(np.asarray(group.noise_variance)[0])
         self.samplings = [Sampling.of(own(place).sampling) for place in range(len(y))]
-        self.energy = sum(inner_product(*[one.view(np.float32)] * 2) for one in y)
+        self.energy = sum(inner_product(one, one) for one in y.view(np.float32))
         shares = np.array([each.spectrum.mean() for each in self.samplings], np.float32)
         self.mixing = self._strongest_coils(maps, shares.min(), np.sum(np.asarray(group.counts)))
         self.maps = np.stack([self._mixed(one) for one in maps])  # (set, coil, row, column)
@@ -48,10 +54,10 @@ class Encoding:
         self.back = _combined(self.maps, map(self._mixed, images))
         self._back_of_all_coils = _combined(maps, images)
         power = squared(self.maps).sum(1).reshape(len(maps), 1, 1, -1)
-        self.diagonal = power * shares[:, None, None]  # (set, vector, 1, pixel)
+        self.diagonal = power * shares[:, None, None]
 
     def _strongest_coils(self, maps: NDArray, measured_share: float, count: float) -> NDArray:
-        """(row or 1, virtual, coil), for data of `count` real numbers."""
+        """The mixing matrices (row or 1, virtual, coil), for data of `count` real numbers."""
         sets, coils = maps.shape[:2]
         noise_over_signal = self.noise_variance * count / (coils * self.energy)
         most_lost = min(MOST_LOST, MOST_SIGNAL_LOST * noise_over_signal)
@@ -75,7 +81,7 @@ class Encoding:
         return _combined(self.maps, images)
 
     def add_gram(self, x: NDArray, vector: int, out: NDArray) -> None:
-        """Add FᴴF x to `out`, for one of their vectors."""
+        """Add FᴴF x to `out`, for one vector of both."""
         sampling = self.samplings[vector].gram
         images = [sampling.packed(image) for image in x[:, vector]]
         coil, totals = np.empty_like(images[0]), [np.empty_like(image) for image in images]
@@ -120,9 +126,8 @@ class Encoding:
 def _combined(maps: NDArray, by_vector: Iterable[NDArray]) -> NDArray:
     """Σ conj(maps) · the coils' images, as unknowns."""
     conjugates = maps.conj()
-    return as_parts(
-        np.stack([np.einsum("sc...,c...->s...", conjugates, one) for one in by_vector], 1)
-    )
+    images = [np.einsum("sc...,c...->s...", conjugates, coils) for coils in by_vector]
+    return as_parts(np.stack(images, 1))
 
 
 def as_parts(images: NDArray) -> NDArray:
@@ -132,5 +137,5 @@ def as_parts(images: NDArray) -> NDArray:
 
 
 def inner_product(one: NDArray, other: NDArray) -> float:
-    """In double precision, for sums that will nearly cancel."""
+    """The inner product in double precision, for sums that will nearly cancel."""
     return float(np.einsum("i,i", one.ravel(), other.ravel(), dtype=float))

@@ -24,12 +24,12 @@ class Solution(NamedTuple):
 class Probe(NamedTuple):
     """Random signs behind a draw of x − mean, as in `linalg.variances`."""
 
-    back: NDArray  # Fᴴ of those on the data
-    rows: NDArray
+    back: NDArray  # Fᴴ times the signs on the data
+    rows: NDArray  # the signs on the rows of R
 
 
 class Equations(ABC):
-    """A subclass brings the frame R and the weights."""
+    """The normal equations of one round. A subclass brings the frame R and the weights."""
 
     def __init__(self, encoding: Encoding, noise_factor: float):
         self.encoding, self.noise_variance = encoding, float(noise_factor) * encoding.noise_variance
@@ -52,6 +52,7 @@ class Equations(ABC):
         return out
 
     def draw(self, probe: Probe, start: NDArray, accuracy: Accuracy) -> Solution:
+        """The draw of x − mean that the `probe` gives."""
         right = math.sqrt(self.noise_variance) * (probe.back + self.prior_noise(probe.rows))
         return self.solve(right, start, accuracy)
 
@@ -83,14 +84,15 @@ def _dot(one: NDArray, other: NDArray) -> float:
 
 
 def _add_multiple(factor: float, values: NDArray, total: NDArray) -> None:
+    """total += factor · values, with no temporary array."""
     saxpy(values.reshape(-1), total.reshape(-1, copy=False), a=factor)
 
 
-def inward(x: NDArray) -> NDArray:
+def from_group_order(x: NDArray) -> NDArray:
     """A group's unknowns (vector, part, set, row, column) in the order that is used here."""
     return np.ascontiguousarray(np.reshape(x, (*x.shape[:3], -1)).transpose(2, 0, 1, 3))
 
 
-def outward(x: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """The inverse of `inward`, as a view."""
+def to_group_order(x: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """The inverse of `from_group_order`, as a view."""
     return x.reshape(*x.shape[:3], *shape).transpose(1, 2, 0, 3, 4)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.kernels import framelet, pooling, threads
-from mmvdist.operators.framelet import SHARES
+from mmvdist.operators.framelet import BANDS, ISOTROPY_GUARD, SHARES
 from mmvdist.priors.image import GAIN, REAL_IMAG_MIX, SMOOTHING
 
 NO_IMAGES = np.empty((0, 0), np.float32)
@@ -21,7 +21,7 @@ class Frame(NamedTuple):
     width: int
 
     def forward(self, images: NDArray) -> NDArray:
-        bands = np.empty((9, *images.shape), np.float32)
+        bands = np.empty((BANDS, *images.shape), np.float32)
         framelet.apply(self._padded(images), bands, NO_IMAGES, self.normal, 1, self.width, 1)
         return bands
 
@@ -63,8 +63,9 @@ def gradient_products(images: NDArray, width: int) -> NDArray:
     unturned = np.zeros((2, images.shape[1]), np.float32)
     unturned[0] = 1
     bands = Frame(unturned, width).forward(images)
-    pairs = (1, 1), (1, 3), (3, 3)
-    return np.stack([np.einsum("ip,ip->p", bands[a], bands[b]) for a, b in pairs])
+    right, down = bands[1], bands[3]
+    pairs = (right, right), (right, down), (down, down)
+    return np.stack([np.einsum("ip,ip->p", one, other) for one, other in pairs])
 
 
 class Edges(NamedTuple):
@@ -77,6 +78,7 @@ class Edges(NamedTuple):
     def of(cls, gradients: NDArray, width: int) -> "Edges":
         tensor = blur(gradients, width, 1, 2)
         xx, xy, yy = tensor / (tensor[0] + tensor[2] + TINY)
+        # A neighbour's weight is the fourth power of how well its direction follows the edge.
         along = np.stack([np.ones_like(xx), 1 - xx, 1 - yy, *[1 - (xx + yy) / 2] * 2])
         along[3] -= xy
         along[4] += xy
@@ -94,16 +96,18 @@ class Edges(NamedTuple):
         def learn(band: int) -> None:
             pooling.blur_along(energy[band], width, self.shares, SMOOTHING, weights[band])
             share = SHARES[band]
-            numbers = map(np.float32, (REAL_IMAG_MIX, GAIN * vectors * share, floor * share))
-            pooling.precisions(weights[band], blur(variance[band], width, 1, 2, 2), *numbers)
+            gain, least = np.float32(GAIN * vectors * share), np.float32(floor * share)
+            spread = blur(variance[band], width, 1, 2, 2)
+            pooling.precisions(weights[band], spread, np.float32(REAL_IMAG_MIX), gain, least)
 
-        threads.each(learn, range(9))
+        threads.each(learn, range(BANDS))
         return weights
 
 
 def _normal(xx: NDArray, xy: NDArray, yy: NDArray) -> NDArray:
+    """As `operators.framelet.normal_of`, for a structure tensor of unit trace."""
     gap, twice = xx - yy, 2 * xy
-    large = abs(gap) + np.sqrt(gap**2 + twice**2) + 1e-10
+    large = abs(gap) + np.sqrt(gap**2 + twice**2) + ISOTROPY_GUARD
     length = np.sqrt(large**2 + twice**2)
     # Where xx < yy the formula is (|2 xy|, ±large). Products choose faster than `numpy.where`.
     is_wide, is_tall = (gap >= 0).astype(np.float32), (gap < 0).astype(np.float32)

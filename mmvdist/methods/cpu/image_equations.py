@@ -2,17 +2,18 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from mmvdist.kernels.circulant import Circulant
 from mmvdist.methods.cpu import frames
 from mmvdist.methods.cpu.encoding import Encoding, inner_product
 from mmvdist.methods.cpu.equations import Equations, Solution
 from mmvdist.methods.cpu.frames import Edges, Frame
-from mmvdist.operators.framelet import TAPS
+from mmvdist.operators.framelet import BANDS, tap_powers
 
 
 class ImageEquations(Equations):
+    """The preconditioner is a circulant matrix, `middle`, between two diagonal ones, `side`."""
+
     def __init__(
         self,
         encoding: Encoding,
@@ -24,12 +25,12 @@ class ImageEquations(Equations):
         super().__init__(encoding, noise_factor)
         self.frame = Frame(_flat(normal), encoding.shape[1])
         self.weights = _as_images(weights) * np.float32(self.noise_variance)
-        # As `NormalEquations._framelet_preconditioner`.
+        # This is the framelet's preconditioner of `linalg.preconditioners`.
         prior = frames.diagonal(self.weights, self.frame.width).reshape(encoding.back.shape)
         diagonal = encoding.diagonal + prior
         inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-        bands = self.weights.reshape(9, -1) @ inverse.ravel() / inverse.size
-        rows, columns = (abs(fft.fft(TAPS, max(n, 3))[:, :n]) ** 2 for n in encoding.shape)
+        bands = self.weights.reshape(BANDS, -1) @ inverse.ravel() / inverse.size
+        rows, columns = map(tap_powers, encoding.shape)
         spectrum = data_spectrum * inverse.mean() + rows.T @ bands.reshape(3, 3) @ columns
         self.side, self.middle = np.sqrt(inverse), Circulant(1 / spectrum, encoding.shape)
 
@@ -51,7 +52,7 @@ class ImageEquations(Equations):
         return out
 
     def energies(self, solution: Solution) -> tuple[NDArray, float]:
-        """|R x|² for each row, and ‖F x‖², which is what they leave of xᴴ(matrix x)."""
+        """|R x|² for each row, and ‖F x‖², which is xᴴ(matrix x) minus the prior's term."""
         energy = _energy(self.frame, solution.x)
         of_prior = sum(float(np.vdot(*band)) for band in zip(energy, self.weights, strict=True))
         fitted = inner_product(solution.x, solution.product) - of_prior
@@ -59,6 +60,7 @@ class ImageEquations(Equations):
 
 
 def gradients_of(x: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """As `priors.image.gradient_products`."""
     return frames.gradient_products(_stacked(x), shape[1]).reshape(3, *shape)
 
 
@@ -94,8 +96,9 @@ def _stacked(x: NDArray) -> NDArray:
 def _as_images(rows: NDArray) -> NDArray:
     """From (band, part, set, row, column) to (band, image, pixel)."""
     ordered = np.require(rows.swapaxes(1, 2), requirements=["C", "W"])
-    return ordered.reshape(9, 2 * rows.shape[2], -1)
+    return ordered.reshape(BANDS, 2 * rows.shape[2], -1)
 
 
 def _as_rows(bands: NDArray, shape: tuple[int, ...]) -> NDArray:
-    return bands.reshape(9, -1, 2, *shape).swapaxes(1, 2)
+    """The inverse of `_as_images`, as a view."""
+    return bands.reshape(BANDS, -1, 2, *shape).swapaxes(1, 2)

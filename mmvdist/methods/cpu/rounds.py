@@ -11,7 +11,13 @@ from mmvdist.linalg import Accuracy, Group, variances
 from mmvdist.linalg.group import HostOnly
 from mmvdist.methods.cpu import image_equations, series_prior
 from mmvdist.methods.cpu.encoding import Encoding, inner_product
-from mmvdist.methods.cpu.equations import Equations, Probe, Solution, inward, outward
+from mmvdist.methods.cpu.equations import (
+    Equations,
+    Probe,
+    Solution,
+    from_group_order,
+    to_group_order,
+)
 from mmvdist.methods.cpu.image_equations import ImageEquations
 from mmvdist.methods.cpu.series_equations import SeriesEquations, probe_rows
 from mmvdist.methods.expectation import Moments
@@ -24,6 +30,8 @@ from mmvdist.protocol import ProblemInfo, Reply
 
 
 class Prepared(NamedTuple):
+    """What a group computes once and keeps in `on_cpu`."""
+
     encoding: Encoding
     probe: Probe
 
@@ -37,30 +45,30 @@ class ImageOnCpu(ImageEvidence, kind="ImageEvidence"):
         return _prepared(group, encoding, group.rows)
 
     def _start(self, info: ProblemInfo, group: Group) -> tuple[Any, None]:
-        return outward(_encoding(group).back_projection(), group.shape), None
+        return to_group_order(_encoding(group).back_projection(), group.shape), None
 
     def _guess(self, group: Group, x: Any) -> tuple[Any, Any]:
-        return image_equations.guess(inward(x), group.shape)
+        return image_equations.guess(from_group_order(x), group.shape)
 
     def _weights(self, info: ProblemInfo, energy: Any, variance: Any, gradients: Any) -> Any:
         sums = energy, variance, gradients
         return image_equations.learn_weights(*sums, info.group_vectors, self._floor(info))
 
     def _step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
-        equations = _one_image(group, shared.weights, shared)
+        equations = _image_equations(group, shared.weights, shared)
 
         def solve(solver: Any) -> tuple[Solution, NDArray, float]:
             solution = solver()
             return solution, *equations.energies(solution)
 
         solvers = _solvers(equations, group, local, self._momentum(info), self._accuracy(info))
-        (mean, energy, fitted), (draw, variance, fit) = threads.each(solve, solvers)
-        local, moments = _outcome(group, local, mean, draw, fitted, fit)
+        (mean, energy, mean_fit), (draw, variance, draw_fit) = threads.each(solve, solvers)
+        local, moments = _outcome(group, local, mean, draw, mean_fit, draw_fit)
         moments = moments._replace(energy=energy, variance=variance)
         return local, Statistics(moments, image_equations.gradients_of(mean.x, group.shape))
 
     def _spread(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Spread:
-        equations = _one_image(group, shared.weights / image.GAIN, shared)
+        equations = _image_equations(group, shared.weights / image.GAIN, shared)
         return CpuSpread(group, equations, shared.noise_factor, self._widening(shared))
 
 
@@ -70,38 +78,43 @@ class SeriesOnCpu(SeriesEvidence, kind="ImageEvidence"):
         return _prepared(image.in_framelet(group), encoding, probe_rows(encoding))
 
     def _start(self, info: ProblemInfo, group: Group) -> tuple[Any, None]:
-        return outward(_encoding(group).back_projection(), group.shape), None
+        return to_group_order(_encoding(group).back_projection(), group.shape), None
 
     def _step_under(
         self, info: ProblemInfo, group: Group, local: Local, levels: Levels, noise_factor: float
     ) -> tuple[Local, Moments]:
-        encoding, equations = _encoding(group), _series(group, local, levels, noise_factor)
+        encoding, equations = (
+            _encoding(group),
+            _series_equations(group, local, levels, noise_factor),
+        )
         solvers = _solvers(equations, group, local, self._momentum(info), self._accuracy(info))
         mean, draw = (solver() for solver in solvers)
-        fitted, fit = (inner_product(one.x, encoding.gram(one.x)) for one in (mean, draw))
-        return _outcome(group, local, mean, draw, fitted, fit)
+        mean_fit, draw_fit = (inner_product(one.x, encoding.gram(one.x)) for one in (mean, draw))
+        return _outcome(group, local, mean, draw, mean_fit, draw_fit)
 
     def _spread(self, info: ProblemInfo, group: Group, local: Local, shared: Any) -> Spread:
         levels = Levels(self._floor(info), easing=1 / image.GAIN)
-        equations = _series(group, local, levels, shared.noise_factor)
+        equations = _series_equations(group, local, levels, shared.noise_factor)
         return CpuSpread(group, equations, shared.noise_factor, self._widening(shared))
 
     def _theta(self, info: ProblemInfo, group: Group, local: Local) -> Any:
-        x, draw = inward(local.x), inward(local.draws[:, 0])
+        x, draw = from_group_order(local.x), from_group_order(local.draws[:, 0])
         return series_prior.theta(x, draw, group.shape[1], Levels(self._floor(info)))
 
 
 class CpuSpread(Spread):
+    """The draws behind the error bars, solved by this package's `Equations`."""
+
     def __init__(self, group: Group, equations: Equations, noise_factor: float, widening: Any):
         super().__init__(group, None, noise_factor, DRAW_ACCURACY, widening)
         self.equations = equations  # they hold the weights
 
     def deviation(self, number: int) -> Any:
-        encoding, learned_from = self.group.on_cpu.value
-        probe = _probe(self.group, encoding, 1 + number, learned_from.rows.shape[1:])
+        encoding, first_probe = self.group.on_cpu.value
+        probe = _probe(self.group, encoding, 1 + number, first_probe.rows.shape[1:])
         draw = self.equations.draw(probe, np.zeros_like(probe.back), self.accuracy)
         self.residual = max(draw.residual, self.residual)
-        return outward(draw.x, self.group.shape)
+        return to_group_order(draw.x, self.group.shape)
 
 
 def _prepared(group: Group, encoding: Encoding, rows: tuple[int, ...]) -> Group:
@@ -121,13 +134,17 @@ def _probe(group: Group, encoding: Encoding, number: int, rows: tuple[int, ...])
     return Probe(encoding.adjoint(on_data), on_rows)
 
 
-def _one_image(group: Any, weights: NDArray, shared: Shared) -> ImageEquations:
+def _image_equations(group: Any, weights: NDArray, shared: Shared) -> ImageEquations:
     spectrum, factor = np.asarray(group.forward.inner_spectrum), shared.noise_factor
     return ImageEquations(_encoding(group), spectrum, weights, shared.normal, factor)
 
 
-def _series(group: Group, local: Local, levels: Levels, noise_factor: float) -> SeriesEquations:
-    learned = series_prior.learn(inward(local.x), inward(local.draws[:, 0]), group.shape, levels)
+def _series_equations(
+    group: Group, local: Local, levels: Levels, noise_factor: float
+) -> SeriesEquations:
+    learned = series_prior.learn(
+        from_group_order(local.x), from_group_order(local.draws[:, 0]), group.shape, levels
+    )
     return SeriesEquations(_encoding(group), learned, noise_factor)
 
 
@@ -137,20 +154,20 @@ def _solvers(
     """Two functions, which solve for the mean and for the probe's draw."""
     encoding, probe = group.on_cpu.value
     for_mean, for_draw = (accuracy._replace(max_steps=steps) for steps in accuracy.max_steps)
-    ahead = inward(local.x + momentum * (local.x - local.last_x))
+    ahead = from_group_order(local.x + momentum * (local.x - local.last_x))
     return [
         lambda: equations.solve(encoding.back, ahead, for_mean),
-        lambda: equations.draw(probe, inward(local.draws[:, 0]), for_draw),
+        lambda: equations.draw(probe, from_group_order(local.draws[:, 0]), for_draw),
     ]
 
 
 def _outcome(
-    group: Group, local: Local, mean: Solution, draw: Solution, fitted: float, fit: float
+    group: Group, local: Local, mean: Solution, draw: Solution, mean_fit: float, draw_fit: float
 ) -> tuple[Local, Moments]:
-    """`fitted` and `fit` are ‖F x‖² of the mean and of the draw."""
-    encoding, x = _encoding(group), outward(mean.x, group.shape)
+    """The next local state and its moments. The fits are ‖F x‖² of the mean and of the draw."""
+    encoding, x = _encoding(group), to_group_order(mean.x, group.shape)
     size = max(np.linalg.norm(mean.x), np.linalg.norm(local.x))
     change = float(np.linalg.norm(x - local.x) / size) if size else 0.0
-    misfit, fit = encoding.misfit(mean.x, fitted), fit / encoding.noise_variance
+    misfit, fit = encoding.misfit(mean.x, mean_fit), draw_fit / encoding.noise_variance
     moments = Moments(None, misfit, change, mean.residual, fit=fit)
-    return Local(x, local.x, outward(draw.x, group.shape)[:, None]), moments
+    return Local(x, local.x, to_group_order(draw.x, group.shape)[:, None]), moments

@@ -12,11 +12,12 @@ from mmvdist.kernels import pixels, threads
 from mmvdist.methods.cpu import components, frames
 from mmvdist.methods.cpu.components import Block, Tiling
 from mmvdist.methods.cpu.frames import BAND_SHARES, Edges, Frame, blur
+from mmvdist.operators.framelet import BANDS
 from mmvdist.priors.local_covariance import MOST_TRUST, Levels, share_of_advantage
 
 
 class OwnPrior(NamedTuple):
-    """Of one image by itself, without its smooth `phase` (part, pixel)."""
+    """The prior of one image by itself, after its smooth `phase` (part, pixel) is taken out."""
 
     phase: NDArray
     frame: Frame
@@ -24,7 +25,7 @@ class OwnPrior(NamedTuple):
 
 
 class SetPrior(NamedTuple):
-    """Of the images that belong to one set of maps."""
+    """The prior of the images that belong to one set of maps."""
 
     own: list[OwnPrior]
     blocks: list[Block]
@@ -32,14 +33,15 @@ class SetPrior(NamedTuple):
     tiling: Tiling
 
 
-def turned(image: NDArray, phase: NDArray, back: bool) -> NDArray:
-    """`image` with the `phase` put in, or turned `back` to take it out."""
+def times_phase(image: NDArray, phase: NDArray, conjugate: bool) -> NDArray:
+    """`image` times `phase`, or times its `conjugate`, which takes that phase out."""
     out = np.empty_like(image)
-    pixels.multiply(phase, back, image, False, out)
+    pixels.multiply(phase, conjugate, image, False, out)
     return out
 
 
 def learn(x: NDArray, draw: NDArray, shape: tuple[int, ...], levels: Levels) -> list[SetPrior]:
+    """As `local_covariance.learn`, with one prior for each set."""
     tiling = components.tiling_of(shape)
     found = [_learn_set(*pair, tiling, levels) for pair in zip(x, draw, strict=True)]
     advantages = np.stack([advantage for _, advantage in found])
@@ -61,6 +63,8 @@ def theta(x: NDArray, draw: NDArray, width: int, levels: Levels) -> NDArray:
 
 
 def _divide_trust(prior: SetPrior, in_own: NDArray, in_components: NDArray) -> None:
+    """Multiply each model's weights by the trust in it at each pixel, in place."""
+
     def scale(vector: int) -> None:
         prior.own[vector].weights[...] *= in_own
         prior.mixed[vector] *= in_components
@@ -78,16 +82,16 @@ def _learn_set(
     edges = Edges.of(gradients, width)
     blocks = components.blocks_of(images[0], edges.frame.normal, tiling)
     # (component, the mean or the draw, band, part, block, entry)
-    bands = np.empty((count, 2, 9, 2, *tiling.inner.shape), np.float32)
+    bands = np.empty((count, 2, BANDS, 2, *tiling.inner.shape), np.float32)
 
     def analyse(number: int) -> None:
         for kind, each in enumerate(images):
-            found = blocks[number].coefficients(pixels.cut(each, tiling.outer[number]))
-            bands[:, kind, :, :, number] = found.reshape(9, count, 2, -1).swapaxes(0, 1)
+            found = blocks[number].coefficients(pixels.gather(each, tiling.outer[number]))
+            bands[:, kind, :, :, number] = found.reshape(BANDS, count, 2, -1).swapaxes(0, 1)
 
     def weigh(component: int) -> tuple[NDArray, NDArray]:
         flat = bands[component].reshape(-1, tiling.inner.size)
-        mean, deviation = pixels.cut(flat, tiling.origins).reshape(2, 9, 2, size)
+        mean, deviation = pixels.gather(flat, tiling.origins).reshape(2, BANDS, 2, size)
         weights = _weights(edges, mean, deviation, levels)
         logs = np.log(weights / own[component].weights)
         return weights, np.repeat(BAND_SHARES, 2) @ logs.reshape(-1, size)
@@ -101,7 +105,7 @@ def _learn_set(
 def _own_priors(
     x: NDArray, draw: NDArray, width: int, levels: Levels
 ) -> tuple[list[OwnPrior], NDArray]:
-    """Each image's, and the sum of their gradient products."""
+    """Each image's own prior, and the sum of the images' gradient products."""
 
     def one(vector: int) -> tuple[OwnPrior, NDArray]:
         smooth = blur(x[vector], width, 1, 2, 4)
@@ -109,10 +113,8 @@ def _own_priors(
         is_dark = size < frames.TINY**0.5
         smooth[0] += is_dark
         phase = smooth / (size + is_dark)
-        mean, deviation = (
-            turned(x[vector], phase, back=True),
-            turned(draw[vector], phase, back=True),
-        )
+        mean = times_phase(x[vector], phase, conjugate=True)
+        deviation = times_phase(draw[vector], phase, conjugate=True)
         gradients = frames.gradient_products(mean, width)
         edges = Edges.of(gradients, width)
         weights = _weights(edges, edges.frame.forward(mean), edges.frame.forward(deviation), levels)
@@ -123,6 +125,6 @@ def _own_priors(
 
 
 def _weights(edges: Edges, mean: NDArray, deviation: NDArray, levels: Levels) -> NDArray:
-    """From the coefficients of the mean and of the draw, which are used up."""
+    """The weights from the coefficients of the mean and of the draw. Both are overwritten."""
     energy, variance = np.square(mean, mean), np.square(deviation, deviation)
     return edges.weights(energy, variance, 1, levels.floor + levels.first_variance)
