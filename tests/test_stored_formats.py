@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import xarray as xr
@@ -39,25 +40,44 @@ def stores(tmp_path_factory):
     Also a store for each of `RUNS`, stopped at a checkpoint, and their data in `inputs.npz`.
     The folder `runs` has the same for `runs.RUNS`, each with its first problem finished.
     """
-    folder = tmp_path_factory.mktemp("format-1")
-    for name in ("format-1.zip", "format-1-unfinished.zip", "release-0.1-runs.zip"):
+    archives = "format-1.zip", "format-1-unfinished.zip", "release-0.1-runs.zip"
+    return unpacked(tmp_path_factory.mktemp("release-0.1"), *archives)
+
+
+@pytest.fixture(scope="module")
+def sharded_stores(tmp_path_factory):
+    """The same kinds as release 0.2 wrote them, sharded and with geometry, and `values.npz`.
+
+    It adds a radial scan, a series, and a result and a posterior of `Problem`s. The folder `runs`
+    has a store for each of `runs.LATER_RUNS`, stopped at a checkpoint of its last problem.
+    """
+    return unpacked(tmp_path_factory.mktemp("release-0.2"), "release-0.2.zip")
+
+
+@pytest.fixture(params=["stores", "sharded_stores"])
+def finished(request):
+    return request.getfixturevalue(request.param)
+
+
+def unpacked(folder, *names):
+    for name in names:
         with zipfile.ZipFile(Path(__file__).parent / "stores" / name) as archive:
             archive.extractall(folder)
     return folder
 
 
-def test_xarray_alone_reads_every_value(stores):
-    for key, expected in np.load(stores / "values.npz").items():
+def test_xarray_alone_reads_every_value(finished):
+    for key, expected in np.load(finished / "values.npz").items():
         kind, *group, name = key.split("/")
-        store = xr.open_zarr(stores / f"{kind}.zarr", group="/".join(group), consolidated=False)
+        store = xr.open_zarr(finished / f"{kind}.zarr", group="/".join(group), consolidated=False)
         np.testing.assert_array_equal(store[name].values.astype(expected.dtype), expected, key)
 
 
-def test_our_readers_give_the_same(stores):
-    values = np.load(stores / "values.npz")
+def test_our_readers_give_the_same(finished):
+    values = np.load(finished / "values.npz")
     scan, tree = (
-        mmv.open_scan(stores / "scan.zarr"),
-        mmv.sampling.open_posterior(stores / "posterior.zarr"),
+        mmv.open_scan(finished / "scan.zarr"),
+        mmv.sampling.open_posterior(finished / "posterior.zarr"),
     )
     for name in ("kspace", "mask"):
         np.testing.assert_array_equal(scan[name], values[f"scan/{name}"])
@@ -65,12 +85,12 @@ def test_our_readers_give_the_same(stores):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_commands_take_each_kind(stores, kind, tmp_path):
-    store = str(stores / f"{kind}.zarr")
+def test_the_commands_take_each_kind(finished, kind, tmp_path):
+    store = str(finished / f"{kind}.zarr")
     assert main(["info", store]) == 0
     assert main(["plot", store, str(tmp_path / "out.png")]) == (2 if kind == "scan" else 0)
     assert main(["export", store, str(tmp_path / "out.npy")]) == 0
-    expected = np.load(stores / "values.npz")[f"{kind}/{KINDS[kind]}"]
+    expected = np.load(finished / "values.npz")[f"{kind}/{KINDS[kind]}"]
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
 
 
@@ -112,3 +132,23 @@ def test_a_batch_of_release_0_1_keeps_its_finished_problems(stores, name):
     assert stored.attrs["solved_by_version"] == ["0.1.0", mmv.__version__]
     assert stored["reliable"].values.tolist() == [False, True]
     assert any("did not check the model" in str(warning.message) for warning in seen)
+
+
+def test_a_stored_geometry_still_places_the_export(sharded_stores, tmp_path):
+    assert main(["export", str(sharded_stores / "result.zarr"), str(tmp_path / "out.nii")]) == 0
+    affine = nibabel.load(tmp_path / "out.nii").affine
+    # The raw file had voxels of 2 mm, and two axial slices at z = 45 and 50 mm.
+    np.testing.assert_allclose(nibabel.affines.voxel_sizes(affine), [2, 2, 5])
+    assert affine[2, 3] == pytest.approx(45)
+
+
+@pytest.mark.parametrize("name", runs.LATER_RUNS)
+def test_a_run_of_release_0_2_goes_on_from_its_checkpoint(sharded_stores, name, caplog):
+    inputs = dict(np.load(sharded_stores / "runs/inputs.npz"))
+    store = sharded_stores / f"runs/{name}.zarr"
+    with caplog.at_level("INFO", "mmvdist"), warnings.catch_warnings():
+        warnings.simplefilter("error", mmv.RunWarning)  # as it gives if a problem starts again
+        found = runs.LATER_RUNS[name](inputs, store=store, resume=True)
+    assert "resuming" in caplog.text
+    # What that release gave when it ran to the end.
+    assert np.linalg.norm(found - inputs[name]) < 1e-2 * np.linalg.norm(inputs[name])

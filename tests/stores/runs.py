@@ -1,4 +1,4 @@
-"""The runs behind `release-0.1-runs.zip`. They use only what release 0.1 had."""
+"""The runs behind the unfinished stores. Each uses only what the release that began it had."""
 
 import xarray as xr
 
@@ -24,6 +24,7 @@ def imaging(method="auto", **arguments):
 
 
 STEPS = {"forward": ops.Convolution([0.2, 0.6, 0.2], 16), "transform": ops.Difference(16)}
+# Those of `release-0.1-runs.zip`.
 RUNS = {
     "evidence": solving(mmv.Evidence(), **STEPS),
     "gsbl": solving(mmv.GSBL(group_covariance=[[1, 0.5], [0.5, 1]]), **STEPS),
@@ -32,3 +33,12 @@ RUNS = {
     "scan_with_maps": imaging(maps=True),
     "scan_by_coil": imaging("ias"),
 }
+
+
+def series(inputs, **how):
+    scan = xr.DataArray(inputs["kspace"], dims=("echo", "coil", "ky", "kx"))
+    return mmv.mri.reconstruct(scan, joint="echo", **how)["image"]
+
+
+# Those of `release-0.2.zip`.
+LATER_RUNS = {name: RUNS[name] for name in ("evidence", "l21", "scan")} | {"series": series}
