@@ -30,4 +30,5 @@ def run(arguments: argparse.Namespace) -> None:
         )
     axis = found.attrs["phase_encode"]
     total = found.sizes[axis]
-    log.info("wrote %s: %d of %d lines along %s", arguments.output, arguments.lines, total, axis)
+    chosen = f"{arguments.lines} of {total} lines along {axis}"
+    log.info("the design is in %s: %s", arguments.output, chosen)

@@ -38,4 +38,4 @@ def _reconstruct(arguments: argparse.Namespace) -> None:
             max_rounds=arguments.max_rounds,
             **options,
         )
-    log.info("wrote %s", arguments.output)
+    log.info("the result is in %s", arguments.output)

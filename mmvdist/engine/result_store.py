@@ -14,7 +14,7 @@ from mmvdist.engine.job import Job
 from mmvdist.engine.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
-from mmvdist.io.location import ROOT, Location, PathLike
+from mmvdist.io.location import ROOT, Location, PathLike, writing
 from mmvdist.io.store import WORK
 from mmvdist.problem.batch import Batch
 
@@ -95,7 +95,7 @@ class ResultStore:
     def open(self) -> None:
         """Take the store over. A run that is still at work on it stops at its next checkpoint."""
         work = self.draft / WORK
-        with store.writing(self.final):
+        with writing(self.final):
             for name in work.names():
                 if name.startswith((OWNER, checkpoints.FAILED)):
                     (work / name).remove()
@@ -132,7 +132,7 @@ class ResultStore:
 
     def seal(self, kind: str, small: xr.Dataset, whole: bool) -> None:
         """Make the store readable. One with failed problems keeps what it needs to resume."""
-        with store.writing(self.final):
+        with writing(self.final):
             (self.draft / ROOT).remove()
             self.draft.sweep()
             for name in small.variables:

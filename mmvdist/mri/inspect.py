@@ -9,6 +9,7 @@ import xarray as xr
 
 from mmvdist.io import geometry, store
 from mmvdist.io.layout import SHOTS, batch_dims, describe, sampled_dims
+from mmvdist.io.location import ROOT, Location
 from mmvdist.mri import coverage
 from mmvdist.mri.survey import Survey, describe_dead_coils, survey
 from mmvdist.reliability import DOUBTS, why_unreliable
@@ -85,9 +86,9 @@ def _cartesian(scan: xr.Dataset, seen: Survey, at: dict[str, int]) -> Facts:
 
 def of_store(path: str) -> list[tuple[str, str]] | None:
     """The facts of a result, a posterior, a design or an unfinished store; None for a scan."""
-    location = store.Location.of(path)
+    location = Location.of(path)
     names = location.names()
-    if store.ROOT not in names:
+    if ROOT not in names:
         if store.WORK not in names:
             return None
         state = "unfinished: unless its run is still going, add --resume, or write it again"
@@ -103,7 +104,7 @@ def of_store(path: str) -> list[tuple[str, str]] | None:
     return [*facts, *_progress(location)] if store.WORK in names else facts
 
 
-def _progress(location: store.Location) -> Facts:
+def _progress(location: Location) -> Facts:
     from mmvdist.engine.watching import progress  # this loads JAX
 
     return progress(location)
@@ -133,7 +134,7 @@ def _of_result(result: xr.Dataset, names: list[str]) -> Facts:
             variable = result[key]
             shape = f"{describe(variable.sizes)}, {variable.dtype}"
             yield key, shape if variable.ndim else _text(variable.item())
-    if groups := sorted(set(names) - {store.ROOT, store.WORK, *map(str, result.variables)}):
+    if groups := sorted(set(names) - {ROOT, store.WORK, *map(str, result.variables)}):
         yield "groups", ", ".join(groups)
     internal = ("mmvdist_format", "mmvdist_run", DOUBTS)
     yield from ((key, _text(value)) for key, value in attrs.items() if key not in internal)

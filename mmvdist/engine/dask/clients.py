@@ -30,7 +30,8 @@ def local_client(workers: int) -> Iterator[Client]:
         )
     threads = {"PJRT_NPROC": str(max(1, resources.cores() // workers))}  # JAX heeds no other limit
     # Dask's configuration is global, so it is changed only while the cluster starts.
-    no_web_pages = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
+    nodes = ("scheduler", "worker")
+    no_web_pages: dict[str, list[str]] = {f"distributed.{node}.http.routes": [] for node in nodes}
     with ExitStack() as stack:
         with dask.config.set(no_web_pages), _deaf_children():
             cluster = LocalCluster(
