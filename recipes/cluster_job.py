@@ -1,4 +1,7 @@
-"""A walk-through of a cluster job: from store to store, with a bad slice, a repair and a resume.
+"""Run a cluster job, and resume it after a failure.
+
+The job goes from one zarr store to another. One slice is damaged, so the first run names it and
+finishes the rest. After a repair, the second run computes that slice alone.
 
 Two workers on this machine stand in for the cluster. For a real one, put `Client(address)` or
 dask-jobqueue's `Client(SLURMCluster(...))` in their place, and the stores where all hosts see them.
@@ -16,7 +19,7 @@ from matplotlib.figure import Figure
 
 import mmvdist as mmv
 
-BAD = 1
+BAD = 1  # the slice that is damaged
 
 
 def simulate(slices, size):
@@ -24,7 +27,17 @@ def simulate(slices, size):
     return xr.concat([scan["kspace"] for scan in scans], "slice"), scans[0]["truth"]
 
 
+def zero_filled(kspace):
+    """The root sum of squares over the coils, with zeros for the lines that were not measured."""
+    coils = np.fft.fftshift(np.fft.ifft2(kspace.values, norm="ortho"), axes=(-2, -1))
+    return np.linalg.norm(coils, axis=kspace.get_axis_num("coil"))
+
+
 def local_cluster(processes):
+    options = {}
+    if processes:
+        # Otherwise JAX starts a thread for every core in every worker.
+        options["env"] = {"PJRT_NPROC": "1"}
     return Client(
         n_workers=2,
         threads_per_worker=1,
@@ -34,8 +47,7 @@ def local_cluster(processes):
         protocol="tcp",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
-        # Otherwise JAX starts a thread for every core in every worker.
-        **({"env": {"PJRT_NPROC": "1"}} if processes else {}),
+        **options,
     )
 
 
@@ -45,8 +57,12 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    kspace, truth = simulate(*((3, 48) if arguments.quick else (8, 128)))
-    with tempfile.TemporaryDirectory() as folder, local_cluster(not arguments.quick) as client:
+    slices, size = (3, 48) if arguments.quick else (8, 128)
+    kspace, truth = simulate(slices, size)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        local_cluster(processes=not arguments.quick) as client,
+    ):
         source, output = f"{folder}/scan.zarr", f"{folder}/result.zarr"
 
         # 1. Put the scan in a store, one chunk for each coil of each slice. `mmvdist convert` does
@@ -64,7 +80,7 @@ def main():
         try:
             job()
         except mmv.RunError as error:
-            print(error)
+            print(str(error).replace(output, "result.zarr"))
             before = error.result["image"].load()
 
         # 4. Repair the input and run the job again. It computes that slice alone.
@@ -73,16 +89,18 @@ def main():
         after = job()["image"].load()
         print(f"resumed in {time.perf_counter() - started:.1f} s")
 
-    errors = np.sqrt(((after - truth) ** 2).sum(truth.dims) / (truth**2).sum())
-    print("relative error by slice:", errors.values.round(3))
+    for name, images in {"zero-filled": zero_filled(kspace), "resumed": after.values}.items():
+        errors = np.linalg.norm(images - truth.values, axis=(1, 2)) / np.linalg.norm(truth)
+        print(f"relative error by slice, {name}:", errors.round(3))
+
     figure = Figure((7, 5), layout="constrained")
-    for row, images, title in zip(
-        figure.subplots(2, 3), (before, after), ("first run", "resumed"), strict=True
-    ):
+    runs = {"first run": before, "resumed": after}
+    for row, (title, images) in zip(figure.subplots(2, 3), runs.items(), strict=True):
         for place, axes in enumerate(row):
             axes.imshow(images[place], cmap="gray", vmin=0, vmax=1)
-            failed = ": failed" * bool(images[place].isnull().all())
-            axes.set(title=f"{title}, slice {place}{failed}", xticks=[], yticks=[])
+            axes.set(title=f"{title}, slice {place}", xticks=[], yticks=[], facecolor="mistyrose")
+            if images[place].isnull().all():
+                axes.text(size / 2, size / 2, "failed:\nthe input holds NaN", ha="center")
     figure.savefig(arguments.out / "cluster_job.png")
 
 

@@ -1,7 +1,8 @@
-"""Deblur four signals with common edges: jointly, separately and in sequence.
+"""Deblur four signals with common edges.
 
-Glaubitz and Gelb (2024), sections 6.2 and 6.5. Prints the mean errors over many draws, and draws
-one draw's signals with their 99.9% intervals, and θ.
+The signals are solved separately, in sequence and jointly, as in Glaubitz and Gelb (2024), sections
+6.2 and 6.5. This prints the mean relative errors over many draws. The picture shows one signal with
+its 99.9% intervals, and the prior variances, which peak at the edges that were found.
 """
 
 import argparse
@@ -32,15 +33,23 @@ def methods(sharing):
 
 
 def simulate(draws):
-    """The true signals, and a batch of problems."""
+    """The true signals, their blurred and noisy data, and those as a batch of problems."""
     rng = np.random.default_rng(0)
     levels = rng.random((draws, VECTORS, len(EDGES) + 1))
-    truth = (levels / levels.max(-1, keepdims=True))[..., np.searchsorted(EDGES, GRID)]
+    levels /= levels.max(axis=-1, keepdims=True)
+    piece = np.searchsorted(EDGES, GRID)  # which level each point has
+    truth = levels[..., piece]
     blur = np.exp(-((GRID[:, None] - GRID) ** 2) / (2 * WIDTH**2))
     blur /= np.sqrt(2 * np.pi * WIDTH**2) * SIZE
     y = truth @ blur.T + np.sqrt(NOISE_VARIANCE) * rng.normal(size=truth.shape)
     y = xr.DataArray(y, dims=("draw", "vector", "sample"))
-    return truth, mmv.Problem(y, blur, ops.Difference(SIZE), NOISE_VARIANCE)
+    return truth, y, mmv.Problem(y, blur, ops.Difference(SIZE), NOISE_VARIANCE)
+
+
+def score(x, truth):
+    """The mean relative error over the draws, and its standard error."""
+    errors = np.linalg.norm(x - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
+    return f"{errors.mean():.3f} ± {errors.std(ddof=1) / np.sqrt(len(errors)):.3f}"
 
 
 def draw(top, bottom, result, sharing, is_precision):
@@ -64,7 +73,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    truth, problem = simulate(2 if arguments.quick else 50)
+    truth, y, problem = simulate(2 if arguments.quick else 50)
     figure = Figure((13, 6.5), layout="constrained")
     axes = figure.subplots(2, 3, sharex=True, sharey="row")
     print(f"{'error ± its standard error':28}" + "".join(f"{name:17}" for name in SHARINGS))
@@ -74,11 +83,11 @@ def main():
         row = f"{name:28}"
         for sharing in SHARINGS:
             result = mmv.solve(problem, methods(sharing)[name], std=True, tolerance=1e-5)
-            errors = np.linalg.norm(result["x"] - truth, axis=(1, 2))
-            errors /= np.linalg.norm(truth, axis=(1, 2))
-            row += f"{errors.mean():.3f} ± {errors.std(ddof=1) / len(errors) ** 0.5:.3f}    "
-            draw(top, bottom, result, sharing, name == "GSBL")
+            row += f"{score(result['x'], truth):17}"
+            draw(top, bottom, result, sharing, is_precision=name == "GSBL")
+        bottom.set_xlabel("position")
         print(row)
+    print(f"{'the data as they are':28}{score(y, truth)}")
     axes[0, 0].set_ylabel("x and its 99.9% interval")
     axes[1, 0].set_ylabel("prior variance, normalised")
     axes[0, 0].legend()

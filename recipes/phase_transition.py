@@ -1,7 +1,8 @@
-"""How many cosine coefficients recover sparse signals, jointly and separately.
+"""Count the measurements that sparse signals need.
 
-Glaubitz and Gelb (2024), section 6.3, with IAS for r = −1. Prints and draws the success rates at
-20 non-zeros of 100, and draws the phase transition for four vectors.
+L signals with the same support are recovered from some of their cosine coefficients, jointly and
+separately, as in Glaubitz and Gelb (2024), section 6.3, with IAS for r = −1. This prints the share
+of trials in which 20 non-zeros of 100 are recovered to 1%, and maps that share for other counts.
 """
 
 import argparse
@@ -18,8 +19,11 @@ SHARINGS = ("separate", "joint")
 
 
 def error(rng, vectors, nonzeros, measurements, sharing):
-    truth = rng.normal(size=(vectors, SIZE)) * (rng.permutation(SIZE) < nonzeros)
-    forward = ops.DCT(rng.permutation(SIZE) < measurements)
+    """The relative error of one random trial."""
+    truth = rng.normal(size=(vectors, SIZE))
+    truth[:, rng.permutation(SIZE) >= nonzeros] = 0
+    measured = rng.permutation(SIZE) < measurements
+    forward = ops.DCT(measured)
     y = np.array([forward @ x for x in truth]) + NOISE_VARIANCE**0.5 * rng.normal(size=truth.shape)
     problem = mmv.Problem(y, forward, noise_variance=NOISE_VARIANCE)
     method = mmv.IAS(r=-1, beta=1, vartheta=1e-4, sharing=sharing)
@@ -27,10 +31,13 @@ def error(rng, vectors, nonzeros, measurements, sharing):
     return np.linalg.norm(x - truth) / np.linalg.norm(truth)
 
 
-def success_rate(trials, *setting):
-    """The same seed gives both kinds of sharing the same signals."""
-    rng = np.random.default_rng(setting[:3])
-    return np.mean([error(rng, *setting) < SUCCESS for _ in range(trials)])
+def success_rate(trials, vectors, nonzeros, measurements, sharing):
+    if measurements < nonzeros:
+        return 0.0
+    # The seed leaves out the sharing, so that both kinds get the same signals.
+    rng = np.random.default_rng((vectors, nonzeros, measurements))
+    errors = [error(rng, vectors, nonzeros, measurements, sharing) for _ in range(trials)]
+    return np.mean(np.array(errors) < SUCCESS)
 
 
 def main():
@@ -39,12 +46,15 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    trials, step, counts = (1, 45, [4]) if arguments.quick else (100, 10, [4, 16])
+    if arguments.quick:
+        trials, map_trials, step, vector_counts = 1, 1, 18, [4]
+    else:
+        trials, map_trials, step, vector_counts = 100, 4, 10, [4, 16]
     grid = np.arange(10, SIZE + 1, step)
     figure = Figure((13, 4.2), layout="constrained")
     curves, *maps = figure.subplots(1, 3)
     print(f"{'measurements':18}", *(f"{m:4}" for m in grid))
-    for vectors in counts:
+    for vectors in vector_counts:
         for sharing, style in zip(SHARINGS, ("^--", "s-"), strict=True):
             rates = [success_rate(trials, vectors, 20, m, sharing) for m in grid]
             label = f"{sharing}, L = {vectors}"
@@ -53,9 +63,7 @@ def main():
     curves.set(xlabel="measurements", ylabel="success rate", title="20 non-zeros")
     curves.legend()
     for sharing, axes in zip(SHARINGS, maps, strict=True):
-        # With fewer measurements than non-zeros there is nothing to try.
-        few = max(trials // 25, 1)
-        rates = [[success_rate(few, 4, s, m, sharing) if s <= m else 0 for m in grid] for s in grid]
+        rates = [[success_rate(map_trials, 4, count, m, sharing) for m in grid] for count in grid]
         picture = axes.pcolormesh(grid, grid, rates, vmin=0, vmax=1)
         axes.set(xlabel="measurements", ylabel="non-zeros", title=f"{sharing}, L = 4")
     figure.colorbar(picture, label="success rate")

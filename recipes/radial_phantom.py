@@ -1,6 +1,8 @@
-"""The Shepp–Logan phantom from four coils with 20 radial lines each, jointly and separately.
+"""Reconstruct a phantom from radial lines.
 
-Glaubitz and Gelb (2024), section 6.4. Prints the error of the coils' mean, and draws it.
+Four coils each measure 20 radial lines of the Shepp–Logan phantom, as in Glaubitz and Gelb (2024),
+section 6.4. Their images are solved separately and jointly. This prints the relative error of the
+coils' mean, and draws that mean.
 """
 
 import argparse
@@ -13,7 +15,8 @@ import mmvdist as mmv
 from mmvdist import operators as ops
 
 COILS, LINES, NOISE_VARIANCE = 4, 20, 1e-3
-# The phantom with raised contrast: brightness, the two half-axes, the centre, and the tilt.
+# The phantom with raised contrast: brightness, the two half-axes, the centre as x + iy, and
+# the tilt in degrees.
 ELLIPSES = [
     (1.0, 0.69, 0.92, 0, 0),
     (-0.8, 0.6624, 0.874, -0.0184j, 0),
@@ -30,9 +33,10 @@ ELLIPSES = [
 
 def phantom(size):
     axis = np.linspace(-1, 1, size)
+    points = axis - 1j * axis[:, None]  # x + iy, with y upwards
     image = np.zeros((size, size))
     for brightness, wide, tall, centre, degrees in ELLIPSES:
-        place = (axis - 1j * axis[:, None] - centre) * np.exp(-1j * np.radians(degrees))
+        place = (points - centre) * np.exp(-1j * np.radians(degrees))
         image += brightness * (np.hypot(place.real / wide, place.imag / tall) <= 1)
     return image.astype(np.float32)
 
@@ -50,25 +54,33 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    size, rng = 48 if arguments.quick else 256, np.random.default_rng(0)
+    size = 48 if arguments.quick else 256
     truth = phantom(size)
     forwards = [ops.Fourier(radial_mask(size, coil / COILS)) for coil in range(COILS)]
     y = np.array([forward @ truth for forward in forwards])
-    y += NOISE_VARIANCE**0.5 * rng.normal(size=(*y.shape, 2)) @ [1, 1j]
+    noise = NOISE_VARIANCE**0.5 * np.random.default_rng(0).normal(size=(*y.shape, 2))
+    y += noise[..., 0] + 1j * noise[..., 1]
+
     problem = mmv.Problem(y, forwards, ops.Difference(truth.shape), NOISE_VARIANCE, real=True)
     coils = {"least squares": [(f.H @ data).real for f, data in zip(forwards, y, strict=True)]}
     for sharing in ("separate", "joint"):
-        ias, gsbl = mmv.IAS(-1, 1, 1e-3, sharing=sharing), mmv.GSBL(1, 1e3, sharing=sharing)
+        ias = mmv.IAS(r=-1, beta=1, vartheta=1e-3, sharing=sharing)
+        gsbl = mmv.GSBL(beta=1, vartheta=1e3, sharing=sharing)
         coils[f"IAS, {sharing}"] = mmv.solve(problem, ias)["x"]
         coils[f"GSBL, {sharing}"] = mmv.solve(problem, gsbl)["x"]
-    images = {"truth": truth} | {name: np.mean(x, 0) for name, x in coils.items()}
-    figure = Figure((8, 12), layout="constrained")
-    for axes, (name, image) in zip(figure.subplots(3, 2).flat, images.items(), strict=True):
-        error = np.linalg.norm(image - truth) / np.linalg.norm(truth)
-        print(f"{name:16}{error:.4f}")
+
+    images = {"truth": truth} | {name: np.mean(x, axis=0) for name, x in coils.items()}
+    figure = Figure((10.5, 7.4), layout="constrained")
+    by_column = figure.subplots(2, 3).T.flat
+    for axes, (name, image) in zip(by_column, images.items(), strict=True):
         axes.imshow(image, cmap="gray", vmin=0, vmax=0.6)
-        axes.set_title(f"{name}: error {error:.3f}" if error else name)
         axes.set_axis_off()
+        if name == "truth":
+            axes.set_title(name)
+        else:
+            error = np.linalg.norm(image - truth) / np.linalg.norm(truth)
+            print(f"{name:16}{error:.4f}")
+            axes.set_title(f"{name}: error {error:.3f}")
     figure.savefig(arguments.out / "radial_phantom.png")
 
 

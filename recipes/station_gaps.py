@@ -1,5 +1,6 @@
-"""Air pressure at six stations that see the same fronts, with readings missing.
+"""Fill the gaps in weather stations' readings.
 
+Six stations measure air pressure and see the same fronts. A tenth of the readings are missing.
 One station is down while a front passes. The others show when it did, and the station's own
 readings on either side show how large the step was there.
 """
@@ -11,7 +12,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mmvdist import operators as ops
+from mmvdist import operators as ops  # importing mmvdist also gives xarray its `.mmv`
 
 
 def main():
@@ -20,10 +21,13 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    rng, days = np.random.default_rng(0), 4 if arguments.quick else 8
+    rng = np.random.default_rng(0)
+    days = 4 if arguments.quick else 8
     coords = {"station": list("ABCDEF"), "hour": np.arange(24 * days)}
-    truth = xr.DataArray(1013 + np.repeat(rng.normal(size=(6, days)), 24, 1), coords)
-    readings = (truth + 0.3 * rng.normal(size=truth.shape)).where(rng.random(truth.shape) > 0.1)
+    daily = 1013 + rng.normal(size=(6, days))  # a front passes each midnight
+    truth = xr.DataArray(np.repeat(daily, 24, axis=1), coords)
+    readings = truth + 0.3 * rng.normal(size=truth.shape)
+    readings = readings.where(rng.random(truth.shape) > 0.1)
     readings.loc["A", 38:58] = np.nan
 
     steps = ops.Difference(readings.sizes["hour"])
@@ -34,8 +38,11 @@ def main():
         miss = abs(values - truth).where(readings.isnull()).mean()
         print(f"{name}: off by {miss:.3f} hPa in the gaps, on average")
     print(f"noise: {result.attrs['noise_variance'] ** 0.5:.2f} hPa; the true level is 0.3")
-    figure, one = Figure((9, 4), layout="constrained"), result.sel(station="A")
-    axes, reach = figure.subplots(), 1.645 * one["std"]
+
+    one = result.sel(station="A")
+    reach = 1.645 * one["std"]
+    figure = Figure((9, 4), layout="constrained")
+    axes = figure.subplots()
     axes.plot(one["hour"], readings.sel(station="A"), ".", color="grey", label="readings")
     axes.fill_between(
         one["hour"], one["x"] - reach, one["x"] + reach, alpha=0.5, label="90% interval"

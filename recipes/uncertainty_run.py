@@ -1,4 +1,4 @@
-"""An uncertainty run from start to end: error bars at the MAP, the full posterior, and a scan.
+"""Put error bars on signals and on a scan.
 
 Four blurred signals share their edges. The Gaussian at the MAP takes the edges' places as known.
 The full posterior does not, so its bands are wider just there, and it can say how probable each
@@ -22,7 +22,9 @@ EDGES = (0.06, 0.3, 0.45, 0.6, 0.68)
 
 def simulate():
     rng = np.random.default_rng(0)
-    truth = rng.random((4, len(EDGES) + 1))[:, np.searchsorted(EDGES, GRID)]
+    levels = rng.random((4, len(EDGES) + 1))
+    piece = np.searchsorted(EDGES, GRID)  # which level each point has
+    truth = levels[:, piece]
     blur = np.exp(-((GRID[:, None] - GRID) ** 2) / (2 * WIDTH**2))
     blur /= np.sqrt(2 * np.pi * WIDTH**2) * SIZE
     y = truth @ blur.T + np.sqrt(NOISE_VARIANCE) * rng.normal(size=truth.shape)
@@ -52,24 +54,25 @@ def signals(draws, out):
         held = ((ends["lower"] <= truth) & (truth <= ends["upper"])).mean().item()
         error = np.linalg.norm(centre - truth) / np.linalg.norm(truth)
         print(f"  {name}: error {error:.3f}, {held:.0%} of the truth in the 90% interval")
-        axes.fill_between(GRID, ends["lower"][0], ends["upper"][0], alpha=0.3, label="90%")
+        axes.fill_between(GRID, ends["lower"][0], ends["upper"][0], alpha=0.3, label="90% interval")
         axes.plot(GRID, centre[0], label="estimate")
         axes.plot(GRID, truth[0], "k.", label="truth")
-        axes.set_title(name)
+        axes.set(title=name, ylabel="the first signal")
     bands[0].legend()
 
     # Any function of the draws has a posterior too: here, whether some signal jumps by over 0.2.
     jumps = (abs(posterior["posterior"]["x"].diff("position")) > 0.2).any("vector")
     edges.bar((GRID[1:] + GRID[:-1]) / 2, jumps.mean(("chain", "draw")), 0.8 / SIZE)
-    edges.set_title("probability of an edge")
+    edges.set(title="edges in the full posterior", xlabel="position", ylabel="probability")
     figure.savefig(out / "uncertainty_signals.png")
 
 
-def scan(size, draws, out):
-    data = mmv.mri.example_scan(size, 4, acceleration=3)
+def scan(size, acceleration, draws, warmup, out):
+    data = mmv.mri.example_scan(size, 4, acceleration=acceleration)
     with tempfile.TemporaryDirectory() as folder:
         # With a lasting path, running this line again would continue after a crash.
-        posterior = mmv.mri.sample(data, draws=draws, store=Path(folder, "p.zarr"), resume=True)
+        store = Path(folder, "posterior.zarr")
+        posterior = mmv.mri.sample(data, draws=draws, warmup=warmup, store=store, resume=True)
         print("scan")
         tell_diagnostics(posterior)
         patch = {dim: slice(size // 2 - 3, size // 2 + 3) for dim in ("row", "column")}
@@ -86,8 +89,12 @@ def main():
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for figures")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    signals(100 if arguments.quick else 1000, arguments.out)
-    scan(*((48, 8) if arguments.quick else (96, 200)), arguments.out)
+    if arguments.quick:
+        signals(draws=100, out=arguments.out)
+        scan(size=32, acceleration=2, draws=70, warmup=10, out=arguments.out)
+    else:
+        signals(draws=1000, out=arguments.out)
+        scan(size=96, acceleration=3, draws=200, warmup=50, out=arguments.out)
 
 
 if __name__ == "__main__":

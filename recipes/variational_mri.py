@@ -1,7 +1,8 @@
-"""Variational inference on a brain slice with a third of its lines measured.
+"""Variational inference on a brain slice.
 
-Seeger and Nickisch (2011), sections 7.1 to 7.3: bounds of type A and B, Laplace against Student's
-t, and how far Lanczos steps and probes are from exact variances.
+A third of the slice's lines are measured. As in Seeger and Nickisch (2011), sections 7.1 to 7.3,
+this compares bounds of type A and B, Laplace potentials with Student's t, and estimated variances
+with exact ones. Errors are relative to the true image.
 """
 
 import argparse
@@ -19,82 +20,105 @@ LAPLACE = [mmv.Laplace(tau) for tau in TAUS]
 
 
 class Slice:
+    """A simulated scan by one coil, with a prior on its wavelets and its differences."""
+
     def __init__(self, size):
         scan = mmv.mri.example_scan(size, coils=1, acceleration=1)
         lines = mmv.mri.variable_density(size, size // 3, start=size // 8)
+        forward = ops.Fourier(np.broadcast_to(lines, (size, size)))
         self.truth = scan["truth"].values
+        self.zero_filled = forward.H @ scan["kspace"].values[0]
         self.transform = ops.Stack(
             [ops.Wavelet((size, size), levels=2), ops.Difference((size, size))]
         )
-        forward = ops.Fourier(np.broadcast_to(lines, (size, size)))
         self.problem = mmv.Problem(scan["kspace"].values, forward, self.transform, NOISE_VARIANCE)
+
+    def error(self, x):
+        return np.linalg.norm(abs(x) - self.truth) / np.linalg.norm(self.truth)
 
     def solve(self, name, potentials=LAPLACE, **options):
         tolerance = None if options.get("variances") == "lanczos" else 1e-2
-        result = mmv.solve(
-            self.problem, mmv.Variational(potentials, **options), tolerance=tolerance
-        )
-        error = np.linalg.norm(abs(result["x"][0]) - self.truth) / np.linalg.norm(self.truth)
-        print(f"{name:20}error {error:.4f} after {result['refit'].sum():.0f} outer loops")
-        return result, f"{name}: error {error:.3f}"
+        method = mmv.Variational(potentials, **options)
+        result = mmv.solve(self.problem, method, tolerance=tolerance)
+        error, loops = self.error(result["x"][0]), result["refit"].sum()
+        print(f"{name:20}error {error:.4f} after {loops:.0f} outer loops")
+        return result
+
+    def variances(self, result):
+        """Those of the coefficients s, from θ = sqrt(variance + |s|²) / τ."""
+        taus = np.repeat(TAUS, [np.prod(part.out_shape) for part in self.transform.parts])
+        energy = abs(self.transform @ result["x"].values[0]) ** 2
+        return (taus * result["theta"].values) ** 2 - energy
 
 
-def bounding_types(image, axes):
-    for bounding in "AB":
-        result, label = image.solve(f"type {bounding}", bounding=bounding)
+def compare_bounds(scan, axes):
+    """Section 7.1. Returns the result of type A."""
+    results = {kind: scan.solve(f"Laplace, type {kind}", bounding=kind) for kind in "AB"}
+    for kind, result in results.items():
         criterion = result["objective"].values[result["refit"].values == 1]
-        axes.plot(np.arange(2, len(criterion) + 1), criterion[1:], ".-", label=label)
-    axes.set(title="7.1: the criterion", xlabel="outer loop")
+        loops = np.arange(1, len(criterion) + 1)
+        # The first value is far above the rest, and would hide them.
+        axes.plot(loops[1:], criterion[1:], ".-", label=f"type {kind}")
+    axes.set(title="7.1: two bounds", xlabel="outer loop", ylabel="criterion")
     axes.legend()
+    return results["A"]
 
 
-def students_t(image, panels):
-    # ν / τ = 2 (ν − 2) / τ_Laplace² gives both densities the same variance.
-    models = {
-        f"ν = {nu}": [mmv.StudentT(nu, nu * tau**2 / (2 * (nu - 2))) for tau in TAUS]
-        for nu in (2.1, 2.01, 2.001)
-    }
-    for axes, (name, potentials) in zip(
-        panels, ({"Laplace": LAPLACE} | models).items(), strict=True
-    ):
-        result, label = image.solve(name, potentials)
-        axes.imshow(abs(result["x"][0]), cmap="gray", vmin=0, vmax=1)
-        axes.set_title(f"7.2: {label}")
+def compare_potentials(scan, laplace, degrees_of_freedom):
+    """Section 7.2. Returns a figure of the images."""
+    images = {"truth": scan.truth, "zero-filled": scan.zero_filled, "Laplace": laplace["x"][0]}
+    for nu in degrees_of_freedom:
+        # ν / τ = 2 (ν − 2) / τ_Laplace² gives both densities the same variance.
+        potentials = [mmv.StudentT(nu, nu * tau**2 / (2 * (nu - 2))) for tau in TAUS]
+        name = f"Student, ν = {nu}"
+        images[name] = scan.solve(name, potentials)["x"][0]
+    figure = Figure((2.7 * len(images), 3.2), layout="constrained")
+    for axes, (name, x) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
+        axes.imshow(abs(x), cmap="gray", vmin=0, vmax=1)
+        axes.set_title(name if name == "truth" else f"{name}\nerror {scan.error(x):.3f}")
         axes.set_axis_off()
+    return figure
 
 
-def estimated_variances(image, estimators, panels):
-    taus = np.repeat(TAUS, [np.prod(part.out_shape) for part in image.transform.parts])
-
-    def variances(name, **options):
-        """From γ = sqrt(variance + |s|²) / τ."""
-        result, label = image.solve(name, **options)
-        energy = abs(image.transform @ result["x"].values[0]) ** 2
-        return (taus * result["theta"].values) ** 2 - energy, label
-
-    exact, _ = variances("exact", variances="exact")
-    for unused in panels[len(estimators) :]:
-        unused.remove()
-    for axes, (kind, rank) in zip(panels, estimators, strict=False):
-        estimate, label = variances(f"{kind}, {rank}", variances=kind, rank=rank)
-        axes.semilogx(exact, estimate / exact, ".", markersize=2)
-        axes.set(title=f"7.3: {label}", xlabel="exact variance", ylabel="ratio", ylim=(0, 2))
+def compare_variances(scan, exact_result, estimators, panels):
+    """Section 7.3."""
+    exact = scan.variances(exact_result)
+    for axes, (kind, rank) in zip(panels, estimators, strict=True):
+        name = f"{kind}, rank {rank}"
+        ratio = scan.variances(scan.solve(name, variances=kind, rank=rank)) / exact
+        print(f"{'':20}median variance over the exact one: {np.median(ratio):.2f}")
+        axes.semilogx(exact, ratio, ".", markersize=2)
+        axes.axhline(1, color="k", linewidth=0.8)
+        axes.set(title=f"7.3: {name}", xlabel="exact variance", ylabel="estimate / exact")
+        axes.set_ylim(0, 2)
         axes.tick_params(which="minor", labelbottom=False)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="16 pixels across")
-    parser.add_argument("--out", type=Path, default=Path(), help="folder for the figure")
+    parser.add_argument("--quick", action="store_true", help="24 pixels across, and fewer cases")
+    parser.add_argument("--out", type=Path, default=Path(), help="folder for the figures")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    large, small = (Slice(16), Slice(16)) if arguments.quick else (Slice(64), Slice(32))
-    estimators = [("lanczos", 100), ("lanczos", 600), ("probes", 8)]
-    figure = Figure((15, 7.5), layout="constrained")
-    top, bottom = figure.subplots(2, 4)
-    bounding_types(large, bottom[0])
-    students_t(large, top)
-    estimated_variances(small, estimators[: 1 if arguments.quick else None], bottom[1:])
+    if arguments.quick:
+        size, degrees_of_freedom, estimators = 24, [2.01], [("lanczos", 100)]
+    else:
+        size, degrees_of_freedom = 64, [2.1, 2.01, 2.001]
+        estimators = [("lanczos", 100), ("lanczos", 600), ("probes", 8)]
+
+    scan = Slice(size)
+    print(f"{'zero-filled':20}error {scan.error(scan.zero_filled):.4f}")
+    figure = Figure((4 * (1 + len(estimators)), 3.6), layout="constrained")
+    first, *others = figure.subplots(1, 1 + len(estimators))
+    laplace = compare_bounds(scan, first)
+    images = compare_potentials(scan, laplace, degrees_of_freedom)
+    images.savefig(arguments.out / "variational_images.png")
+
+    # A small slice has exact variances by default. A large one would take too long.
+    if size > 32:
+        scan = Slice(32)
+        laplace = scan.solve("exact, 32 pixels", variances="exact")
+    compare_variances(scan, laplace, estimators, others)
     figure.savefig(arguments.out / "variational_mri.png")
 
 

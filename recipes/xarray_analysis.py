@@ -1,7 +1,8 @@
-"""A walk-through of an analysis in xarray: from a labelled zarr store to labelled error bars.
+"""Analyse labelled data in xarray.
 
 Six electrodes record the same few spikes through a slow filter, in several trials at two doses.
-We recover the spikes, find those that stand clear of their error bars, and compare the doses.
+We read them from a zarr store, recover the spikes, find those that stand clear of their error bars,
+and compare the doses. The labels of the input are kept throughout.
 """
 
 import argparse
@@ -16,12 +17,15 @@ import mmvdist as mmv
 from mmvdist import operators as ops
 
 SAMPLES, SPIKES = 120, [20, 26, 60, 95]
-FILTER = ops.Convolution(np.r_[np.zeros(24), np.exp(-np.arange(25) / 6)], SAMPLES)
+# The kernel's centre is the moment of the spike: nothing before it, and a decay after it.
+KERNEL = np.concatenate([np.zeros(24), np.exp(-np.arange(25) / 6)])
+FILTER = ops.Convolution(KERNEL, SAMPLES)
 
 
 def record(store, trials):
     """Stands in for your own data: any zarr store with named dimensions will do."""
-    rng, dose = np.random.default_rng(0), np.repeat([1, 2], trials // 2)
+    rng = np.random.default_rng(0)
+    dose = np.repeat([1, 2], trials // 2)
     spikes = np.zeros((trials, 6, SAMPLES))
     spikes[..., SPIKES] = dose[:, None, None] * rng.uniform(0.5, 1.5, (trials, 6, len(SPIKES)))
     voltage = spikes @ FILTER.to_matrix().T + 0.1 * rng.normal(size=spikes.shape)
@@ -50,15 +54,18 @@ def main():
 
     # 3. The labels are back, so the rest is plain xarray.
     clear = (result["x"] > 4 * result["std"]).mean(["trial", "electrode"]) > 0.5
-    print("spikes at", result["time"][clear].values, "ms; the true ones at", np.array(SPIKES) * 2)
+    print("spikes found at", result["time"][clear].values, "ms")
+    print("spikes truly at", np.array(SPIKES) * 2, "ms")
     print(f"noise: {result['noise_variance'].mean() ** 0.5:.3f}; the true level is 0.1")
     for dose, group in result["x"].sel(time=clear).groupby("dose"):
         print(f"dose {dose}: mean amplitude {group.mean():.2f}")
 
     figure = Figure((9, 4), layout="constrained")
-    axes, one = figure.subplots(), result.isel(trial=0).sel(electrode=1)
+    axes = figure.subplots()
+    one = result.isel(trial=0).sel(electrode=1)
     voltage.isel(trial=0).sel(electrode=1).plot(ax=axes, color="grey", label="recorded")
     axes.errorbar(one["time"], one["x"], 1.645 * one["std"], fmt=".", label="spikes, 90% interval")
+    axes.set_xlabel("time, ms")
     axes.legend()
     figure.savefig(arguments.out / "xarray_analysis.png")
 
