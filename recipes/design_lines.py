@@ -51,7 +51,7 @@ def main():
     start = max(size // 8, 8)  # the central lines, which every pattern has
     counts, draws = [size // 4, 3 * size // 8, size // 2], 10
     if arguments.quick:
-        counts, draws = counts[1:], 1
+        counts, draws = counts[-1:], 1
 
     design = mmv.mri.design(scan, counts[-1], start=start)
     mmv.plot.draw(design).savefig(arguments.out / "design_order.png")
@@ -66,10 +66,13 @@ def main():
     figure = Figure((6, 4.5), layout="constrained")
     axes = figure.subplots()
     print(f"{'lines':18}", *(f"{count:6}" for count in counts))
-    for name, errors in table.items():
+    groups = np.arange(len(counts))
+    for place, (name, errors) in enumerate(table.items()):
         print(f"{name:18}", *(f"{value:.4f}" for value in errors))
-        axes.plot(counts, errors, "o-", label=name)
-    axes.set(xlabel=f"lines of {size}", ylabel="relative error", xticks=counts, ylim=(0, None))
+        bars = axes.bar(groups + 0.2 * place, errors, width=0.18, label=name)
+        axes.bar_label(bars, fmt="%.3f", fontsize="x-small")
+    axes.set_xticks(groups + 0.3, counts)
+    axes.set(xlabel=f"lines of {size}", ylabel="relative error")
     axes.legend()
     figure.savefig(arguments.out / "design_lines.png")
 

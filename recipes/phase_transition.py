@@ -47,10 +47,10 @@ def main():
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     if arguments.quick:
-        trials, map_trials, step, vector_counts = 1, 1, 18, [4]
+        trials, map_trials, points, vector_counts = 1, 1, 5, [4]
     else:
-        trials, map_trials, step, vector_counts = 100, 4, 10, [4, 16]
-    grid = np.arange(10, SIZE + 1, step)
+        trials, map_trials, points, vector_counts = 100, 4, 10, [4, 16]
+    grid = np.linspace(10, SIZE, points).astype(int)
     figure = Figure((13, 4.2), layout="constrained")
     curves, *maps = figure.subplots(1, 3)
     print(f"{'measurements':18}", *(f"{m:4}" for m in grid))

@@ -96,12 +96,12 @@ def compare_variances(scan, exact_result, estimators, panels):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="24 pixels across, and fewer cases")
+    parser.add_argument("--quick", action="store_true", help="20 pixels across, and fewer cases")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the figures")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     if arguments.quick:
-        size, degrees_of_freedom, estimators = 24, [2.01], [("lanczos", 100)]
+        size, degrees_of_freedom, estimators = 20, [2.01], [("lanczos", 100)]
     else:
         size, degrees_of_freedom = 64, [2.1, 2.01, 2.001]
         estimators = [("lanczos", 100), ("lanczos", 600), ("probes", 8)]

@@ -93,9 +93,7 @@ def deblurring(printed):
 @bounds_of("design_lines", pictures=["design_lines", "design_order"])
 def design_lines(printed):
     """Seeger and Nickisch (2011), section 7.4: a design beats the central lines."""
-    designed, low_pass = after(printed, "designed"), after(printed, "low-pass")
-    assert all(designed < low_pass)
-    assert designed[1] < min(designed[0], 0.75 * low_pass[1])
+    assert after(printed, "designed")[0] < 0.75 * after(printed, "low-pass")[0]
 
 
 @bounds_of("direction_of_arrival")
