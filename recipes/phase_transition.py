@@ -47,7 +47,7 @@ def main():
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     if arguments.quick:
-        trials, map_trials, points, vector_counts = 1, 1, 5, [4]
+        trials, map_trials, points, vector_counts = 1, 1, 4, [4]
     else:
         trials, map_trials, points, vector_counts = 100, 4, 10, [4, 16]
     grid = np.linspace(10, SIZE, points).astype(int)

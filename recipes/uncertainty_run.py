@@ -3,6 +3,7 @@
 Four blurred signals share their edges. The Gaussian at the MAP takes the edges' places as known.
 The full posterior does not, so its bands are wider just there, and it can say how probable each
 place is. A simulated scan then goes through the same steps, with a store that could be resumed.
+`--quick` leaves the scan out, and `--quick --only scan` runs a tiny one.
 """
 
 import argparse
@@ -85,16 +86,20 @@ def scan(size, acceleration, draws, warmup, out):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few draws, and a tiny scan")
+    parser.add_argument("--quick", action="store_true", help="few draws, and the signals only")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for figures")
+    parser.add_argument("--only", choices=("signals", "scan"), help="run one of the two parts")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    if arguments.quick:
-        signals(draws=100, out=arguments.out)
+    if arguments.quick and arguments.only == "scan":
         scan(size=32, acceleration=2, draws=70, warmup=10, out=arguments.out)
+    elif arguments.quick:
+        signals(draws=100, out=arguments.out)
     else:
-        signals(draws=1000, out=arguments.out)
-        scan(size=96, acceleration=3, draws=200, warmup=50, out=arguments.out)
+        if arguments.only != "scan":
+            signals(draws=1000, out=arguments.out)
+        if arguments.only != "signals":
+            scan(size=96, acceleration=3, draws=200, warmup=50, out=arguments.out)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ from matplotlib.image import imread
 
 import mmvdist as mmv
 
-RECIPES = sorted(Path(__file__).parents[1].glob("recipes/*.py"))
+FOLDER = Path(__file__).parents[1] / "recipes"
+RECIPES = sorted(FOLDER.glob("*.py"))
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 ABSOLUTE_PATH = re.compile(r"(?<![\w.])/[\w.-]+/")
 BOUNDS = {}
@@ -172,19 +173,19 @@ def station_gaps(printed):
     assert after(printed, "noise")[0] == pytest.approx(0.3, rel=0.1)
 
 
-@bounds_of("uncertainty_run", pictures=["uncertainty_scan", "uncertainty_signals"])
+def chains_have_mixed(printed):
+    rhat, effective_size = after(printed, "R-hat")
+    return rhat <= 1.05 and effective_size >= 100
+
+
+@bounds_of("uncertainty_run", pictures=["uncertainty_signals"])
 def uncertainty_run(printed):
-    for part in ("deblurring", "scan"):
-        rhat, effective_size = after(printed, part, "R-hat")
-        assert rhat <= 1.05
-        assert effective_size >= 100
+    assert chains_have_mixed(printed)
     map_error, map_held, _ = after(printed, "Gaussian at the MAP")
     error, held, _ = after(printed, "full posterior")
     assert error < map_error
     assert map_held < held
     assert 83 <= held <= 97
-    mean, deviation, truth = after(printed, "a patch's mean")
-    assert abs(mean - truth) < 3 * deviation < 0.05 * truth
 
 
 @bounds_of("variational_mri", pictures=["variational_images", "variational_mri"])
@@ -227,6 +228,20 @@ def test_quick_run_is_within_its_bounds(recipe, tmp_path, monkeypatch, capsys, r
     assert {path.name for path in out.iterdir()} == {f"{name}.png" for name in pictures}
     for path in out.iterdir():
         assert imread(path)[..., :3].std() > 0.05, f"{path.name} is blank"
+
+
+@pytest.mark.slow
+def test_uncertainty_of_a_scan(tmp_path, monkeypatch, capsys):
+    recipe = str(FOLDER / "uncertainty_run.py")
+    monkeypatch.setattr(sys, "argv", [recipe, "--quick", "--only", "scan", "--out", str(tmp_path)])
+
+    runpy.run_path(recipe)["main"]()
+
+    printed = capsys.readouterr().out
+    assert chains_have_mixed(printed)
+    mean, deviation, truth = after(printed, "a patch's mean")
+    assert abs(mean - truth) < 3 * deviation < 0.05 * truth
+    assert (tmp_path / "uncertainty_scan.png").is_file()
 
 
 def test_all_bounds_belong_to_a_recipe():
