@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from mmvdist.mri import coverage
 from mmvdist.mri.grid import around, blurred_images
-from mmvdist.operators.base import Shape
 
 LARGEST = {2: 32, 3: 16}  # the most samples along an axis that calibration uses, by axes
 SMALLEST = 8  # samples along each axis, below which a centre gives no maps
@@ -24,12 +23,12 @@ class Centre(NamedTuple):
     values: NDArray  # (coil, ...)
     offset: tuple[int, ...]  # of its middle from the middle of the array, in samples
 
-    def is_enough(self, shape: Shape, smallest: int = SMALLEST) -> bool:
+    def is_enough(self, shape: tuple[int, ...], smallest: int = SMALLEST) -> bool:
         """Whether it is large enough to give maps for images of `shape`."""
         sizes = self.values.shape[1:]
         return all(m >= min(n, smallest) for m, n in zip(sizes, shape, strict=True))
 
-    def images(self, shape: Shape) -> NDArray:
+    def images(self, shape: tuple[int, ...]) -> NDArray:
         """The coils' blurred images. An echo that lies off the middle is a ramp in their phase."""
         blurred = blurred_images(self.values, shape)
         if not any(self.offset):

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,3 +65,13 @@ def test_a_bad_slice_and_a_dead_coil_are_named(tmp_path, capsys):
     assert convert(tmp_path, stack) == 0
     notices = capsys.readouterr().err
     assert "NaN or infinity at slice 1:" in notices and "dead coil 2 " in notices
+
+
+def test_converting_loads_no_jax(tmp_path):
+    """It would double the command's memory."""
+    np.save(tmp_path / "scan.npy", samples.kspace())
+    run = [sys.executable, "-X", "importtime", "-m", "mmvdist", "convert", "scan.npy", "out.zarr"]
+    done = subprocess.run(run, cwd=tmp_path, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "zarr" in imported
+    assert "jax" not in imported
