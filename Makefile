@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint docs
+.PHONY: demo test test-slow test-all lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/mmvdist demo demo --overwrite
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 test-all: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -230,7 +230,6 @@ def test_quick_run_is_within_its_bounds(recipe, tmp_path, monkeypatch, capsys, r
         assert imread(path)[..., :3].std() > 0.05, f"{path.name} is blank"
 
 
-@pytest.mark.slow
 def test_uncertainty_of_a_scan(tmp_path, monkeypatch, capsys):
     recipe = str(FOLDER / "uncertainty_run.py")
     monkeypatch.setattr(sys, "argv", [recipe, "--quick", "--only", "scan", "--out", str(tmp_path)])

@@ -43,14 +43,12 @@ def test_the_default_beats_bart_and_its_error_bars_hold(cases, reconstruct):
     assert np.corrcoef(gaps, std)[0, 1] > 0.3
 
 
-@pytest.mark.slow
 def test_ias_needs_no_settings(cases, reconstruct):
     kspace, reference = cases.load("brain16_lines4")
     image = reconstruct(kspace, "--method", "ias")["image"].values
     assert cases.error(image, reference) < 0.150
 
 
-@pytest.mark.slow
 def test_with_no_calibration_region_it_beats_bart(cases, reconstruct):
     full, steps = cases.read_brain16(), np.linspace(-1, 1, 24)
     lines = np.isin(np.arange(96), (40 * (0.3 * steps + 0.7 * steps**3) + 48.4).round())

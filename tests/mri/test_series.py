@@ -94,7 +94,6 @@ def test_past_the_longest_series_it_refuses_with_the_way_out():
         reconstruct(scan, joint="echo")
 
 
-@pytest.mark.slow
 def test_radial_frames_with_few_spokes_each():
     images = phantoms.sensitivities() * ECHOES[:, None]
     angles = (np.arange(12) + np.arange(4)[:, None] / 4) * np.pi / 12

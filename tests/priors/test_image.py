@@ -22,7 +22,7 @@ def best_smoothing(y, truth):
     return min(error(scipy.ndimage.gaussian_filter(y, (0, w, w)), truth) for w in widths)
 
 
-@pytest.mark.parametrize("noise_variance", [pytest.param(0.01, marks=pytest.mark.slow), None])
+@pytest.mark.parametrize("noise_variance", [0.01, None])
 def test_it_denoises_better_than_any_gaussian_filter(noise_variance):
     y = TRUTH + 0.1 * NOISE[0]
     result = mmv.solve(mmv.Problem(y, noise_variance=noise_variance), mmv.ImagePrior(), std=True)
@@ -44,7 +44,6 @@ def test_a_complex_image_from_half_of_its_fourier_coefficients():
     assert error(result["x"], truth) < error([forward.H @ one for one in y], truth) / 5
 
 
-@pytest.mark.slow
 def test_colours_gain_from_their_covariance_in_a_volume_too():
     truth = np.stack([TRUTH, TRUTH[:, ::-1]], 1)
     problem = mmv.Problem(truth + 0.1 * NOISE.swapaxes(0, 1), noise_variance=0.01)
@@ -67,7 +66,6 @@ def test_a_sparse_matrix_on_flat_vectors_takes_a_shape():
         mmv.solve(problem, mmv.ImagePrior((40, 40)))
 
 
-@pytest.mark.slow
 def test_a_noisy_photograph(shared, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(shared / "tools")])
     from linear_cases import draws

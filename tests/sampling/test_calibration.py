@@ -90,7 +90,6 @@ def test_a_broken_conditional_is_caught(name):
     assert calibration(name, factor=2.0) < 1e-6
 
 
-@pytest.mark.slow
 def test_complex_vectors_with_own_operators_and_unknown_scale_and_noise_are_calibrated():
     rng = np.random.default_rng(2)
 

@@ -27,7 +27,6 @@ def test_a_blurred_image_gets_the_estimates_error_and_intervals_that_hold():
     assert tree["reliable"]
 
 
-@pytest.mark.slow
 def test_a_series_is_sampled_with_its_covariance():
     posed = mmv.mri.problem(SCAN, joint="echo")
     tree = mmv.sample(posed, mmv.ImagePrior(), chains=1, draws=24, warmup=1)

@@ -17,7 +17,6 @@ def for_arviz(tree):
     return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
 
-@pytest.mark.slow
 def test_the_papers_deblurring_matches_two_million_draws(deblurring):
     import arviz
 
