@@ -21,8 +21,10 @@ from jax import Array
 from mmvdist.linalg import Group
 from mmvdist.methods import rings
 from mmvdist.methods.base import Method
+from mmvdist.methods.hidden_detail import Hidden
 from mmvdist.methods.presenter import FOLDS, presenter_of
 from mmvdist.methods.spread import Spread
+from mmvdist.operators.base import Shape
 from mmvdist.protocol import ProblemInfo, Reply, Round, Stage, Sum
 
 MOST_ROUNDS = 40  # of the fit without a fold
@@ -34,6 +36,13 @@ class Misses(NamedTuple):
 
     found: Sum[Any]
     expected: Sum[Any]
+    hidden: Hidden | None = None  # a scan has none: its error bars are about what a full one shows
+
+    def plus(self, other: "Misses") -> "Misses":
+        hidden = self.hidden or other.hidden
+        if self.hidden and other.hidden:
+            hidden = Hidden(*map(np.add, self.hidden, other.hidden))
+        return Misses(self.found + other.found, self.expected + other.expected, hidden)
 
 
 NONE_YET = Misses(np.zeros(rings.RINGS), np.zeros(rings.RINGS))
@@ -45,7 +54,13 @@ def widening(misses: Misses | None, least: float) -> np.ndarray | None:
         return None
     ones = np.ones(rings.RINGS)
     ratios = np.divide(misses.found, misses.expected, out=ones, where=misses.expected > 0)
-    return np.sqrt(ratios).clip(least)
+    factors = np.sqrt(ratios).clip(least)
+    return misses.hidden.allowed_for(factors) if misses.hidden else factors
+
+
+def warnings(misses: Misses | None, shape: Shape) -> tuple[str, ...]:
+    """What the user should know of the widening."""
+    return misses.hidden.warnings(shape) if misses and misses.hidden else ()
 
 
 class CrossValidated(Method):
@@ -127,8 +142,8 @@ class LeaveOut(Method):
     def global_step(self, info: ProblemInfo, shared: Any, statistics: Any) -> tuple[Any, Round]:
         (fitted, own), info = shared, self._of_fit(info)
         if _is_last_round(info, own):
-            sums = map(np.add, statistics or NONE_YET, fitted.misses or NONE_YET)
-            return fitted._replace(misses=Misses(*sums)), Round(change=0.0)
+            misses = (fitted.misses or NONE_YET).plus(statistics or NONE_YET)
+            return fitted._replace(misses=misses), Round(change=0.0)
         if statistics is None:
             return shared, Round()
         own, record = self.method.global_step(info, own, statistics)
@@ -148,7 +163,8 @@ class LeaveOut(Method):
         group = replace(group, forward=group.fold.whole, fold=None, joint=None)
         seeds = [(int(vector), self.fold) for vector in np.asarray(group.index)]
         noise = np.stack([_white(seed, group.y) for seed in seeds])
-        noise = (noise.T * np.sqrt(spread.noise_factor * np.asarray(group.noise_variance))).T
+        levels = spread.noise_factor * np.asarray(group.noise_variance)
+        noise = (noise.T * np.sqrt(levels)).T.astype(group.y.dtype)
         deviation = spread.deviation(self.fold).reshape(x.shape)
         presenter, signal = presenter_of(group), group.signal(x)
 
@@ -156,7 +172,12 @@ class LeaveOut(Method):
             back = group.signal(_back_projected_miss(group, weights, data, unknowns))
             return rings.power(presenter.visible(group, signal, back))
 
-        return Misses(power(group.y, x), power(noise.astype(group.y.dtype), deviation))
+        misses = Misses(power(group.y, x), power(noise, deviation))
+        if group.presenter:
+            return misses
+        back = _adjoint(group, (noise.T / levels).T.astype(noise.dtype))
+        images = (np.reshape(each, (-1, *group.shape)) for each in (back, deviation))
+        return misses._replace(hidden=Hidden.of(*images))
 
 
 def _finished(own: Any) -> Any:
@@ -181,3 +202,6 @@ def _white(seed: tuple[int, ...], like: Any) -> np.ndarray:
 @jax.jit
 def _back_projected_miss(group: Group, weights: Array, data: Array, x: Array) -> Array:
     return group.adjoint(weights * (data - group.measure(x)))
+
+
+_adjoint = jax.jit(Group.adjoint)

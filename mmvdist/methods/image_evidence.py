@@ -16,7 +16,7 @@ from jax import Array
 from mmvdist.errors import InputError
 from mmvdist.linalg import Accuracy, Group, change, compiled
 from mmvdist.linalg.smooth_fit import by_differences, smooth_fit
-from mmvdist.methods import cpu, results
+from mmvdist.methods import cpu, held_out, results
 from mmvdist.methods.expectation import (
     Moments,
     Probed,
@@ -25,7 +25,7 @@ from mmvdist.methods.expectation import (
     used_measurements,
     with_probes,
 )
-from mmvdist.methods.held_out import CrossValidated, Misses, widening
+from mmvdist.methods.held_out import CrossValidated, Misses
 from mmvdist.methods.presenter import presenter_of
 from mmvdist.methods.selection_checks import noise_doubts
 from mmvdist.methods.spread import Spread
@@ -193,7 +193,7 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
 
     def _widening(self, shared: Any) -> np.ndarray | None:
         # Error bars come from the variances without the gain, and are never narrower than with it.
-        return widening(shared.misses, least=image.GAIN**-0.5)
+        return held_out.widening(shared.misses, least=image.GAIN**-0.5)
 
     def _spread(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Spread:
         group, weights = image.turned(group, shared.normal), shared.weights / image.GAIN
@@ -220,7 +220,7 @@ class ImageEvidence(CrossValidated, kind="ImageEvidence"):
         )
 
     def global_result(self, info: ProblemInfo, shared: Any, statistics: None) -> Result:
-        return Result().adding(
+        return Result(warnings=held_out.warnings(shared.misses, info.shape)).adding(
             method="Evidence",
             prior=self.prior._kind,
             smoothing=image.SMOOTHING,

@@ -25,11 +25,19 @@ def _places(shape: Shape) -> NDArray:
 def power(images: NDArray) -> NDArray:
     """The sum of squares of all images in each ring."""
     axes = range(1, images.ndim)
-    squares = squared(fft.fftn(images, axes=axes, norm="ortho")).sum(0, dtype=float).ravel()
-    outer_share, inner = np.modf(_places(images.shape[1:]).ravel())
+    return _sums(squared(fft.fftn(images, axes=axes, norm="ortho")).sum(0, dtype=float))
+
+
+def sizes(shape: Shape) -> NDArray:
+    """How many of an image's frequencies each ring holds."""
+    return _sums(np.ones(shape))
+
+
+def _sums(spectrum: NDArray) -> NDArray:
+    outer_share, inner = np.modf(_places(spectrum.shape).ravel())
     rings = np.concatenate([inner, inner + 1]).astype(int)
     shares = np.concatenate([1 - outer_share, outer_share])
-    return np.bincount(rings, shares * np.tile(squares, 2), RINGS)[:RINGS]
+    return np.bincount(rings, shares * np.tile(spectrum.ravel(), 2), RINGS)[:RINGS]
 
 
 def scaled(images: NDArray, factors: NDArray | None, known: NDArray | None = None) -> NDArray:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from mmvdist.linalg import Gaussian, Group, WhiteNoise
-from mmvdist.methods import image_evidence, results
+from mmvdist.methods import held_out, image_evidence, results
 from mmvdist.methods.image_evidence import ImageEvidence
 from mmvdist.methods.presenter import presenter_of
 from mmvdist.methods.spread import widened
@@ -113,7 +113,8 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
         return presenter_of(group).check(info, group, signal, shared.learned.noise_factor)
 
     def global_result(self, info: ProblemInfo, shared: Any, statistics: None) -> Result:
-        return super().global_result(info, shared, None).adding(prior=self.method.prior._kind)
+        result = super().global_result(info, shared, None).adding(prior=self.method.prior._kind)
+        return result._replace(warnings=held_out.warnings(shared.learned.misses, info.shape))
 
 
 @jax.jit
