@@ -21,6 +21,7 @@ OUTLIER = 7.0  # standard deviations
 HEAVY_TAILS = 1.15  # the standard deviation by the mean square, over that by the mean size
 ALL_NOISE = 0.95  # of the data's power
 ROUNDING = 1e-6  # residuals with this share of the data's power are those of exact data
+AT_ONCE = 2**20  # measurements, since their sums take several copies in double precision
 
 
 class Residuals(NamedTuple):
@@ -38,12 +39,19 @@ def of(group: Group, signal: np.ndarray) -> Residuals:
     y = np.asarray(group.y)
     fitted = _measured(group, group.from_signal(np.asarray(signal)))
     deviations = np.sqrt(np.asarray(group.noise_variance, float)).reshape(-1, *[1] * (y.ndim - 1))
+    step = max(AT_ONCE // y[0].size, 1)
+    parts = [slice(first, first + step) for first in range(0, len(y), step)]
+    by_part = np.array([_sums(y[part], fitted[part], deviations[part]) for part in parts])
+    return Residuals(*map(float, by_part[:, :-1].sum(0)), largest=float(by_part[:, -1].max()))
+
+
+def _sums(y: np.ndarray, fitted: np.ndarray, deviations: np.ndarray) -> Residuals:
     left = (y - fitted) / deviations
     products = np.sum(left[..., 1:].conj() * left[..., :-1]).real
     # The mean size of a complex number of unit noise is √(π/2), and it counts as two measurements.
     sizes = abs(left).sum() * (2 if np.iscomplexobj(left) else math.pi / 2) / math.sqrt(math.pi / 2)
-    sums = squared(left).sum(), squared(y / deviations).sum(), products, sizes, abs(left).max()
-    return Residuals(*map(float, sums))
+    squares, data_squares = squared(left).sum(), squared(y / deviations).sum()
+    return Residuals(squares, data_squares, products, sizes, abs(left).max())
 
 
 def _measured(group: Group, x: np.ndarray) -> np.ndarray:

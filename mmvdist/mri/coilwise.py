@@ -100,7 +100,8 @@ class Coilwise(Method, kind="coil by coil"):
             raise InputError(
                 f"{self.method._kind} gives no image for each coil: choose another method"
             )
-        coils, zero_filled, variance = (x.values / info.x_scale).astype(np.complex64), None, None
+        coils = (x.values / info.x_scale).astype(np.complex64, copy=False)
+        back, zero_filled, variance = None, None, None
         if self.cartesian:
             coils = np.asarray(_consistent(group, coils))
             back = np.asarray(compiled.adjoint(group, group.y))
@@ -114,14 +115,17 @@ class Coilwise(Method, kind="coil by coil"):
         sums = OverCoils(result.statistics, squared(coils).sum(0), zero_filled, thetas, variance)
         result = result.adding(x=x._replace(values=coils * info.x_scale))
         variables = {name: each for name, each in result.variables.items() if name != "x_draws"}
-        doubts = tuple(self._doubts(info, group))
+        doubts = tuple(self._doubts(info, group, back))
         return result._replace(variables=variables, statistics=sums, doubts=doubts, residuals=None)
 
-    def _doubts(self, info: ProblemInfo, group: Group) -> Iterator[str]:
-        """Each coil's image can fit its data, whatever they are, so residuals would say nothing."""
+    def _doubts(self, info: ProblemInfo, group: Group, back: NDArray | None) -> Iterator[str]:
+        """Each coil's image can fit its data, whatever they are, so residuals would say nothing.
+
+        `back` holds the coils' zero-filled images, if the scan is Cartesian.
+        """
         if info.options.std:
             yield TOO_NARROW
-        if not self.cartesian:
+        if back is None:
             return
         pattern = fft.fftshift(np.asarray(group.forward.measured()))
         if stays_folded(pattern, STRONGEST_ALIAS):
@@ -129,8 +133,8 @@ class Coilwise(Method, kind="coil by coil"):
                 "the samples are evenly spaced, and without coil sensitivities the image stays "
                 "folded: use --method auto"
             )
-        kspace = to_kspace(np.asarray(compiled.adjoint(group, group.y)), last_axes(pattern.ndim))
-        if any(spikes.find(coil[None], pattern) is not None for coil in kspace):
+        kspaces = (to_kspace(coil[None], last_axes(pattern.ndim)) for coil in back)
+        if any(spikes.find(kspace, pattern) is not None for kspace in kspaces):
             yield "the k-space has spikes, which stripe the image: --method auto leaves them out"
 
     def global_result(self, info: ProblemInfo, shared: Any, sums: OverCoils) -> Result:
