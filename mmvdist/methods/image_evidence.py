@@ -38,7 +38,7 @@ from mmvdist.protocol import Max, ProblemInfo, Reply, Result, Round, Stage, Sum
 DRAW_ACCURACY = Accuracy(1e-2, 300)  # of the draws behind the error bars
 # A scan has converged too once a round changes it by this share of its noise, within this many
 # times the method's tolerance.
-SHARE_OF_NOISE, MOST_SLACK = 0.025, 3
+SHARE_OF_NOISE, MOST_SLACK = 1 / 30, 3
 MOMENTUM_ROUNDS = 25  # later, momentum can keep an oscillation going
 FLOOR = 1e-6  # of the variances and the noise level, in units of the first guess at the noise
 QUIET = 1e-9  # in working units, an unknown noise variance stays above this
