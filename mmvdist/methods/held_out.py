@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mmvdist.linalg import Group
+from mmvdist.linalg import Group, compiled
 from mmvdist.methods import rings
 from mmvdist.methods.base import Method
 from mmvdist.methods.hidden_detail import Hidden
@@ -175,7 +175,7 @@ class LeaveOut(Method):
         misses = Misses(power(group.y, x), power(noise, deviation))
         if group.presenter:
             return misses
-        back = _adjoint(group, (noise.T / levels).T.astype(noise.dtype))
+        back = compiled.adjoint(group, (noise.T / levels).T.astype(noise.dtype))
         images = (np.reshape(each, (-1, *group.shape)) for each in (back, deviation))
         return misses._replace(hidden=Hidden.of(*images))
 
@@ -202,6 +202,3 @@ def _white(seed: tuple[int, ...], like: Any) -> np.ndarray:
 @jax.jit
 def _back_projected_miss(group: Group, weights: Array, data: Array, x: Array) -> Array:
     return group.adjoint(weights * (data - group.measure(x)))
-
-
-_adjoint = jax.jit(Group.adjoint)

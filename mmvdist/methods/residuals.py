@@ -42,7 +42,8 @@ def of(group: Group, signal: np.ndarray) -> Residuals:
     step = max(AT_ONCE // y[0].size, 1)
     parts = [slice(first, first + step) for first in range(0, len(y), step)]
     by_part = np.array([_sums(y[part], fitted[part], deviations[part]) for part in parts])
-    return Residuals(*map(float, by_part[:, :-1].sum(0)), largest=float(by_part[:, -1].max()))
+    sums, largest = by_part[:, :-1].sum(0), by_part[:, -1].max()
+    return Residuals(*map(float, (*sums, largest)))
 
 
 def _sums(y: np.ndarray, fitted: np.ndarray, deviations: np.ndarray) -> Residuals:

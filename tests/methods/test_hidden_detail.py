@@ -6,7 +6,10 @@ from matplotlib import cbook, image
 
 import mmvdist as mmv
 from mmvdist import operators as ops
+from mmvdist.engine import states
 from mmvdist.methods import rings
+from mmvdist.methods.held_out import Misses
+from mmvdist.methods.hidden_detail import Hidden
 
 SHAPE = 48, 48
 
@@ -25,3 +28,11 @@ def test_a_blurred_photographs_intervals_hold_and_say_what_they_rest_on():
 @pytest.mark.parametrize("shape", [(5, 8), (48, 48), (6, 7, 9)])
 def test_the_rings_share_out_all_frequencies(shape):
     assert rings.sizes(shape).sum() == pytest.approx(np.prod(shape))
+
+
+def test_what_is_hidden_adds_up_over_workers_and_survives_a_checkpoint():
+    one = Misses(np.ones(2), np.ones(2), Hidden(np.array([0.0, 3.0]), 3))
+    stored = states.flatten(states.reduce(one, one), Misses)
+    hidden = states.unflatten(stored, Misses).plus(one).hidden
+    assert hidden.images == 9
+    assert hidden.allowed_for(np.array([1.2, 1.2])) == pytest.approx([1.2, 2.5])
