@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
-from mmvdist.linalg import krylov
+from mmvdist.linalg import krylov, lapack
 from mmvdist.linalg.cg import Accuracy, solve_for_draw
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.preconditioners import NormalEquations
@@ -160,7 +159,7 @@ class CholeskyGaussian(Gaussian):
         def factor(equations: NormalEquations, gram: Array) -> Array:
             transform, variance = equations.transform, equations.noise_variance
             prior = dense(transform.weighted_gram(equations.weights), transform.in_shape)
-            return jnp.linalg.cholesky(gram / variance + (prior.real if group.real else prior))
+            return lapack.cholesky(gram / variance + (prior.real if group.real else prior))
 
         if self.shared:
             first = (group.forward, group.transform, weights, self.noise_variance[0], group.real)
@@ -173,8 +172,7 @@ class CholeskyGaussian(Gaussian):
         return vectors.reshape(len(self.factors), -1, self.size).mT
 
     def solve(self, right: Array, start: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-        solve_each = jax.vmap(lambda factor, columns: cho_solve((factor, True), columns))
-        x = solve_each(self.factors, self._columns(right))
+        x = jax.vmap(lapack.cholesky_solve)(self.factors, self._columns(right))
         return x.mT.reshape(right.shape), jnp.zeros(())
 
     def draw(self, white: WhiteNoise, start: Array) -> tuple[Array, Array]:
@@ -183,13 +181,13 @@ class CholeskyGaussian(Gaussian):
 
     def deviation(self, normal: Array) -> Array:
         """A draw of x − mean from standard normal numbers in the shape of x, which is quicker."""
-        columns = solve_triangular(self.factors, self._columns(normal), trans="C", lower=True)
+        columns = jax.vmap(lapack.adjoint_factor_solve)(self.factors, self._columns(normal))
         return columns.mT.reshape(normal.shape)
 
     def roots(self) -> Array:
         """Vectors u_j with Σ_j u_j u_jᴴ = A⁻¹, as (factor, j, *shape)."""
         identity = jnp.eye(self.size, dtype=self.factors.dtype)
-        inverse = jax.vmap(lambda f: solve_triangular(f, identity, lower=True))(self.factors)
+        inverse = jax.vmap(lambda factor: lapack.factor_solve(factor, identity))(self.factors)
         return inverse.conj().reshape(-1, self.size, *self.group.forward.in_shape)
 
     def log_determinant(self) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mmvdist.linalg import lapack
 from mmvdist.linalg.cg import dot
 from mmvdist.operators.base import LinearMap, signs
 
@@ -45,7 +46,7 @@ def log_determinant(matrix: LinearMap, like: Array, steps: int) -> Array:
     first = (jnp.zeros_like(like), _probe(like), jnp.zeros((), like.real.dtype))
     alphas, betas = jax.lax.scan(step, first, jnp.arange(steps))[1]
     # `eigh` averages the matrix with its transpose, which makes this the tridiagonal one.
-    nodes, vectors = jnp.linalg.eigh(jnp.diag(alphas) + 2 * jnp.diag(betas[:-1], 1))
+    nodes, vectors = lapack.eigh(jnp.diag(alphas) + 2 * jnp.diag(betas[:-1], 1))
     floor = jnp.finfo(nodes.dtype).eps * nodes[-1]
     return like.size * jnp.sum(vectors[0] ** 2 * jnp.log(jnp.maximum(nodes, floor)))
 

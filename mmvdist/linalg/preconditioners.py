@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
 
+from mmvdist.linalg import lapack
 from mmvdist.linalg.cg import Accuracy, Iterate, System, conjugate_gradients, dot, iterate
 from mmvdist.linalg.data_space import FEW
 from mmvdist.linalg.ratios import ratio
@@ -84,10 +84,13 @@ class NormalEquations(NamedTuple):
         # With less noise than this, rounding would make the difference below indefinite.
         least = 100 * jnp.finfo(theta.dtype).eps * jnp.trace(covariance).real
         noise = jnp.maximum(self.noise_variance, least)
-        factor = cho_factor(covariance + noise * jnp.eye(len(matrix)))
-        return lambda x: (
-            theta * (x - (cho_solve(factor, matrix @ (theta * x)).conj() @ matrix).conj()) / noise
-        )
+        factor = lapack.cholesky(covariance + noise * jnp.eye(len(matrix)))
+
+        def inverse(x: Array) -> Array:
+            solved = lapack.cholesky_solve(factor, matrix @ (theta * x))
+            return theta * (x - (solved.conj() @ matrix).conj()) / noise
+
+        return inverse
 
     def _framelet_preconditioner(self, framelet: Framelet, inverse: Array) -> LinearMap:
         """Jacobi's scaling, around the circulant that the scaled matrix averages to."""

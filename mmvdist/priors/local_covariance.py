@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mmvdist.linalg import ratio
+from mmvdist.linalg import lapack, ratio
 from mmvdist.operators import framelet
 from mmvdist.operators.algebra import add
 from mmvdist.operators.framelet import SHARES, blur
@@ -108,9 +108,9 @@ def local_bases(x: Array) -> Array:
     covariance = jnp.moveaxis(covariance.reshape(count, parts, count, parts, -1), -1, 0)
     blocks = covariance.transpose(2, 4, 0, 1, 3)
     if parts == 1:
-        return jnp.linalg.eigh(blocks[0, 0])[1].mT[:, ::-1]
+        return jax.vmap(lapack.eigh)(blocks[0, 0])[1].mT[:, ::-1]
     (aa, ab), (ba, bb) = blocks  # of the real parts a and the imaginary parts b
-    rows = jnp.linalg.eigh(aa + bb + 1j * (ba - ab))[1].conj().mT[:, ::-1]
+    rows = jax.vmap(lapack.eigh)(aa + bb + 1j * (ba - ab))[1].conj().mT[:, ::-1]
     mean_square = jnp.sum(rows @ (aa - bb + 1j * (ba + ab)) * rows, -1, keepdims=True)
     rows *= jnp.exp(-0.5j * jnp.angle(mean_square))
     real, imaginary = jnp.stack([rows.real, -rows.imag], -1), jnp.stack([rows.imag, rows.real], -1)
