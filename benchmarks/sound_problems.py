@@ -19,8 +19,10 @@ import numpy as np
 
 import mmvdist as mmv
 from mmvdist import operators as ops
-from mmvdist.methods import residuals, selection
-from mmvdist.mri import checks, spikes
+from mmvdist.checks import residuals
+from mmvdist.methods.evidence import selection
+from mmvdist.mri.data import spikes
+from mmvdist.mri.output import checks
 
 sys.path.append(str(Path(os.environ["MMVDIST_TEST_DATA"]) / "tools"))
 import linear_cases

@@ -16,7 +16,7 @@ from mmvdist.linalg import compiled
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.variances import below_prior
-from mmvdist.methods.expectation import Probed, e_step, with_probes
+from mmvdist.methods.evidence.expectation import Probed, e_step, with_probes
 
 NOISE, POTENTIAL = 0.004**2, mmv.Laplace(30)
 ESTIMATORS = [("exact", 0), ("probes", 8), ("lanczos", 100), ("lanczos", 400)]

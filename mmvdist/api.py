@@ -10,12 +10,12 @@ from mmvdist.design.choosing import Design
 from mmvdist.engine.run import RunOptions, run
 from mmvdist.errors import InputError
 from mmvdist.methods.base import Method
-from mmvdist.methods.covariance_evidence import CovarianceEvidence
-from mmvdist.methods.evidence import Evidence
-from mmvdist.methods.gsbl import GSBL
-from mmvdist.methods.ias import IAS
+from mmvdist.methods.evidence.covariance_evidence import CovarianceEvidence
+from mmvdist.methods.evidence.evidence import Evidence
 from mmvdist.methods.image_evidence import ImageEvidence
-from mmvdist.methods.map import MAP
+from mmvdist.methods.map.gsbl import GSBL
+from mmvdist.methods.map.ias import IAS
+from mmvdist.methods.map.map import MAP
 from mmvdist.methods.series_evidence import SeriesEvidence
 from mmvdist.methods.variational import Variational
 from mmvdist.parameters import check_choice
@@ -127,10 +127,11 @@ def sample(
         problem of a scan gives the tree of `mmvdist.mri.sample`.
     """
     # NumPyro is slow to import, and `solve` needs none of it.
-    from mmvdist.sampling import kernels, matrix_free, plan, propriety, results
+    from mmvdist.sampling import matrix_free, plan, propriety, results
     from mmvdist.sampling.chains import Chains
     from mmvdist.sampling.image_chain import ImageChain
     from mmvdist.sampling.sampler import Sampler, Target
+    from mmvdist.sampling.small import kernels
 
     check_choice("sampler", sampler, ("auto", "gibbs", "nuts"))
     if isinstance(prior, ImagePrior):

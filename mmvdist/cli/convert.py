@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from mmvdist.io.layout import describe
-    from mmvdist.mri.conversion import convert
+    from mmvdist.mri.data.conversion import convert
 
     scan = scan_flags.read_source(arguments)
     convert(scan, arguments.output, source=arguments.source, overwrite=arguments.overwrite)

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     run_flags.keep_compilations()
     from mmvdist import mri, open_scan
     from mmvdist.engine.dask.clients import local_client
-    from mmvdist.mri.conversion import convert
+    from mmvdist.mri.data.conversion import convert
     from mmvdist.plot import comparison, saving
 
     scan_path, *stores, picture = paths

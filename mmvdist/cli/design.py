@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     scan = scan_flags.read_source(arguments)
     with run_flags.options(arguments) as options:
-        from mmvdist.mri.line_design import design
+        from mmvdist.mri.line_design.lines import design
 
         options["progress"] = False  # the design reports each of its choices itself
         found = design(

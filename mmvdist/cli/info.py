@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from mmvdist.io.scans import is_store
-    from mmvdist.mri import inspect
+    from mmvdist.io.formats import is_store
+    from mmvdist.mri.data import inspect
 
     facts = inspect.of_store(arguments.source) if is_store(arguments.source) else None
     facts = facts or list(inspect.of_scan(scan_flags.read_source(arguments)))

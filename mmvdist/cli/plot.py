@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from mmvdist.io.location import Location, check_apart
+    from mmvdist.io.store.location import Location, check_apart
     from mmvdist.plot import draw, saving
 
     check_apart(Location.of(arguments.output), arguments.result)

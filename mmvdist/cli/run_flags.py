@@ -49,7 +49,7 @@ def keep_compilations() -> None:
 def _cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | None"]:
     """The client that the flags ask for, if any. Call this before anything imports JAX."""
     keep_compilations()
-    from mmvdist.io.location import Location, check_apart
+    from mmvdist.io.store.location import Location, check_apart
 
     check_apart(Location.of(arguments.output), arguments.source)
     if not arguments.workers and not arguments.scheduler:

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmvdist.checks.operators import check_common_kernel, kernel
 from mmvdist.design.candidates import blocks, restricted, selected
 from mmvdist.design.examples import Examples
 from mmvdist.design.gains import forecast
 from mmvdist.errors import InputError
 from mmvdist.linalg import Accuracy, Group
 from mmvdist.methods.base import Method
-from mmvdist.methods.expectation import Probed
+from mmvdist.methods.evidence.expectation import Probed
 from mmvdist.methods.variational import Fit, Variational
 from mmvdist.notices import log
 from mmvdist.operators.base import Operator, Shape
 from mmvdist.parameters import check_count
 from mmvdist.priors.terms import described
-from mmvdist.problem.checks import check_common_kernel, kernel
 from mmvdist.problem.definition import Problem, checked_problem
 from mmvdist.protocol import DriverOnly, Output, ProblemInfo, Reply, Result, Round, Stage, Sum
 

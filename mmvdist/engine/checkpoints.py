@@ -17,8 +17,8 @@ import numpy as np
 from mmvdist.engine import release_0_1, states
 from mmvdist.engine.job import Job, ProblemStatus
 from mmvdist.errors import InputError
-from mmvdist.io.location import Location, writing
 from mmvdist.io.store import WORK, to_json
+from mmvdist.io.store.location import Location, writing
 from mmvdist.protocol import Stage
 
 MANIFEST, STATUS, NOTES = "driver.npz", "report.json", "_notes"

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from mmvdist import __version__
 from mmvdist.errors import RunError
-from mmvdist.io.location import Location
 from mmvdist.io.store import WORK
+from mmvdist.io.store.location import Location
 from mmvdist.methods.base import Method
 from mmvdist.problem.batch import Labels
 from mmvdist.protocol import SolveOptions

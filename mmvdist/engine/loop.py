@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from mmvdist import __version__
+from mmvdist.checks import residuals
 from mmvdist.engine import checkpoints, states
 from mmvdist.engine.checkpoints import CorruptCheckpointError, Position
 from mmvdist.engine.job import DataChangedError, Job, JobResult, ProblemError, ProblemStatus
@@ -14,7 +15,6 @@ from mmvdist.engine.pieces import Piece, as_pieces, write, write_whole_files
 from mmvdist.engine.run_spec import changed_inputs
 from mmvdist.engine.shard import Answer
 from mmvdist.engine.survey import problem_info
-from mmvdist.methods import residuals
 from mmvdist.methods.base import Shared
 from mmvdist.precision import precision
 from mmvdist.protocol import Result, Stage

@@ -15,8 +15,8 @@ import xarray as xr
 
 from mmvdist.engine.job import Job
 from mmvdist.errors import RunError
-from mmvdist.io.location import Location, writing
 from mmvdist.io.store import require_array
+from mmvdist.io.store.location import Location, writing
 from mmvdist.problem.batch import VECTOR
 from mmvdist.protocol import Output
 

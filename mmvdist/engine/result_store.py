@@ -14,8 +14,8 @@ from mmvdist.engine.job import Job
 from mmvdist.engine.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
-from mmvdist.io.location import ROOT, Location, PathLike, writing
 from mmvdist.io.store import WORK
+from mmvdist.io.store.location import ROOT, Location, PathLike, writing
 from mmvdist.problem.batch import Batch
 
 RUN, OWNER = "run.json", "owner-"

@@ -21,8 +21,8 @@ from mmvdist.engine.progress import Progress
 from mmvdist.engine.result_store import RECORD, ResultStore
 from mmvdist.engine.run_spec import changed_inputs
 from mmvdist.errors import InputError, ReliabilityWarning, RunError
-from mmvdist.io.location import PathLike
 from mmvdist.io.store import open_store
+from mmvdist.io.store.location import PathLike
 from mmvdist.methods.base import Method
 from mmvdist.notices import log, warn
 from mmvdist.problem.batch import Batch

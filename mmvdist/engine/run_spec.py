@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from mmvdist.checks.operators import is_ours
 from mmvdist.engine.hashes import digest
 from mmvdist.operators.base import Operator
 from mmvdist.parameters import Settings
-from mmvdist.problem.checks import is_ours
 
 RESPONSE_TOLERANCE = 1e-10  # rounding errors, which differ between machines, stay below this
 

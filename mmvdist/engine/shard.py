@@ -13,7 +13,7 @@ from mmvdist.engine.job import Job
 from mmvdist.engine.pieces import Piece, as_pieces, write_whole_files
 from mmvdist.engine.survey import Survey, normalised, survey
 from mmvdist.errors import InputError, RunError
-from mmvdist.io.location import Location
+from mmvdist.io.store.location import Location
 from mmvdist.linalg import Group
 from mmvdist.precision import precision
 from mmvdist.problem.batch import Batch, Vectors

@@ -8,8 +8,8 @@ from contextlib import suppress
 from mmvdist.engine import checkpoints
 from mmvdist.engine.checkpoints import FAILED, STATUS
 from mmvdist.engine.result_store import RUN
-from mmvdist.io.location import Location
 from mmvdist.io.store import WORK
+from mmvdist.io.store.location import Location
 
 LISTED = 5  # of the problems that failed, and of those under way
 

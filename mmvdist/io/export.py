@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.errors import InputError
-from mmvdist.io import scans
-from mmvdist.io.location import Location, writing
-from mmvdist.io.scans.zarr import open_checked
+from mmvdist.io import formats
+from mmvdist.io.formats.zarr import open_checked
 from mmvdist.io.store import open_store
+from mmvdist.io.store.location import Location, writing
 from mmvdist.notices import warn
 
 MAIN_VARIABLES = ("image", "x", "kspace", "lines")  # the default for each kind of store
@@ -21,7 +21,7 @@ def export(
     store: str, output: str, *, variable: str | None = None, overwrite: bool = False
 ) -> None:
     """Write one variable of `store` in the format that the end of `output` names."""
-    writers = {end: each for each in map(scans.module, scans.WRITERS) for end in each.SUFFIXES}
+    writers = {end: each for each in map(formats.module, formats.WRITERS) for end in each.SUFFIXES}
     output = output.rstrip("/")
     suffix = next(filter(output.endswith, writers), None)
     if suffix is None or "://" in output:

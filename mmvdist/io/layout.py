@@ -9,7 +9,7 @@ import xarray as xr
 
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
-from mmvdist.io.lazy import Complex, Held, arranged, lazy
+from mmvdist.io.containers.lazy import Complex, Held, arranged, lazy
 
 GRID = ("kz", "ky", "kx")
 SHOTS = ("shot", "sample")

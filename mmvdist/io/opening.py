@@ -9,12 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mmvdist.errors import InputError
-from mmvdist.io import labelled, partial_fourier, scans, stacks, trajectory
-from mmvdist.io.arrays import Arrays, is_numeric, positions_in, to_scan
-from mmvdist.io.domain import centred_kspace
+from mmvdist.io import formats
+from mmvdist.io.containers.lazy import Held
+from mmvdist.io.guessing import labelled, partial_fourier, stacks, trajectory
+from mmvdist.io.guessing.arrays import Arrays, is_numeric, positions_in, to_scan
+from mmvdist.io.guessing.domain import centred_kspace
 from mmvdist.io.hints import Hints, as_matrix, as_words
 from mmvdist.io.layout import SHOTS, conform, sampled_dims
-from mmvdist.io.lazy import Held
 from mmvdist.notices import warn
 
 
@@ -80,7 +81,7 @@ def open_scan(
         centre=centre,
     )
     name = os.fspath(path)
-    found = scans.read(name, hints)
+    found = formats.read(name, hints)
     is_raw = found.attrs.get("source_format") not in (None, "zarr")
     if sequence is not None and not is_raw:
         raise InputError(f"{name} is no Siemens or ISMRMRD raw file: drop --sequence")
@@ -126,7 +127,7 @@ def _finished(found: xr.Dataset | Arrays, hints: Hints, name: str) -> xr.Dataset
     external = None
     own = found.sources if isinstance(found, Arrays) else found
     if hints.trajectory is not None and hints.trajectory not in own:
-        external = scans.read_trajectory(hints.trajectory, name)
+        external = formats.read_trajectory(hints.trajectory, name)
     if isinstance(found, Arrays):
         scan = to_scan(found, hints, external)
     elif sampled_dims(found["kspace"].dims) == SHOTS:

@@ -80,7 +80,7 @@ class Method(Settings):
         Each stage's `init_` hooks get the states that the stage before it left. By default, a first
         stage finds an unknown noise level, and leaves it in `shared.noise_factor`.
         """
-        from mmvdist.methods.noise import noise_stages
+        from mmvdist.methods.evidence.noise import noise_stages
 
         return [*noise_stages(info), info.stage(self, 1e-6 if info.exact else 1e-4, 1000)]
 

@@ -19,13 +19,13 @@ import numpy as np
 from jax import Array
 
 from mmvdist.linalg import Group, compiled
-from mmvdist.methods import rings
 from mmvdist.methods.base import Method
-from mmvdist.methods.hidden_detail import Hidden
 from mmvdist.methods.presenter import FOLDS, presenter_of
-from mmvdist.methods.spread import Spread
 from mmvdist.operators.base import Shape
 from mmvdist.protocol import ProblemInfo, Reply, Round, Stage, Sum
+from mmvdist.uncertainty import rings
+from mmvdist.uncertainty.hidden_detail import Hidden
+from mmvdist.uncertainty.spread import Spread
 
 MOST_ROUNDS = 40  # of the fit without a fold
 SERIES_FOLDS = 2  # several vectors have more measurements, so not every fold need be tried

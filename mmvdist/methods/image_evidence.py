@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from mmvdist.checks.sparsity import noise_doubts
 from mmvdist.errors import InputError
 from mmvdist.linalg import Accuracy, Group, change, compiled
 from mmvdist.linalg.smooth_fit import by_differences, smooth_fit
 from mmvdist.methods import cpu, held_out, results
-from mmvdist.methods.expectation import (
+from mmvdist.methods.evidence.expectation import (
     Moments,
     Probed,
     e_step,
@@ -27,13 +28,12 @@ from mmvdist.methods.expectation import (
 )
 from mmvdist.methods.held_out import CrossValidated, Misses
 from mmvdist.methods.presenter import presenter_of
-from mmvdist.methods.selection_checks import noise_doubts
-from mmvdist.methods.spread import Spread
 from mmvdist.operators import framelet
 from mmvdist.priors import image
 from mmvdist.priors.image import ImagePrior
 from mmvdist.problem.definition import Problem
 from mmvdist.protocol import Max, ProblemInfo, Reply, Result, Round, Stage, Sum
+from mmvdist.uncertainty.spread import Spread
 
 DRAW_ACCURACY = Accuracy(1e-2, 300)  # of the draws behind the error bars
 # A scan has converged too once a round changes it by this share of its noise, within this many

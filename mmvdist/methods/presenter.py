@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from mmvdist.checks import residuals
 from mmvdist.linalg import Group
-from mmvdist.methods import residuals
 from mmvdist.operators.base import Operator, squared
 from mmvdist.operators.masked import Masked
 from mmvdist.operators.real_imag import RealImag

@@ -8,8 +8,8 @@ from mmvdist.errors import InputError
 from mmvdist.linalg import Group
 from mmvdist.linalg.data_space import DataSpace
 from mmvdist.methods.presenter import presenter_of
-from mmvdist.methods.spread import Spread
 from mmvdist.protocol import Output, ProblemInfo, Result
+from mmvdist.uncertainty.spread import Spread
 
 UNEVEN = 8.0  # the norm of the strongest column over that of a weak one
 

@@ -14,16 +14,16 @@ import numpy as np
 
 from mmvdist.linalg import Accuracy, Gaussian, Group, change, variances
 from mmvdist.methods import results
-from mmvdist.methods.expectation import Moments
+from mmvdist.methods.evidence.expectation import Moments
 from mmvdist.methods.held_out import Misses
 from mmvdist.methods.image_evidence import DRAW_ACCURACY, ImageEvidence, Local, Pace, Statistics
 from mmvdist.methods.presenter import presenter_of
-from mmvdist.methods.spread import Spread, widened
 from mmvdist.operators.across import EachVector
 from mmvdist.operators.real_imag import RealImag
 from mmvdist.priors import image, local_covariance
 from mmvdist.priors.local_covariance import LEAST_TRUST, Learned, Levels
 from mmvdist.protocol import Output, ProblemInfo, Reply, Result, Round, Same, Sum
+from mmvdist.uncertainty.spread import Spread, widened
 
 # At first each vector's artefacts hide what they share, so the covariance gets at least this
 # weight, which fades by this factor in each round.

@@ -18,8 +18,8 @@ from mmvdist.linalg import Accuracy, Gaussian, Group, compiled
 from mmvdist.linalg.variances import below_prior
 from mmvdist.methods import results
 from mmvdist.methods.base import Method
-from mmvdist.methods.expectation import Moments, Probed, e_step, with_probes
-from mmvdist.methods.noise import noise_stages
+from mmvdist.methods.evidence.expectation import Moments, Probed, e_step, with_probes
+from mmvdist.methods.evidence.noise import noise_stages
 from mmvdist.parameters import check_choice, check_count, check_positive, per_row
 from mmvdist.priors.potentials import Bernoulli, Laplace, Potential
 from mmvdist.priors.terms import Terms, described, lay_out

@@ -2,8 +2,8 @@ from .api import image as image
 from .api import problem as problem
 from .api import reconstruct as reconstruct
 from .api import sample as sample
-from .line_design import design as design
-from .masks import equispaced as equispaced
-from .masks import low_pass as low_pass
-from .masks import variable_density as variable_density
-from .simulate import example_scan as example_scan
+from .data.simulate import example_scan as example_scan
+from .line_design.lines import design as design
+from .line_design.masks import equispaced as equispaced
+from .line_design.masks import low_pass as low_pass
+from .line_design.masks import variable_density as variable_density

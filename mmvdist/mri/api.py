@@ -13,12 +13,12 @@ from mmvdist.engine.run import RunOptions
 from mmvdist.errors import InputError
 from mmvdist.io.opening import as_scan
 from mmvdist.methods.base import Method
-from mmvdist.mri.centre import SMALLEST
-from mmvdist.mri.coil_problem import CoilProblem
-from mmvdist.mri.coilwise import NAMED, TOO_NARROW, Coilwise
-from mmvdist.mri.maps import with_maps
+from mmvdist.mri.coilwise.method import NAMED, TOO_NARROW, Coilwise
+from mmvdist.mri.coilwise.problem import CoilProblem
+from mmvdist.mri.data.centre import SMALLEST
+from mmvdist.mri.data.maps import with_maps
+from mmvdist.mri.data.slices import Slices
 from mmvdist.mri.scan_problem import ScanProblem
-from mmvdist.mri.slices import Slices
 from mmvdist.notices import log, warn
 from mmvdist.operators.difference import Difference
 from mmvdist.parameters import check_choice
@@ -214,7 +214,7 @@ def sample(
 
 def _sample_coils(coils: CoilProblem, prior: Any, lengths: Any, options: RunOptions) -> xr.DataTree:
     # NumPyro is slow to import, and `reconstruct` needs none of it.
-    from mmvdist.mri.coil_chain import CoilChain
+    from mmvdist.mri.coilwise.chain import CoilChain
     from mmvdist.sampling.chains import Chains
     from mmvdist.sampling.plan import KEPT_IMAGES, Plan
     from mmvdist.sampling.results import run_chains

@@ -16,12 +16,12 @@ from scipy.ndimage import distance_transform_edt
 from mmvdist.linalg import Group, one_thread
 from mmvdist.methods.presenter import FOLDS, Split
 from mmvdist.mri import coverage
-from mmvdist.mri.acquisition import Acquisition
-from mmvdist.mri.calibration import calibrate
-from mmvdist.mri.completion import for_calibration
-from mmvdist.mri.complex_image import in_other_coils
+from mmvdist.mri.calibration.coils import calibrate
+from mmvdist.mri.calibration.completion import for_calibration
+from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.encoding import encoding, patterns
 from mmvdist.mri.grid import last_axes, to_kspace
+from mmvdist.mri.output.complex_image import in_other_coils
 from mmvdist.operators.base import Operator, squared
 from mmvdist.operators.nufft import NUFFT
 

@@ -14,14 +14,15 @@ from mmvdist.errors import InputError
 from mmvdist.io import geometry
 from mmvdist.io.layout import CARRIED
 from mmvdist.linalg import Group, one_thread
-from mmvdist.mri import coverage, field_of_view
-from mmvdist.mri.acquisition import Acquisition
-from mmvdist.mri.calibration import MAX_COILS, Calibration, calibrate
-from mmvdist.mri.completion import for_calibration
+from mmvdist.mri import coverage
+from mmvdist.mri.calibration import field_of_view
+from mmvdist.mri.calibration.coils import MAX_COILS, Calibration, calibrate
+from mmvdist.mri.calibration.completion import for_calibration
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.slices import BESIDE_KSPACE, Plane, Selection, Slices
+from mmvdist.mri.data.survey import warn_of_dead_coils
 from mmvdist.mri.encoding import PerCoil, varying_axes
-from mmvdist.mri.imager import Imager
-from mmvdist.mri.slices import BESIDE_KSPACE, Plane, Selection, Slices
-from mmvdist.mri.survey import warn_of_dead_coils
+from mmvdist.mri.output.imager import Imager
 from mmvdist.operators import Difference, Sensitivities
 from mmvdist.operators.across import Mixed, SideBySide
 from mmvdist.operators.base import Shape

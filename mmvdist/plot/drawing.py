@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mmvdist.errors import InputError
-from mmvdist.io.location import Location
 from mmvdist.io.store import open_store
+from mmvdist.io.store.location import Location
 from mmvdist.plot import design, posterior, solution, variable
 
 

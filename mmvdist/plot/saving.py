@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mmvdist.errors import InputError
-from mmvdist.io.location import Location, PathLike, writing
+from mmvdist.io.store.location import Location, PathLike, writing
 
 FORMATS = (".png", ".pdf", ".svg")
 

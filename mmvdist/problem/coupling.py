@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mmvdist.checks.operators import inverse_root
 from mmvdist.errors import InputError
 from mmvdist.linalg import Group
 from mmvdist.linalg.group import same
 from mmvdist.operators.across import Mixed, SideBySide
 from mmvdist.operators.base import Operator
-from mmvdist.problem.checks import inverse_root
 from mmvdist.problem.data import in_precision_of
 
 

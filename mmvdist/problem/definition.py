@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from mmvdist.checks.operators import check_common_kernel, check_finite, inverse_root, kernel
 from mmvdist.errors import InputError
+from mmvdist.noise.whitening import whitener_of
 from mmvdist.operators import Convolution, Identity, Operator
 from mmvdist.operators.algebra import common_shape, reshaped
 from mmvdist.operators.base import DENSE_LIMIT, Shape
@@ -24,11 +26,9 @@ from mmvdist.problem.arguments import (
     signal_shape,
 )
 from mmvdist.problem.batch import VECTOR, Batch, footprint, signal_dims
-from mmvdist.problem.checks import check_common_kernel, check_finite, inverse_root, kernel
 from mmvdist.problem.data import as_data, has_mask
 from mmvdist.problem.grouping import ProblemVectors
 from mmvdist.problem.labelled_operators import aligned, in_order_of
-from mmvdist.problem.whitening import whitener_of
 from mmvdist.problem.windows import check_length, window_bytes
 
 

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from mmvdist.checks.operators import check_common_kernel, check_finite
 from mmvdist.linalg import Group
 from mmvdist.linalg.group import structure
+from mmvdist.noise.whitening import restricted
 from mmvdist.operators.base import Operator, apply_each
 from mmvdist.operators.masked import Masked
 from mmvdist.operators.matrix import Matrix
 from mmvdist.problem.arguments import once_each
 from mmvdist.problem.batch import Vectors
-from mmvdist.problem.checks import check_common_kernel, check_finite
 from mmvdist.problem.coupling import Coupling
 from mmvdist.problem.data import Data, in_precision_of
 from mmvdist.problem.offsets import split_offset
-from mmvdist.problem.whitening import restricted
 from mmvdist.problem.windows import window_of
 
 

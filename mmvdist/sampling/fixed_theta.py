@@ -11,7 +11,7 @@ from jax import Array
 from mmvdist.engine.run import RunOptions
 from mmvdist.errors import InputError
 from mmvdist.linalg import Gaussian, Group, WhiteNoise
-from mmvdist.methods.alternating import Alternating, Largest
+from mmvdist.methods.map.alternating import Alternating, Largest
 from mmvdist.problem.definition import Problem
 from mmvdist.protocol import DriverOnly, ProblemInfo, Reply, Result, SolveOptions, Stage
 from mmvdist.sampling import diagnostics

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mmvdist.methods.selection import selects
+from mmvdist.methods.evidence.selection import selects
 from mmvdist.parameters import per_row
 from mmvdist.priors.base import TYPICAL_SHARE, Prior, bisect_peak, profile
 from mmvdist.protocol import ProblemInfo

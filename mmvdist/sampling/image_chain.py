@@ -21,11 +21,11 @@ from mmvdist.linalg import Gaussian, Group, WhiteNoise
 from mmvdist.methods import held_out, image_evidence, results
 from mmvdist.methods.image_evidence import ImageEvidence
 from mmvdist.methods.presenter import presenter_of
-from mmvdist.methods.spread import widened
 from mmvdist.protocol import DriverOnly, Output, ProblemInfo, Reply, Result, Stage
 from mmvdist.sampling.moments import Sums
 from mmvdist.sampling.plan import DRIVER, RECORD, WORKERS
 from mmvdist.sampling.stepwise import Drawn, StepwiseChain, Tally, Variables
+from mmvdist.uncertainty.spread import widened
 
 POOLED = 20.0  # about how many coefficients the smoothing of a learned variance takes in
 

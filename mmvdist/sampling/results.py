@@ -7,8 +7,8 @@ import xarray as xr
 
 from mmvdist.engine.run import RunOptions, run
 from mmvdist.errors import ConvergenceWarning, InputError
-from mmvdist.io.location import Location, PathLike
 from mmvdist.io.store import open_store
+from mmvdist.io.store.location import Location, PathLike
 from mmvdist.notices import warn
 from mmvdist.problem.batch import Batch
 from mmvdist.protocol import SolveOptions

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mmvdist.linalg import Group
 from mmvdist.methods.base import Method
-from mmvdist.methods.noise import noise_stages
+from mmvdist.methods.evidence.noise import noise_stages
 from mmvdist.priors.base import Prior
 from mmvdist.problem.batch import VECTOR
 from mmvdist.protocol import Output, ProblemInfo, Result, Stage

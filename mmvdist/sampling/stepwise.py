@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from mmvdist.checks import residuals
 from mmvdist.linalg import Group
 from mmvdist.linalg.cg import MAX_DRAW_STEPS
-from mmvdist.methods import residuals
 from mmvdist.methods.presenter import Presenter
 from mmvdist.protocol import Max, Output, ProblemInfo, Reply, Result, Round, Sum
 from mmvdist.sampling import moments

@@ -7,7 +7,7 @@ import xarray as xr
 
 from mmvdist.cli.main import main
 from mmvdist.io.opening import open_scan
-from mmvdist.mri import survey
+from mmvdist.mri.data import survey
 from tests.io import samples
 
 

@@ -8,8 +8,8 @@ import subprocess
 import fsspec
 import pytest
 
-from mmvdist.io.location import Location
 from mmvdist.io.store import open_store
+from mmvdist.io.store.location import Location
 from tests.engine.processes import until
 from tests.engine.workloads import error
 

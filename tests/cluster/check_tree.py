@@ -12,7 +12,7 @@ import numpy as np
 
 import mmvdist as mmv
 from mmvdist.io.store import open_store
-from mmvdist.mri.conversion import convert
+from mmvdist.mri.data.conversion import convert
 from tests.cluster.network import hosts, on, running
 from tests.engine import workloads
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import mmvdist as mmv
-from mmvdist.mri.conversion import convert
+from mmvdist.mri.data.conversion import convert
 from tests.engine import workloads
 
 

@@ -22,7 +22,7 @@ from zarr.storage import _local
 from mmvdist.engine import checkpoints
 from mmvdist.engine.dask import cost
 from mmvdist.engine.shard import Shard
-from mmvdist.io.location import Location
+from mmvdist.io.store.location import Location
 from tests.engine import workloads
 
 CONTEXT = multiprocessing.get_context("forkserver")
@@ -31,7 +31,7 @@ CONTEXT.set_forkserver_preload(
         "dask.array",
         "mmvdist.engine.dask.executor",
         "mmvdist.mri.api",
-        "mmvdist.sampling.kernels",
+        "mmvdist.sampling.small.kernels",
     ]
 )
 

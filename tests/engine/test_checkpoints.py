@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmvdist.engine import checkpoints
-from mmvdist.io.location import Location
+from mmvdist.io.store.location import Location
 
 VALUES = np.arange(30.0).reshape(10, 3) * 1j
 splits = st.sets(st.integers(1, 9)).map(lambda cuts: list(pairwise([0, *sorted(cuts), 10])))

@@ -13,8 +13,8 @@ import xarray as xr
 import mmvdist as mmv
 from mmvdist.engine import resources
 from mmvdist.engine.shard import Shard
-from mmvdist.io.location import Location
 from mmvdist.io.store import open_store
+from mmvdist.io.store.location import Location
 from tests.engine.workloads import error, signals, solve
 
 Y = signals()

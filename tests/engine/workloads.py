@@ -11,7 +11,7 @@ from zarr.storage import _local
 import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.engine.dask import worker
-from mmvdist.mri.conversion import convert
+from mmvdist.mri.data.conversion import convert
 from tests.engine.extensions import GroupShrinkage, LogNormal
 
 ROUNDS = 12

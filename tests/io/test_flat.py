@@ -3,8 +3,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from mmvdist.io.file import BLOCK, File
-from mmvdist.io.flat import Flat
+from mmvdist.io.containers.file import BLOCK, File
+from mmvdist.io.containers.flat import Flat
 
 
 @pytest.mark.parametrize("axis", range(3))

@@ -7,9 +7,9 @@ from matplotlib import cbook, image
 import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.engine import states
-from mmvdist.methods import rings
 from mmvdist.methods.held_out import Misses
-from mmvdist.methods.hidden_detail import Hidden
+from mmvdist.uncertainty import rings
+from mmvdist.uncertainty.hidden_detail import Hidden
 
 SHAPE = 48, 48
 

@@ -6,8 +6,8 @@ import xarray as xr
 
 import mmvdist as mmv
 from mmvdist import operators as ops
+from mmvdist.checks import residuals
 from mmvdist.linalg import Group
-from mmvdist.methods import residuals
 from mmvdist.operators.conversion import as_operator
 
 RNG = np.random.default_rng(0)

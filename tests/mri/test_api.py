@@ -133,7 +133,7 @@ def test_the_mask_wins_and_an_oversampled_readout_is_cropped(result):
 
 
 def test_a_volume_falls_into_planes_along_its_readout(monkeypatch):
-    monkeypatch.setattr("mmvdist.mri.planes.IN_MEMORY", 1000)
+    monkeypatch.setattr("mmvdist.mri.data.planes.IN_MEMORY", 1000)
     planes = np.stack([full_scan(head(contrast=c), seed=n) for n, c in enumerate((0, 0.2, 0.4))], 2)
     volume = xr.DataArray(to_kspace(planes, (2,)) * lines(), dims=("coil", "kz", "ky", "kx"))
     found = reconstruct(volume.assign_attrs(readout="ky"))

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mmvdist.mri.acquisition import Acquisition
-from mmvdist.mri.calibration import MAX_COILS, calibrate
-from mmvdist.mri.completion import for_calibration
+from mmvdist.mri.calibration.coils import MAX_COILS, calibrate
+from mmvdist.mri.calibration.completion import for_calibration
+from mmvdist.mri.data.acquisition import Acquisition
 from tests.mri.phantoms import SHAPE, full_scan, head, lines, sensitivities, spokes
 
 

@@ -6,7 +6,8 @@ import xarray as xr
 
 import mmvdist as mmv
 from mmvdist.cli.main import main
-from mmvdist.mri import reconstruct, spikes
+from mmvdist.mri import reconstruct
+from mmvdist.mri.data import spikes
 from tests.mri import phantoms
 from tests.mri.phantoms import SHAPE, error, full_scan, rss, to_images
 

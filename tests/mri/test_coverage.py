@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmvdist.mri import coverage
-from mmvdist.mri.survey import dead_coils
+from mmvdist.mri.data.survey import dead_coils
 from tests.io import samples
 
 K = samples.kspace(1, (40, 48))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mmvdist as mmv
-from mmvdist.methods import rings
 from mmvdist.methods.presenter import FOLDS
 from mmvdist.mri import folds, reconstruct
+from mmvdist.uncertainty import rings
 from tests.mri import phantoms
 from tests.mri.phantoms import SHAPE, full_scan, lines, rss, to_images
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import mmvdist as mmv
 from mmvdist.sampling.hierarchy import SPREAD, Hierarchy
-from mmvdist.sampling.kernels import jit_small_loops
+from mmvdist.sampling.small.kernels import jit_small_loops
 
 RUNS, DRAWS, WARMUP = 300, 7, 3
 VECTORS, MEASURED, UNKNOWNS, NOISE = 2, 4, 5, 0.1

@@ -23,7 +23,7 @@ from mmvdist.engine.executor import Outcome, Task, attempt
 from mmvdist.engine.job import WorkerLostError
 from mmvdist.engine.shard import Answer, Shard, combine
 from mmvdist.errors import RunError
-from mmvdist.io.location import Location
+from mmvdist.io.store.location import Location
 
 
 @dataclass

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
-from mmvdist.io.file import File, read_at
+from mmvdist.io.containers.file import File, read_at
+from mmvdist.io.containers.lazy import Arranged, Box, extent, lazy, whole
 from mmvdist.io.hints import Hints
 from mmvdist.io.layout import GRID, SHOTS, check_limits
-from mmvdist.io.lazy import Arranged, Box, extent, lazy, whole
 from mmvdist.io.raw import placement, readouts
 from mmvdist.io.raw.noise import noise_covariance
 from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, spans, tally

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.file import damaged
+from mmvdist.io.containers.file import damaged
 from mmvdist.io.layout import GRID, check_limits
 from mmvdist.io.raw.readouts import IMAGE, Encoding, Measurement, kept
 

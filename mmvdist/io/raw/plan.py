@@ -8,8 +8,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.io.file import File, damaged
-from mmvdist.io.lazy import Box, extent
+from mmvdist.io.containers.file import File, damaged
+from mmvdist.io.containers.lazy import Box, extent
 from mmvdist.io.raw import echo, placement, readouts, refusals, sequenced
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, UNUSED, Measurement
 

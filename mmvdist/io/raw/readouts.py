@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.io.file import File, read_at
+from mmvdist.io.containers.file import File, read_at
 
 COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
 IMAGE, CALIBRATION, NOISE = 1, 2, 4  # the bits of a readout's `role`

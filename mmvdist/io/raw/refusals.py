@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.file import damaged
+from mmvdist.io.containers.file import damaged
 from mmvdist.io.raw.alternation import alternate
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, Measurement, glance, kept, one_image
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io import pulseq
-from mmvdist.io.file import File
+from mmvdist.io.containers.file import File
+from mmvdist.io.raw import pulseq
 from mmvdist.io.raw.readouts import (
     COUNTERS,
     IMAGE,

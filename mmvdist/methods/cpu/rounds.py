@@ -20,13 +20,13 @@ from mmvdist.methods.cpu.equations import (
 )
 from mmvdist.methods.cpu.image_equations import ImageEquations
 from mmvdist.methods.cpu.series_equations import SeriesEquations, probe_rows
-from mmvdist.methods.expectation import Moments
+from mmvdist.methods.evidence.expectation import Moments
 from mmvdist.methods.image_evidence import DRAW_ACCURACY, ImageEvidence, Local, Shared, Statistics
 from mmvdist.methods.series_evidence import SeriesEvidence
-from mmvdist.methods.spread import Spread
 from mmvdist.priors import image
 from mmvdist.priors.local_covariance import Levels
 from mmvdist.protocol import ProblemInfo, Reply
+from mmvdist.uncertainty.spread import Spread
 
 
 class Prepared(NamedTuple):

@@ -11,7 +11,7 @@ import mmvdist as mmv
 from mmvdist.cli.main import main
 from mmvdist.engine.checkpoints import last_position
 from mmvdist.engine.dask import allocation, clients, connection
-from mmvdist.io.location import Location
+from mmvdist.io.store.location import Location
 from tests.engine import workloads
 from tests.engine.processes import pretend_version, see_no_store, uninstall, until
 

@@ -1,0 +1,1 @@
+"""The kinds of file that formats are built on, read lazily and with damage noticed."""

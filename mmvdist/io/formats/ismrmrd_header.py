@@ -1,0 +1,95 @@
+"""ISMRMRD's XML header, which fastMRI files carry too.
+
+Real headers break the schema, so only the few fields that we need are looked at.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+from xml.etree import ElementTree
+
+from mmvdist.io.containers.file import File, damaged
+from mmvdist.io.raw.readouts import Encoding, Triple
+
+
+def parse(text: bytes, file: File) -> list[Encoding]:
+    """An `Encoding` for each `encoding` element of the header."""
+    if b"<!ENTITY" in text:
+        raise damaged(file, "its XML header defines entities")
+    text = text.strip(b"\0 \t\r\n")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError:
+        # Converters put names in Latin-1 into headers that claim to be UTF-8.
+        root = ElementTree.fromstring(text.decode("latin-1"))
+    return encodings(root, file)
+
+
+def encodings(root: ElementTree.Element, file: File) -> list[Encoding]:
+    """The encodings in a parsed header. Versions 1 and 2 differ only in how they spell names."""
+    for element in root.iter():
+        element.tag = _plain(str(element.tag).rpartition("}")[2])
+    if not (elements := root.findall("encoding")):
+        raise damaged(file, "its header describes no encoding")
+    system, parameters = "acquisitionSystemInformation", root.findall("userparameters/*")
+    names = [_word(root, f"measurementInformation/{name}Name") for name in ("protocol", "sequence")]
+    names += [
+        _word(root, "sequenceParameters/sequence_type"),
+        *(_word(p, "value") for p in parameters),
+    ]
+    shared: dict[str, Any] = {
+        "noise_bandwidth": _number(root, f"{system}/relativeReceiverNoiseBandwidth") or 1.0,
+        "siemens": "siemens" in _word(root, f"{system}/systemVendor"),
+        "pulseq": any("pulseq" in name for name in names),
+    }
+    if any(
+        _plain(_word(p, "name")) == "multibandfactor" and _number(p, "value") > 1
+        for p in parameters
+    ):
+        shared["refusal"] = "simultaneous multi-slice"
+    return [replace(_encoding(element), **shared) for element in elements]
+
+
+def _plain(name: str) -> str:
+    return name.lower().replace("_", "")
+
+
+def _encoding(element: ElementTree.Element) -> Encoding:
+    def triple(path: str) -> Triple:
+        z, y, x = (_number(element, f"{path}/{axis}") for axis in "zyx")
+        return z, y, x
+
+    trajectory = _word(element, "trajectory")
+    mode = _word(element, "parallelImaging/calibrationMode")
+    mode = "separate" if mode == "external" else mode
+    z, y = (_number(element, f"encodingLimits/kspace_encoding_step_{n}/center") for n in (2, 1))
+    refusal, last_slice = None, _number(element, "encodingLimits/slice/maximum")
+    if trajectory == "epi" or _word(element, "trajectoryDescription/identifier").endswith("epi"):
+        refusal = "EPI"
+    elif _number(element, "parallelImaging/multiband/multiband_factor") > 1:
+        refusal = "simultaneous multi-slice"
+    return Encoding(
+        triple("encodedSpace/matrixSize"),
+        triple("encodedSpace/fieldOfView_mm"),
+        triple("reconSpace/matrixSize"),
+        triple("reconSpace/fieldOfView_mm"),
+        cartesian=trajectory in ("cartesian", ""),
+        calibration=mode if mode in ("embedded", "interleaved", "separate") else None,
+        centre=(int(z), int(y)),
+        refusal=refusal,
+        slices=int(last_slice) + 1 if last_slice else 0,
+    )
+
+
+def _word(element: ElementTree.Element, path: str) -> str:
+    """The text at `path` in lower case, or an empty string."""
+    return element.findtext(_plain(path), "").strip().lower()
+
+
+def _number(element: ElementTree.Element, path: str) -> float:
+    """The positive number at `path`, or 0."""
+    try:
+        value = float(_word(element, path))
+    except ValueError:
+        return 0.0
+    return min(value, 2.0**30) if math.isfinite(value) and value > 0 else 0.0

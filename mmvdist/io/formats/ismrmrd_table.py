@@ -1,0 +1,83 @@
+"""ISMRMRD's acquisitions as a table of readouts. Versions 1 and 2 of the format share this."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.containers.file import File, damaged
+from mmvdist.io.raw import readouts
+from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, UNUSED, Encoding, Measurement, has_signal
+
+
+def _bits(*flags: int) -> np.uint64:
+    """The bit mask of ISMRMRD's acquisition flags, which are numbered from 1."""
+    return np.uint64(sum(1 << (flag - 1) for flag in flags))
+
+
+IS_NOISE, IS_CALIBRATION, IS_CALIBRATION_AND_IMAGE, IS_REVERSE = map(_bits, (19, 20, 21, 22))
+# Navigators, phase correction, feedback, dummy scans and phase stabilisation.
+IS_OTHER = _bits(23, 24, 26, 27, 28, 30, 31)
+IS_COIL_CORRECTION = _bits(29)
+IS_COMPRESSED = _bits(53, 54, 55, 56)
+
+
+def measurement(
+    file: File, format: str, table: NDArray, flags: NDArray, space: NDArray, spaces: list[Encoding]
+) -> Measurement:
+    """Complete `table` from the readouts' `flags` and from the header's encodings, `spaces`.
+
+    `space` is the number of each readout's encoding. Only the encoding with the most imaging lines
+    is kept, with any reference lines that fit it.
+    """
+    if (flags[flags & IS_OTHER == 0] & IS_COMPRESSED).any():
+        raise InputError(f"{file} holds compressed acquisitions: save it without compression")
+    marks = (flags & bit != 0 for bit in (IS_NOISE, IS_CALIBRATION_AND_IMAGE, IS_CALIBRATION))
+    table["role"] = np.where(flags & IS_OTHER == 0, readouts.roles(*marks), UNUSED)
+    table["reversed"] = flags & IS_REVERSE != 0
+    space = np.where(has_signal(table), space, 0)
+    if (space >= len(spaces)).any():
+        raise damaged(file, "an acquisition refers to an encoding that its header lacks")
+    table["centre"][:, :2] = np.array([each.centre for each in spaces])[space]
+    notices = _sort_out_coil_correction(table, flags & IS_COIL_CORRECTION != 0, space)
+    main = int(np.bincount(space[table["role"] & IMAGE != 0], minlength=1).argmax())
+    encoding = spaces[main]
+    # Reference lines from another encoding fit the grid only if they share its field of view.
+    fits = np.array([np.allclose(each.fov, encoding.fov, 0.01) for each in spaces])
+    reference = (space != main) & (table["role"] == CALIBRATION) & fits[space]
+    if reference.any():
+        encoding = replace(encoding, calibration="separate")
+    if (foreign := (space != main) & has_signal(table) & ~reference).any():
+        table["role"][foreign] = UNUSED
+        notices.append(
+            f"has {foreign.sum()} readouts of other encodings than number {main}: left out"
+        )
+    if not encoding.siemens:  # the ticks of other makers' clocks have no fixed length
+        table["time"] = 0
+    return Measurement(file, format, table, encoding, notices)
+
+
+def _sort_out_coil_correction(table: NDArray, flagged: NDArray, space: NDArray) -> list[str]:
+    """Keep the readouts with flag 29 if they are lines of the image.
+
+    The flag stands for a scan that corrects the coils' shading. But Siemens' converter also sets it
+    on imaging lines that had another receiver gain. Those are like the others, and fill their gaps.
+    """
+    flagged = flagged & has_signal(table)
+    if not flagged.any():
+        return []
+    kinds = np.column_stack([space, table["samples"], table["coils"]])
+    places = np.column_stack(
+        [kinds, table["counters"], table["index"], table["average"], table["role"]]
+    )
+    others = ~flagged & (table["role"] & IMAGE != 0)
+    is_alike = set(map(bytes, kinds[flagged])) <= set(map(bytes, kinds[others]))
+    overlap = set(map(bytes, places[flagged])) & set(map(bytes, places[others]))
+    if others.any() and (overlap or not is_alike):
+        table["role"][flagged] = UNUSED
+        return []
+    return [
+        f"has {flagged.sum()} imaging lines with flag 29, as for another receiver gain: they are "
+        "used, and left uncorrected"
+    ]

@@ -1,0 +1,110 @@
+"""Zarr stores, ours and others', read so that a lost or damaged chunk never passes for zeros."""
+
+import itertools
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.containers.file import MALFORMED, parsing
+from mmvdist.io.containers.lazy import Box, View, lazy
+from mmvdist.io.guessing import labelled
+from mmvdist.io.guessing.arrays import Arrays, is_numeric
+from mmvdist.io.hints import Hints
+from mmvdist.io.store import WORK, open_store
+from mmvdist.io.store.location import ROOT, Location
+
+
+@dataclass(frozen=True)
+class Chunked(View):
+    """A zarr array that refuses a missing chunk, which zarr would read as the fill value."""
+
+    name: str
+    location: Location
+
+    def __getitem__(self, box: Box) -> NDArray:
+        try:
+            values = np.asarray(self.source[box])
+        except MALFORMED as error:
+            place = ", ".join(f"{side.start}:{side.stop}" for side in box)
+            raise InputError(
+                f"{self.name} has a damaged chunk in [{place}] ({error}): restore or rewrite it"
+            ) from error
+        sizes, fill = self.source.shards or self.source.chunks, self.source.fill_value or 0
+        # The numbers of the chunks that the box touches, along each axis.
+        spans = (range(s.start // n, ceil(s.stop / n)) for s, n in zip(box, sizes, strict=True))
+        for chunk in itertools.product(*spans):
+            starts = [at * n - side.start for at, n, side in zip(chunk, sizes, box, strict=True)]
+            where: Any = [slice(max(s, 0), s + n) for s, n in zip(starts, sizes, strict=True)]
+            key = self.source.metadata.encode_chunk_key(chunk)
+            if _is_all(values[(*where, ...)], fill) and not (self.location / key).exists():
+                raise InputError(
+                    f"{self.name} has a missing chunk, {key}: restore it, or if it was all "
+                    "zeros write the store again with write_empty_chunks=True"
+                )
+        return values
+
+
+def _is_all(values: NDArray, fill: Any) -> bool:
+    """Whether all `values` equal `fill`. The first is tried alone, and nearly always settles it."""
+    is_fill = np.isnan if np.isnan(fill) else lambda numbers: numbers == fill
+    return bool(is_fill(values.flat[:1]).all() and is_fill(values).all())
+
+
+def open_checked(name: str) -> xr.Dataset:
+    """As `open_store`, but loading a lost or damaged chunk raises InputError."""
+    location = Location.of(name)
+    with parsing(name):
+        store = open_store(name)
+        for label in store.coords.values():
+            label.load()
+        for key, variable in list(store.data_vars.items()):
+            if variable.dtype.kind in "biufc" and "scale_factor" not in variable.encoding:
+                array = zarr.open_array((location / str(key)).for_zarr, mode="r")
+                source = Chunked(array, f"{key} in {name}", location / str(key))
+                store[key] = lazy(variable.dims, source)
+                store[key].attrs = variable.attrs
+    return store
+
+
+def read(name: str, hints: Hints) -> xr.Dataset | Arrays:
+    location = Location.of(name)
+    marks = {ROOT, WORK, ".zgroup", ".zarray"}
+    found = location.exists()  # for a remote store that cannot be reached, this raises the error
+    if found and location.is_local and not marks & set(location.names()):
+        raise InputError(f"{name} is a folder, and no zarr store: give the file of one scan")
+    try:
+        store = open_checked(name)
+    except InputError:
+        if (bare := _unlabelled(name, location)) is None:
+            raise
+        return bare
+    # A scalar coordinate that holds text or a date may well describe the patient, so it is dropped.
+    lone = [key for key, label in store.coords.items() if not label.dims]
+    store = store.drop_vars(key for key in lone if store[key].dtype.kind not in "iuf")
+    store.attrs.pop("source_format", None)
+    if store.attrs.get("mmvdist_kind") == "scan":
+        store.attrs["source_format"] = "zarr"  # this marks it as checked, by `mmvdist convert`
+    return labelled.interpret(store, hints, name, "zarr")
+
+
+def _unlabelled(name: str, location: Location) -> Arrays | None:
+    """The arrays of a store that was written by zarr alone, without names for its dimensions."""
+    try:
+        root = zarr.open(location.for_zarr, mode="r")
+        arrays = {"": root} if isinstance(root, zarr.Array) else dict(root.arrays())
+    except MALFORMED:
+        return None
+    if "mmvdist_format" in root.attrs:
+        return None
+    sources = {}
+    for key, array in arrays.items():
+        if array.dtype.kind != "V" and is_numeric(array.dtype):
+            label, place = (f"{key} in {name}", location / key) if key else (name, location)
+            sources[key] = Chunked(array, label, place)
+    return Arrays(name, "zarr", sources)

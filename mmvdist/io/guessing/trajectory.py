@@ -1,0 +1,252 @@
+"""The positions of non-Cartesian samples: their axes, their units and the image they imply."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mmvdist.errors import InputError
+from mmvdist.io.containers.lazy import (
+    Arranged,
+    Box,
+    Complex,
+    Readable,
+    is_complex,
+    lazy,
+    mapped,
+    preview,
+)
+from mmvdist.io.guessing.axes import Names
+from mmvdist.io.hints import UNITS, Hints
+from mmvdist.io.layout import GRID, SHOTS, check_limits
+from mmvdist.notices import log, warn
+
+SLACK = 1.05  # measured trajectories overshoot the edge of k-space a little
+SPELLED = {"cycles": "cycles per pixel", "radians": "radians per pixel", "pixels": "pixels (1/FOV)"}
+
+
+@dataclass(frozen=True)
+class Positions:
+    """A trajectory in the units that it was saved in, with (kz,) ky, kx along a last axis."""
+
+    source: Readable
+    picks: tuple[int, ...] | None  # the saved coordinate for each of our axes; None for kx + i ky
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.picks is None:
+            return (*self.source.shape, 2)
+        return (*self.source.shape[:-1], len(self.picks))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.finfo(Complex(self.source).dtype).dtype
+
+    def __getitem__(self, box: Box) -> NDArray:
+        if self.picks is None:
+            values = self.source[box[:-1]]
+            return np.stack([values.imag, values.real], -1)[..., box[-1]]
+        values = self.source[(*box[:-1], slice(0, self.source.shape[-1]))].real
+        return values[..., self.picks[box[-1]]].astype(self.dtype)
+
+
+def positions(source: Readable, rows_first: bool, what: str) -> Positions:
+    """Coordinates from kx + i ky, or from an axis of 2 or 3 in the order of the image's axes."""
+    long = tuple(axis for axis, size in enumerate(source.shape) if size > 1)
+    ends = [long[0], long[-1]] if len(long) > 1 else []
+    usual_first = ends if rows_first else reversed(ends)
+    axis = next((end for end in usual_first if source.shape[end] in (2, 3)), None)
+    if is_complex(source.dtype):
+        source = Complex(source)
+        # BART has only complex arrays, so it saves real components in them.
+        if long and (axis is None or preview(source).imag.any()):
+            return Positions(Arranged(source, long), None)
+    if axis is None:
+        raise InputError(
+            f"{what} has shape {source.shape}, and is no trajectory: "
+            "give kx + i ky, or an array whose first or last axis has 2 or 3 coordinates"
+        )
+    source = Arranged(source, (*(other for other in long if other != axis), axis))
+    picks = (2, 0, 1) if rows_first else (0, 1, 2)
+    if source.shape[-1] == 2:
+        return Positions(source, (0, 1))
+    # A planar trajectory may be saved with a third coordinate that is all zero.
+    used = np.count_nonzero(preview(source).reshape(-1, 3), axis=0)
+    flat = next((pick for pick in (picks[0], 2) if not used[pick]), None)
+    return Positions(source, tuple(pick for pick in picks if pick != flat))
+
+
+def matching_axes(wanted: Sequence[int], shape: Sequence[int]) -> list[tuple[int, ...]]:
+    """The choices of axes of `shape` with the sizes `wanted`. Those in order are preferred."""
+    long = [axis for axis, size in enumerate(shape) if size > 1]
+    if len(long) > 8:
+        return []
+    choices = itertools.permutations(long, len(wanted))
+    ways = [axes for axes in choices if [shape[axis] for axis in axes] == list(wanted)]
+    return [axes for axes in ways if list(axes) == sorted(axes)] or ways
+
+
+def guessed_names(points: Positions, shape: Sequence[int], rows_first: bool, what: str) -> Names:
+    """Names for the axes of the data: those it shares with `points`, and one more for coils."""
+    wanted = points.shape[:-1]
+    ways = matching_axes(wanted, shape)
+    if not ways:
+        raise _mismatch(what, shape, points)
+    axes = ways[0 if rows_first else -1]
+    rest = [axis for axis, size in enumerate(shape) if size > 1 and axis not in axes]
+    with np.errstate(all="ignore"):
+        places = preview(points)
+        # In a stack, kz changes along one axis alone: that of the partitions.
+        stacked = [axis for axis in range(len(wanted)) if np.ptp(places[..., 0], axis).any()]
+        is_stack = len(wanted) == places.shape[-1] == 3 and len(stacked) == 1
+        # The distance from the centre changes along a readout, and hardly from shot to shot.
+        distance = np.linalg.norm(places[..., 1:] if is_stack else places, axis=-1)
+        along = int(np.argmax([distance.std(axis).mean() for axis in range(len(wanted))]))
+    if len(wanted) > (3 if is_stack else 2) or len(rest) > 1:
+        raise InputError(
+            f"{what} has shape {tuple(shape)}, which can be read in several ways: name its "
+            "axes with --dims, such as sample,shot,coil,frame or coil,partition,shot,sample"
+        )
+    names = dict.fromkeys(rest, "coil") | dict.fromkeys(axes, "shot") | {axes[along]: "sample"}
+    if is_stack:
+        names[axes[stacked[0]]] = "partition"
+    return [names.get(axis) for axis in range(len(shape))]
+
+
+def _mismatch(what: str, shape: Sequence[int], points: Positions) -> InputError:
+    return InputError(
+        f"{what} has shape {tuple(shape)}, and its trajectory has positions for "
+        f"{points.shape[:-1]}: check --trajectory, --variable and --dims"
+    )
+
+
+def labelled(points: Positions, sizes: dict[str, int], what: str) -> xr.Variable:
+    """`points` with the names of the axes that they share with data of `sizes`."""
+    dims = [dim for dim in sizes if dim != "coil"]
+    needed = {dim for dim in SHOTS if sizes[dim] > 1}
+    for axes in matching_axes(points.shape[:-1], [sizes[dim] for dim in dims]):
+        names = [dims[axis] for axis in axes]
+        if needed <= set(names):
+            order = [*(name for name in names if name not in SHOTS), *SHOTS]
+            places = [names.index(name) if name in names else None for name in order]
+            return lazy([*order, "axis"], Arranged(points, (*places, len(names))))
+    raise _mismatch(what, list(sizes.values()), points)
+
+
+class _Reading(NamedTuple):
+    """How the numbers of a trajectory are understood."""
+
+    units: str
+    is_guess: bool  # whether the units were judged from the numbers alone
+    reach: float  # the largest coordinate, in those units
+    scale: NDArray  # for each axis, one cycle per pixel in those units
+    shape: list[int]  # of the image
+
+
+def in_cycles(
+    scan: xr.Dataset, hints: Hints, stated: str | None, what: str, planes: int = 0
+) -> xr.Dataset:
+    """`scan` with its `trajectory` in cycles per pixel, and `recon_shape` set to its image's size.
+
+    `stated` are the units that the format prescribes, if it does. `planes` is the depth of a stack
+    of stars, whose kz is in cycles per pixel already, and 0 for any other scan.
+    """
+    units, is_guess, reach, scale, shape = _reading(scan, hints, stated, what, planes)
+    # Radians and pixels can look just like 1/m or 1/cm, so only a guess of cycles is safe.
+    if is_guess and units != "cycles":
+        warn(
+            f"the units of the trajectory of {what} are a guess: check them, and state "
+            f"--trajectory-units {units}"
+        )
+    log.info(
+        f"the trajectory of {what} reaches {reach:.4g} and is read in {SPELLED[units]} "
+        f"(--trajectory-units), for an image of {' x '.join(map(str, shape))} (--matrix)"
+    )
+    if units != "cycles":
+        variable = scan["trajectory"].variable
+        divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
+        scan = scan.assign(trajectory=mapped(variable, divide, 1))
+    scan = scan.copy()
+    if "voxel_size_mm" in scan.attrs:
+        # A larger matrix widens the field of view. Units of 1/FOV fix it, so the voxels shrink.
+        finer = np.divide(scan.attrs.get("recon_shape", shape), shape) if units == "pixels" else 1
+        scan.attrs["voxel_size_mm"] = np.multiply(scan.attrs["voxel_size_mm"], finer).tolist()
+    return scan.assign_attrs(recon_shape=shape)
+
+
+@np.errstate(all="ignore")
+def _reading(
+    scan: xr.Dataset, hints: Hints, stated: str | None, what: str, planes: int
+) -> _Reading:
+    """The units and the image size: from the hints, else from the file, else from the numbers."""
+    variable = scan["trajectory"].variable
+    rank = variable.shape[-1]
+    matrix = hints.matrix or scan.attrs.get("recon_shape")
+    if rank not in (2, 3):
+        raise InputError(f"the trajectory of {what} has {rank} coordinates: it needs 2 or 3")
+    if planes and matrix is not None and len(matrix) < 3:
+        matrix = (planes, matrix[0], matrix[-1])
+    if matrix is not None and len(matrix) not in (1, rank):
+        raise InputError(f"the trajectory of {what} has {rank} axes: give --matrix as many sizes")
+    points = preview(variable).astype(float)
+    if not np.isfinite(points).all() or not points.reshape(-1, rank).any(0).all():
+        raise InputError(f"the trajectory of {what} is not finite, or is zero: check --trajectory")
+    reach = abs(points).reshape(-1, rank).max(0)
+    steps = np.linalg.norm(np.diff(points, axis=-2), axis=-1)
+    step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+
+    known = hints.units or (stated if stated in UNITS else None)
+    units = known or _evident_units(reach[1:].max() if planes else reach.max(), step, what)
+    scale = np.full(rank, 2 * np.pi if units == "radians" else 1.0)
+    if units == "pixels":
+        # `span` is the least matrix that holds the trajectory. Similar reaches count as equal.
+        span = 2 * np.ceil(np.where(reach > 0.8 * reach.max(), reach.max(), reach) - 1e-3)
+        span[0] = planes or span[0]
+        matrix = span if matrix is None else np.broadcast_to(matrix, rank)
+        # A header's matrix may leave out the oversampling that its trajectory counts.
+        scale[:] = matrix if hints.matrix else np.where(span > SLACK * matrix, span, matrix)
+    if planes:
+        scale[0] = 1
+    if (reach > SLACK * scale / 2).any():
+        raise InputError(
+            f"the trajectory of {what} reaches {reach.max():.4g}, past the edge of k-space in "
+            f"{SPELLED[units]}: check --trajectory-units and --matrix"
+        )
+
+    if matrix is None:
+        side = _spoke_matrix(points / scale, step / scale[-1], what)
+        matrix = (planes, side, side) if planes else side
+    shape = [int(size) for size in np.broadcast_to(matrix, rank)]
+    check_limits(f"the image of {what}", dict(zip(GRID[-rank:], shape, strict=True)))
+    return _Reading(units, known is None, reach.max(), scale, shape)
+
+
+def _evident_units(reach: float, step: float, what: str) -> str:
+    """The units in which the trajectory ends at the edge of k-space. Others are not guessed."""
+    if 0.45 <= reach <= 0.5 * SLACK:
+        return "cycles"
+    if 0.9 * np.pi <= reach <= np.pi * SLACK:
+        return "radians"
+    if reach >= 7 and 0 < step <= SLACK:
+        return "pixels"
+    raise InputError(
+        f"the trajectory of {what} reaches {reach:.4g}, which does not show its units: state "
+        "them with --trajectory-units cycles, radians or pixels (1/FOV; rescale any other)"
+    )
+
+
+def _spoke_matrix(cycles: NDArray, step: float, what: str) -> int:
+    """The image size that the spacing along straight spokes implies. Curved paths are refused."""
+    first = cycles.reshape(-1, *cycles.shape[-2:])[0]
+    length = np.linalg.norm(np.diff(first, axis=0), axis=-1).sum()
+    if not step or np.linalg.norm(first[-1] - first[0]) < 0.9 * length:
+        raise InputError(
+            f"the trajectory of {what} does not show the size of the image: give it with --matrix"
+        )
+    # Spokes that include both ends of [-0.5, 0.5] have one step fewer than samples.
+    return len(first) if abs(1 / step - len(first)) < 1.5 else round(1 / step)

@@ -1,0 +1,1 @@
+"""Block sparse Bayesian learning, of Zhang and Rao (2013)."""

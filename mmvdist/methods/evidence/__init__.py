@@ -1,0 +1,1 @@
+"""Sparse Bayesian learning: the θ and the noise level that make the data most probable."""

@@ -1,0 +1,1 @@
+"""MAP estimates: the most probable x and θ under a prior."""

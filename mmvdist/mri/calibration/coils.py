@@ -1,0 +1,140 @@
+"""What a scan tells about its coils: their noise, how few suffice, and their sensitivities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from mmvdist.mri.calibration import completion, noise
+from mmvdist.mri.calibration.espirit import espirit
+from mmvdist.mri.calibration.nlinv import FEW_COILS
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.centre import Centre
+from mmvdist.mri.output.complex_image import in_other_coils, with_real_coil
+
+MAX_COILS = 16  # more are compressed to this many
+PHASE_BLUR = 0.1  # the width of the blur that matches frames' phases, over the field of view
+# The share of the largest singular value below which ESPIRiT sees no signal, by kind of centre.
+CARTESIAN_THRESHOLD, GRIDDED_THRESHOLD = 3e-3, 3e-2
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Virtual coils are mixtures of the real ones in which the noise is white."""
+
+    mixing: NDArray  # (virtual, coil); it keeps the data's units
+    unmixing: NDArray  # (coil, virtual)
+    noise: float  # an upper guess at the variance of one real component in a virtual coil
+    maps: NDArray | None  # (set, virtual, *shape), of unit norm; None if they cannot be found
+    centre: Centre  # of the first frame, in virtual coils and over `unit`
+    unit: float  # the largest magnitude of a sample
+    drift: float | None  # if that centre had gaps: `nlinv.Completed.drift`
+    scanned_noise: float | None  # as `noise`, by the noise scan alone
+
+    def mixed(self, values: NDArray) -> NDArray:
+        """An array with coils on its first axis, in virtual coils."""
+        return np.tensordot(self.mixing, values, 1)
+
+    def coil_maps(self, as_given: bool) -> NDArray | None:
+        """The maps of the real coils, for the result."""
+        if self.maps is None:
+            return None
+        maps = in_other_coils(self.maps, self.unmixing)
+        return maps if as_given else with_real_coil(maps)
+
+    def maps_for(self, *frames: Acquisition) -> NDArray | None:
+        """The maps with the phase of the frames' blurred image, which leaves that nearly real."""
+        if self.maps is None:
+            return None
+        shape = frames[0].shape
+        centres = [_in_virtual_coils(one.own_centre, self.mixing / self.unit) for one in frames]
+        centres = [centre for centre in centres if centre.is_enough(shape)] or [self.centre]
+        if not centres[0].is_enough(shape):
+            return self.maps
+        images = ((self.maps.conj() * one.images(shape)).sum(1, keepdims=True) for one in centres)
+        return self.maps * np.exp(1j * np.angle(reduce(_added_in_phase, images)))
+
+
+def _added_in_phase(total: NDArray, image: NDArray) -> NDArray:
+    """The sum of both images, after a very smooth phase has aligned `image` with `total`."""
+    widths = [PHASE_BLUR * n for n in image.shape[2:]]
+    overlap = gaussian_filter(total * image.conj(), (0, 0, *widths))
+    return total + image * np.exp(1j * np.angle(overlap))
+
+
+def calibrate(
+    frames: Sequence[Acquisition], covariance: NDArray | None = None, sets: int | None = None
+) -> Calibration:
+    """Whiten, compress and find maps. `covariance` is E[n nᴴ] from a noise scan, if any.
+
+    The `frames` are those that `completion.for_calibration` chose. `sets` is the number of sets of
+    maps, which by default depends on whether the object folds over.
+    """
+    has_gaps = not frames[0].centre.is_enough(frames[0].shape)
+    first = completion.merged(frames) if has_gaps else frames[0]
+    samples, shape = first.kspace[:, first.pattern], first.shape
+    unit = float(abs(samples).max()) or 1.0
+    outskirts = first.outskirts().astype(complex) / unit
+    covariance = None if covariance is None else covariance.astype(complex) / unit**2
+    mixing, unmixing, level = noise.whitening(outskirts, covariance)
+    scanned = None if covariance is None else level * unit**2 / 2
+
+    completes = has_gaps and first.maps is None and completion.can_complete(first)
+    has_maps = completes or first.maps is not None or first.centre.is_enough(shape)
+    if has_maps or len(samples) > MAX_COILS:
+        principal = _principal_coils(mixing @ (samples / unit))
+        mixing, unmixing = principal.conj().T @ mixing, unmixing @ principal
+    mixing, unmixing = mixing.astype(np.complex64), unmixing.astype(np.complex64)
+
+    drift = None
+    if completes:
+        centres, drift = completion.completed_centres(frames, first.echo, mixing / unit)
+    else:
+        sources = [first] if has_gaps else frames
+        centres = [_in_virtual_coils(one.centre, mixing / unit) for one in sources]
+    bound = max(level, float(np.mean(abs(mixing @ outskirts) ** 2)))
+    if not has_gaps and first.trajectory is None and len(mixing) > 1:
+        at_centre = noise.level_at_centre(centres[0].values)
+        if at_centre > noise.FILTERED * bound:
+            level = bound = at_centre
+
+    maps = _find_maps(first, centres, mixing, level, sets, drift) if has_maps else None
+    variance = bound * unit**2 / 2
+    return Calibration(mixing, unmixing, variance, maps, centres[0], unit, drift, scanned)
+
+
+def _find_maps(
+    scan: Acquisition,
+    centres: list[Centre],
+    mixing: NDArray,
+    level: float,
+    sets: int | None,
+    drift: float | None,
+) -> NDArray:
+    """The virtual coils' maps, from the user's or from `centres` whose noise has this `level`."""
+    if scan.maps is not None:
+        return in_other_coils(scan.maps, mixing)
+    if len(mixing) == 1:
+        return np.ones((1, 1, *scan.shape), np.complex64)
+    boxes = [centre.values for centre in centres]
+    if scan.trajectory is not None:
+        # Off the grid nothing folds over, and the centre is only as good as its gridding.
+        return espirit(boxes, scan.shape, level, sets or 1, GRIDDED_THRESHOLD)
+    # An uncertain centre may hide that the object folds over, which one set cannot model.
+    uncertain = drift is not None and drift > completion.MOST_DRIFT
+    if sets is None and uncertain and len(mixing) > FEW_COILS:
+        sets = 2
+    return espirit(boxes, scan.shape, level, sets, CARTESIAN_THRESHOLD)
+
+
+def _principal_coils(white: NDArray) -> NDArray:
+    """(coil, virtual): the strongest directions of the samples `white` (coil, sample)."""
+    energies, principal = np.linalg.eigh(white @ white.conj().T)
+    return principal[:, energies >= noise.QUIET * energies[-1]][:, ::-1][:, :MAX_COILS]
+
+
+def _in_virtual_coils(centre: Centre, mixing: NDArray) -> Centre:
+    return centre._replace(values=np.tensordot(mixing, centre.values, 1))

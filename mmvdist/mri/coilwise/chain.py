@@ -1,0 +1,70 @@
+"""The chain of the paper's coil-by-coil model, whose draws are images.
+
+A draw is the image that a full scan might give. The measured samples go back in as they were, and
+the others get noise. The noise in the measured ones moves the image either way, and leaves its
+mean alone: with every sample measured, the mean is the scan's own image.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mmvdist.linalg import Group
+from mmvdist.mri.coilwise.method import TOO_NARROW, with_samples
+from mmvdist.mri.grid import cropped
+from mmvdist.operators.base import Shape, squared
+from mmvdist.protocol import Output, ProblemInfo, Result
+from mmvdist.sampling.matrix_free import GibbsRounds
+from mmvdist.sampling.plan import RECORD
+from mmvdist.sampling.stepwise import Drawn, Variables
+
+
+class CoilChain(GibbsRounds, kind="coil-by-coil Gibbs"):
+    """On the groups of a `CoilProblem`. Workers hold coils, so the driver forms the image."""
+
+    final: Shape
+    cartesian: bool
+
+    def _observe(
+        self, info: ProblemInfo, group: Group, x: Any, shared: Any
+    ) -> tuple[Variables, Any]:
+        power_and_shift = (squared(np.asarray(x)), np.zeros(x.shape))
+        if self.cartesian:
+            coils = np.asarray(group.index).tolist()
+            randoms = [self.plan.random(info.entry, RECORD, info.round, coil) for coil in coils]
+            noises = [random.standard_normal((2, *info.shape), np.float32) for random in randoms]
+            white = np.stack(noises).astype(info.dtype)
+            power_and_shift = _replicate_coils(group, x, white)
+        return {}, cropped(np.array(power_and_shift).sum(1, float), self.final)
+
+    def _draw_rest(self, info: ProblemInfo, shared: Any, drawn: Drawn) -> tuple[Any, Variables]:
+        shared, variables = super()._draw_rest(info, shared, drawn)
+        del variables["theta"]
+        if drawn.observed is not None:
+            image = _magnitude(*drawn.observed) * info.x_scale
+            variables["image"] = Output(info.signal_dims, image)
+        return shared, variables
+
+    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
+        return Result(attributes={"model": "coil by coil"}, doubts=(TOO_NARROW,))
+
+
+def _magnitude(power: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """The root sum of squares, moved by the noise that lies along the coils' vector."""
+    return abs(power + shift) / np.sqrt(np.maximum(power, np.finfo(power.dtype).tiny), dtype=float)
+
+
+@jax.jit
+def _replicate_coils(group: Group, x: Array, white: Array) -> Any:
+    """What each coil adds to the two arguments of `_magnitude`."""
+
+    def one(sampling: Any, _: Any, x: Array, y: Array, level: Array, white: Array) -> Any:
+        noise = jnp.sqrt(level) * jax.lax.complex(*white)
+        measured = sampling.gram()(noise)
+        coil = with_samples(sampling, x, y) + noise - measured
+        return squared(coil), (coil.conj() * measured).real
+
+    return group.map(one, x, group.y, group.noise_variance, white)

@@ -1,0 +1,1 @@
+"""Choosing which phase-encode lines to measure."""

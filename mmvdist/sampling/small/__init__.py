@@ -1,0 +1,1 @@
+"""NumPyro's models and kernels, for problems that one worker holds whole."""

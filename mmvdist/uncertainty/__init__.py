@@ -1,0 +1,1 @@
+"""Error bars: posterior draws, their calibration on held-out data, and intervals."""
