@@ -49,6 +49,16 @@ def batch_dims(dims: Sequence[Hashable]) -> tuple[str, ...]:
     return tuple(str(dim) for dim in dims if dim not in ("coil", *sampled_dims(dims)))
 
 
+def sampled_sizes(kspace: xr.Variable) -> dict[str, int]:
+    """The sizes of one coil's samples in one slice or volume."""
+    return {dim: kspace.sizes[dim] for dim in sampled_dims(kspace.dims)}
+
+
+def middle_slice(kspace: xr.Variable) -> dict[str, int]:
+    """The index of the middle slice or volume, by which a scan is judged."""
+    return {dim: kspace.sizes[dim] // 2 for dim in batch_dims(kspace.dims)}
+
+
 def ordered(dims: Sequence[Hashable]) -> tuple[str, ...]:
     """The dimensions of `kspace` in our order. `coil` is added if it is missing."""
     return (*batch_dims(dims), "coil", *sampled_dims(dims))
@@ -75,6 +85,11 @@ def check_limits(name: object, sizes: Mapping[Any, int]) -> None:
 
 def describe(sizes: Mapping[Any, int]) -> str:
     return " x ".join(f"{size} {dim}" for dim, size in sizes.items())
+
+
+def describe_place(place: Mapping[str, int]) -> str:
+    """An index in words, such as "slice 3, echo 0"."""
+    return ", ".join(f"{dim} {at}" for dim, at in place.items())
 
 
 def conform(scan: xr.Dataset, name: object) -> xr.Dataset:

@@ -97,11 +97,6 @@ def legend_above(axes: Axes) -> None:
     axes.legend(ncols=MAX_VECTORS, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
 
 
-def describe_place(place: Mapping[str, int]) -> str:
-    """The part of a result that a figure shows, such as "slice 3, echo 0"."""
-    return ", ".join(f"{dim} {at}" for dim, at in place.items())
-
-
 def _printable(text: str) -> str:
     return "".join(filter(str.isprintable, text))
 

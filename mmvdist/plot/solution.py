@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mmvdist.io.layout import describe_place
 from mmvdist.plot import panels
 
 IMAGES = ("zero_filled", "image", "image_std", "theta_image")  # in the order of their panels
@@ -28,8 +29,9 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
     place = {str(dim): size // 2 for dim, size in main.sizes.items() if dim not in kept}
     place.update(index)
     figure = show(result.isel(place))
-    where = panels.describe_place(place)
-    panels.caption(figure, [result.attrs.get("source"), result.attrs.get("method"), where])
+    panels.caption(
+        figure, [result.attrs.get("source"), result.attrs.get("method"), describe_place(place)]
+    )
     panels.doubt_below(figure, result, place)
     return figure
 

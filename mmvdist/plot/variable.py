@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mmvdist.errors import InputError
+from mmvdist.io.layout import describe_place
 from mmvdist.plot import panels
 
 MAX_COILS = 8  # how many a figure shows; `index` picks any other
@@ -28,8 +29,7 @@ def draw(result: xr.Dataset, name: str, index: Mapping[str, int]) -> Figure:
     else:
         images = {name: array.values}
     figure = _side_by_side(images, panels.pixel_aspect(result.attrs, free[-2:]))
-    where = panels.describe_place(place)
-    panels.caption(figure, [result.attrs.get("source"), name, where])
+    panels.caption(figure, [result.attrs.get("source"), name, describe_place(place)])
     panels.doubt_below(figure, result, place)
     return figure
 

@@ -1,7 +1,7 @@
 """Arrays that stay in their file until they are indexed, and pickle as little more than a path."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -34,6 +34,11 @@ def whole(shape: Sequence[int]) -> Box:
 
 def extent(box: Box) -> tuple[int, ...]:
     return tuple(side.stop - side.start for side in box)
+
+
+def long_axes(shape: Sequence[int]) -> tuple[int, ...]:
+    """The axes that are longer than 1."""
+    return tuple(axis for axis, size in enumerate(shape) if size > 1)
 
 
 def preview(source: Readable | xr.Variable) -> NDArray:
@@ -160,17 +165,29 @@ def is_complex(dtype: np.dtype) -> bool:
 
 
 @dataclass(frozen=True)
-class _Mapped(View):
-    """`function` of `source`, where `function` needs the whole of the last `rank` axes."""
+class Mapped(View):
+    """`function` of `source`, computed when it is indexed.
+
+    `function` gets the whole of each axis in `lengths`, and returns that axis with this length.
+    """
 
     function: Callable[[NDArray], NDArray]
-    rank: int
+    lengths: Mapping[int, int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.lengths.get(axis, size) for axis, size in enumerate(self.source.shape))
 
     def __getitem__(self, box: Box) -> NDArray:
-        values = self.source[(*box[: -self.rank], *whole(self.shape[-self.rank :]))]
-        return self.function(values)[(..., *box[-self.rank :])].astype(self.dtype, copy=False)
+        read, kept = list(box), [slice(None)] * len(box)
+        for axis in self.lengths:
+            read[axis], kept[axis] = slice(0, self.source.shape[axis]), box[axis]
+        return self.function(self.source[tuple(read)])[tuple(kept)].astype(self.dtype, copy=False)
 
 
-def mapped(variable: xr.Variable, function: Callable[[NDArray], NDArray], rank: int) -> xr.Variable:
-    """`function` of `variable`, computed when indexed. It gets the last `rank` axes whole."""
-    return lazy(variable.dims, _Mapped(Held(variable), function, rank))
+def mapped(
+    variable: xr.Variable, function: Callable[[NDArray], NDArray], sizes: Mapping[str, int]
+) -> xr.Variable:
+    """`Mapped` for an xarray variable, with the axes given by their names."""
+    lengths = {variable.get_axis_num(dim): size for dim, size in sizes.items()}
+    return lazy(variable.dims, Mapped(Held(variable), function, lengths))

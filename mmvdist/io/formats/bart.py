@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File, damaged
 from mmvdist.io.containers.flat import Flat, reverse
-from mmvdist.io.containers.lazy import Box, Readable, View, arranged
+from mmvdist.io.containers.lazy import Mapped, Readable, arranged, long_axes
 from mmvdist.io.containers.text import decoded
 from mmvdist.io.guessing.arrays import Arrays
 from mmvdist.io.guessing.axes import Names
@@ -40,7 +39,7 @@ def read(file: File, hints: Hints) -> Arrays:
         cause = f"{header} promises {promised:,} bytes, and it holds {samples.size:,}"
         raise damaged(samples, cause)
     # Axes of length 1 are left out of the flat array: a header may list more than NumPy allows.
-    long = [axis for axis, size in enumerate(shape) if size > 1]
+    long = long_axes(shape)
     flat = reverse(Flat(samples, 0, tuple(shape[axis] for axis in long[::-1]), np.dtype("<c8")))
     rank = max(RANK, long[-1] + 1 if long else 0)
     source: Readable = arranged(flat, long, range(rank))
@@ -51,26 +50,17 @@ def read(file: File, hints: Hints) -> Arrays:
         )
     if source.shape[AVERAGES] > 1 and not hints.dims:
         log.info("averaging dimension %d of %s (--dims changes that)", AVERAGES, file)
-        source = _Averaged(source)
+        source = Mapped(source, _averaged, {AVERAGES: 1})
     dims = None if hints.dims else _names(source.shape, hints.trajectory is not None)
     attrs = {"readout": "ky"} if dims and dims[0] == "ky" else {}
     return Arrays(str(file), "BART", {"": source}, True, dims, "pixels", attrs=attrs)
 
 
-@dataclass(frozen=True)
-class _Averaged(View):
+@np.errstate(all="ignore")
+def _averaged(values: NDArray) -> NDArray:
     """The mean of the averages in which each sample was measured."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(1 if axis == AVERAGES else n for axis, n in enumerate(self.source.shape))
-
-    def __getitem__(self, box: Box) -> NDArray:
-        every = slice(0, self.source.shape[AVERAGES])
-        values = self.source[(*box[:AVERAGES], every, *box[AVERAGES + 1 :])]
-        counts = np.count_nonzero(values, AVERAGES, keepdims=True).clip(1).astype(np.float32)
-        with np.errstate(all="ignore"):
-            return values.sum(AVERAGES, keepdims=True) / counts
+    counts = np.count_nonzero(values, AVERAGES, keepdims=True).clip(1).astype(np.float32)
+    return values.sum(AVERAGES, keepdims=True) / counts
 
 
 def _partner(file: File, suffix: str) -> File:
@@ -99,13 +89,13 @@ def _shape(header: File) -> list[int]:
 
 def _names(shape: tuple[int, ...], shots: bool) -> Names | None:
     """BART's meaning for each axis, or None if the array does not follow it."""
-    space = [axis for axis in range(3) if shape[axis] > 1]
+    space = long_axes(shape[:3])
     if shots:
         names = {1: "sample", 2: "shot"}
     else:
         names = dict(zip(space, ("ky", "kx", "kz"), strict=False))
     names |= {axis: name for axis, name in DIMENSIONS.items() if shape[axis] > 1}
-    if any(size > 1 and axis not in names for axis, size in enumerate(shape)) or len(names) < 2:
+    if any(axis not in names for axis in long_axes(shape)) or len(names) < 2:
         return None
     return [names.get(axis) for axis in range(len(shape))] if shots or len(space) > 1 else None
 

@@ -68,13 +68,12 @@ def to_scan(arrays: Arrays, hints: Hints, external: Arrays | None = None) -> xr.
         )
     dims = ordered(list(sizes))
     scan = xr.Dataset({"kspace": lazy(dims, arranged(source, names, dims))})
-    if hints.dims is None and points is None:
-        scan = scan.assign_attrs(arrays.attrs)
-        scan = scan if arrays.mask is None else scan.assign(mask=arrays.mask)
-    planes = 0
     if points is not None:
         scan["trajectory"] = trajectory.labelled(points, sizes, what)
         scan, planes = stacks.as_volume(scan, what)
+    elif hints.dims is None:
+        scan = scan.assign_attrs(arrays.attrs)
+        scan = scan if arrays.mask is None else scan.assign(mask=arrays.mask)
     scan = conform(scan.assign_attrs(source_format=arrays.format), what)
     if hints.dims is None:
         log.info("reading %s as %s (--dims changes that)", what, describe(sizes))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmvdist.errors import InputError
-from mmvdist.io.containers.lazy import Readable, whole
+from mmvdist.io.containers.lazy import Readable, long_axes, whole
 from mmvdist.io.guessing.domain import power, radius
 from mmvdist.io.layout import sampled_dims, usual_name
 
@@ -27,8 +27,7 @@ def given_names(dims: Sequence[str], shape: Sequence[int], what: str) -> Names:
             )
     if not sampled_dims(names):
         raise InputError(f"--dims {','.join(dims)} needs ky and kx, or shot and sample")
-    every = list(range(len(shape)))
-    long = [axis for axis in every if shape[axis] > 1]
+    every, long = range(len(shape)), long_axes(shape)
     for axes in (every, long, every[: len(names)]):
         if len(axes) == len(names) and set(long) <= set(axes):
             return [names[axes.index(axis)] if axis in axes else None for axis in every]
@@ -43,7 +42,7 @@ def guessed_names(source: Readable, rows_first: bool, what: str) -> Names:
     That order is (ky, kx, coil) if `rows_first`, as in MATLAB, and else (slice, coil, ky, kx).
     """
     shape = source.shape
-    long = [axis for axis, size in enumerate(shape) if size > 1]
+    long = long_axes(shape)
     names: dict[int, str] = {}
     if len(shape) == 4 and not rows_first and min(shape[2:]) > 1 and _could_be_coils(shape[1:], 0):
         return ["slice", "coil", "ky", "kx"]
@@ -69,7 +68,7 @@ def _could_be_coils(sizes: Sequence[int], at: int) -> bool:
     return sizes[at] <= min(USUAL_COILS, 2 * min(sizes))
 
 
-def _coil_axis(source: Readable, axes: list[int], rows_first: bool) -> int | None:
+def _coil_axis(source: Readable, axes: Sequence[int], rows_first: bool) -> int | None:
     """Which of three long `axes` holds the coils, or None if that cannot be told."""
     sizes = [source.shape[axis] for axis in axes]
     usual = 2 if rows_first else 0

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mmvdist.io.containers.lazy import mapped
-from mmvdist.io.layout import batch_dims, sampled_dims
+from mmvdist.io.layout import middle_slice, sampled_sizes
 from mmvdist.notices import warn
 
 GLANCE = 1 << 21  # how many samples are read to judge a scan
@@ -17,9 +17,8 @@ PEAKED = 0.08  # k-space has half its energy this near its centre; noise has it 
 
 def glance(kspace: xr.Variable) -> NDArray:
     """A few coils of the middle slice, (coil, *grid), scaled to at most 1 and finite."""
-    samples = math.prod(kspace.sizes[dim] for dim in sampled_dims(kspace.dims))
-    pick: dict = {dim: kspace.sizes[dim] // 2 for dim in batch_dims(kspace.dims)}
-    return _scaled(kspace[{**pick, "coil": slice(max(1, GLANCE // samples))}].values)
+    coils = max(1, GLANCE // math.prod(sampled_sizes(kspace).values()))
+    return _scaled(kspace[{**middle_slice(kspace), "coil": slice(coils)}].values)
 
 
 def _scaled(values: NDArray) -> NDArray:
@@ -54,7 +53,7 @@ def radius(energy: NDArray, axis: int, centre: int | None = None) -> float:
 def centred_kspace(scan: xr.Dataset, domain: str | None, what: str) -> xr.Dataset:
     """`scan` with its Cartesian `kspace` turned into centred k-space. Any change is warned of."""
     kspace = scan["kspace"].variable
-    grid = sampled_dims(kspace.dims)
+    grid = sampled_sizes(kspace)
     sample = glance(kspace)
     looks_like_images = domain != "image" and _looks_like_images(sample)
     if domain == "image" or (domain is None and looks_like_images):
@@ -65,7 +64,7 @@ def centred_kspace(scan: xr.Dataset, domain: str | None, what: str) -> xr.Datase
             )
         elif _looks_like_images(_to_kspace(sample, len(grid))):
             warn(f"{what} looks like k-space, yet --domain image takes it for images")
-        return scan.assign(kspace=mapped(kspace, partial(_to_kspace, rank=len(grid)), len(grid)))
+        return scan.assign(kspace=mapped(kspace, partial(_to_kspace, rank=len(grid)), grid))
     if looks_like_images:
         warn(f"{what} looks like coil images: if it is, add --domain image")
         return scan
@@ -106,7 +105,8 @@ def _skips_lines(energy: NDArray, axis: int) -> bool:
 
 def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
     """`scan` with the centre of k-space moved from index 0 to n // 2, where `sample` has it so."""
-    names = dict(enumerate(sampled_dims(scan["kspace"].dims), 1))
+    grid = sampled_sizes(scan["kspace"].variable)
+    names = dict(enumerate(grid, 1))
     energy = abs(sample) ** 2
     signal = _above_noise(energy)
     radii = {axis: radius(signal, axis) for axis in names}
@@ -136,7 +136,7 @@ def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
     # The axes are counted from the end, because the scan has batch axes that `sample` lacks.
     shift = partial(_shift, [a - sample.ndim for a in corner], [a - sample.ndim for a in split])
     for key in {"kspace", "calibration"} & set(scan):
-        scan[key] = mapped(scan[key].variable, shift, len(names))
+        scan[key] = mapped(scan[key].variable, shift, grid)
     if "mask" in scan:
         dims = [names[axis] for axis in corner if names[axis] in scan["mask"].dims]
         scan["mask"] = scan["mask"].variable.roll({dim: scan.sizes[dim] // 2 for dim in dims})

@@ -1,14 +1,14 @@
 """Partial Fourier arrays that hold only the measured lines, with their echo off the middle."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mmvdist.io.containers.lazy import Box, Held, View, lazy, whole
+from mmvdist.io.containers.lazy import mapped
 from mmvdist.io.guessing.domain import PEAKED, glance, radius
-from mmvdist.io.layout import sampled_dims
+from mmvdist.io.layout import sampled_sizes
 from mmvdist.notices import warn
 
 # Seven eighths of the lines put the echo 1/14 of the array off its middle.
@@ -18,23 +18,6 @@ LEAST_GAP, LEAST_SHARE = 4, 1 / 15
 CUT = 2.0
 
 
-@dataclass(frozen=True)
-class _Padded(View):
-    widths: tuple[tuple[int, int], ...]  # of the zeros before and after each of the last axes
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        rank, shape = len(self.widths), self.source.shape
-        grid = [size + sum(width) for size, width in zip(shape[-rank:], self.widths, strict=True)]
-        return (*shape[:-rank], *grid)
-
-    def __getitem__(self, box: Box) -> NDArray:
-        rank = len(self.widths)
-        values = self.source[(*box[:-rank], *whole(self.source.shape[-rank:]))]
-        values = np.pad(values, [(0, 0)] * (values.ndim - rank) + list(self.widths))
-        return values[(..., *box[-rank:])]
-
-
 def padded(scan: xr.Dataset, choice: str | None, what: str) -> xr.Dataset:
     """`scan` with zeros for the lines that partial Fourier left out. `choice` is --centre."""
     # A mask, calibration lines or a crop show that the source knows its whole grid.
@@ -42,22 +25,18 @@ def padded(scan: xr.Dataset, choice: str | None, what: str) -> xr.Dataset:
     if choice == "header" or knows_grid:
         return scan
     kspace = scan["kspace"].variable
-    energy, dims = np.sum(abs(glance(kspace)) ** 2, 0), sampled_dims(kspace.dims)
+    energy, old = np.sum(abs(glance(kspace)) ** 2, 0), sampled_sizes(kspace)
     widths = [_missing(energy, axis, choice == "samples") for axis in range(energy.ndim)]
     if not np.any(widths):
         return scan
-    sizes = (
-        f"{scan.sizes[d]} to {scan.sizes[d] + sum(w)} {d}"
-        for d, w in zip(dims, widths, strict=True)
-        if any(w)
-    )
+    new = {dim: old[dim] + sum(width) for dim, width in zip(old, widths, strict=True)}
+    changes = [f"{old[dim]} to {new[dim]} {dim}" for dim in old if new[dim] > old[dim]]
     warn(
         f"{what} has its echo far off the middle, as partial Fourier has, so it is padded from "
-        f"{' and from '.join(sizes)} (--centre header prevents that)"
+        f"{' and from '.join(changes)} (--centre header prevents that)"
     )
-    return scan.drop_vars("kspace").assign(
-        kspace=lazy(kspace.dims, _Padded(Held(kspace), tuple(widths)))
-    )
+    pad = partial(np.pad, pad_width=[(0, 0)] * (kspace.ndim - len(widths)) + widths)
+    return scan.drop_vars("kspace").assign(kspace=mapped(kspace, pad, new))
 
 
 def _missing(energy: NDArray, axis: int, is_asked: bool) -> tuple[int, int]:

@@ -1,45 +1,28 @@
 """Stacks of stars or spirals that come with an axis for their partitions, as one volume."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.containers.lazy import Box, Held, View, arranged, lazy, preview, whole
+from mmvdist.io.containers.lazy import Held, Mapped, arranged, lazy, preview
 from mmvdist.io.layout import SHOTS
 
 NAMES = ("kz", "partition")  # of an axis that holds partitions, whatever the trajectory says
 
 
-@dataclass(frozen=True)
-class _Merged(View):
-    """`source` with the axis `at` and the next as one."""
-
-    at: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        shape, at = self.source.shape, self.at
-        return (*shape[:at], shape[at] * shape[at + 1], *shape[at + 2 :])
-
-    def __getitem__(self, box: Box) -> NDArray:
-        at, both = self.at, whole(self.source.shape[self.at : self.at + 2])
-        values = self.source[(*box[:at], *both, *box[at + 1 :])]
-        values = values.reshape(*values.shape[:at], -1, *values.shape[at + 2 :])
-        return values[(*[slice(None)] * at, box[at])]
-
-
-def partition_axis(trajectory: xr.Variable, sizes: dict) -> str | None:
+def _partition_dim(scan: xr.Dataset) -> str | None:
     """The dimension along which kz changes while it is constant within each entry, if any."""
+    trajectory = scan["trajectory"].variable
     if trajectory.sizes["axis"] == 3:
         kz = xr.Variable(trajectory.dims[:-1], preview(trajectory[..., 0]))
         varying = [dim for dim in kz.dims if np.ptp(kz.values, kz.get_axis_num(dim)).any()]
         if len(varying) == 1 and varying[0] not in SHOTS:
             return str(varying[0])
         return None
-    return next((name for name in NAMES if name in sizes), None)
+    return next((name for name in NAMES if name in scan["kspace"].dims), None)
 
 
 def as_volume(scan: xr.Dataset, what: str) -> tuple[xr.Dataset, int]:
@@ -47,7 +30,7 @@ def as_volume(scan: xr.Dataset, what: str) -> tuple[xr.Dataset, int]:
 
     kz is then in cycles per pixel, whatever the units of ky and kx.
     """
-    if (dim := partition_axis(scan["trajectory"].variable, dict(scan["kspace"].sizes))) is None:
+    if (dim := _partition_dim(scan)) is None:
         return scan, 0
     paths = scan["trajectory"].variable.load()
     paths = paths.set_dims({dim: scan.sizes[dim], **paths.sizes})
@@ -79,7 +62,14 @@ def _in_steps(kz: NDArray, what: str) -> NDArray:
 
 
 def _among_shots(variable: xr.Variable, dim: str) -> xr.Variable:
+    """`variable` with the shots of all partitions along `shot`, and without their axis `dim`."""
     dims = [name for name in variable.dims if name != dim]
     at = dims.index("shot")
-    source = arranged(Held(variable), variable.dims, [*dims[:at], dim, *dims[at:]])
-    return lazy(dims, _Merged(source, at))
+    apart = [*dims[:at], dim, *dims[at:]]
+    source = arranged(Held(variable), variable.dims, apart)
+    lengths = {at: 1, at + 1: variable.sizes[dim] * variable.sizes["shot"]}
+    return lazy(dims, arranged(Mapped(source, partial(_joined, at), lengths), apart, dims))
+
+
+def _joined(at: int, values: NDArray) -> NDArray:
+    return values.reshape(*values.shape[:at], 1, -1, *values.shape[at + 2 :])

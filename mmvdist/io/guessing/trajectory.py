@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,6 +17,7 @@ from mmvdist.io.containers.lazy import (
     Readable,
     is_complex,
     lazy,
+    long_axes,
     mapped,
     preview,
 )
@@ -57,7 +57,7 @@ class Positions:
 
 def positions(source: Readable, rows_first: bool, what: str) -> Positions:
     """Coordinates from kx + i ky, or from an axis of 2 or 3 in the order of the image's axes."""
-    long = tuple(axis for axis, size in enumerate(source.shape) if size > 1)
+    long = long_axes(source.shape)
     ends = [long[0], long[-1]] if len(long) > 1 else []
     usual_first = ends if rows_first else reversed(ends)
     axis = next((end for end in usual_first if source.shape[end] in (2, 3)), None)
@@ -83,7 +83,7 @@ def positions(source: Readable, rows_first: bool, what: str) -> Positions:
 
 def matching_axes(wanted: Sequence[int], shape: Sequence[int]) -> list[tuple[int, ...]]:
     """The choices of axes of `shape` with the sizes `wanted`. Those in order are preferred."""
-    long = [axis for axis, size in enumerate(shape) if size > 1]
+    long = long_axes(shape)
     if len(long) > 8:
         return []
     choices = itertools.permutations(long, len(wanted))
@@ -98,7 +98,7 @@ def guessed_names(points: Positions, shape: Sequence[int], rows_first: bool, wha
     if not ways:
         raise _mismatch(what, shape, points)
     axes = ways[0 if rows_first else -1]
-    rest = [axis for axis, size in enumerate(shape) if size > 1 and axis not in axes]
+    rest = [axis for axis in long_axes(shape) if axis not in axes]
     with np.errstate(all="ignore"):
         places = preview(points)
         # In a stack, kz changes along one axis alone: that of the partitions.
@@ -138,16 +138,6 @@ def labelled(points: Positions, sizes: dict[str, int], what: str) -> xr.Variable
     raise _mismatch(what, list(sizes.values()), points)
 
 
-class _Reading(NamedTuple):
-    """How the numbers of a trajectory are understood."""
-
-    units: str
-    is_guess: bool  # whether the units were judged from the numbers alone
-    reach: float  # the largest coordinate, in those units
-    scale: NDArray  # for each axis, one cycle per pixel in those units
-    shape: list[int]  # of the image
-
-
 def in_cycles(
     scan: xr.Dataset, hints: Hints, stated: str | None, what: str, planes: int = 0
 ) -> xr.Dataset:
@@ -156,21 +146,11 @@ def in_cycles(
     `stated` are the units that the format prescribes, if it does. `planes` is the depth of a stack
     of stars, whose kz is in cycles per pixel already, and 0 for any other scan.
     """
-    units, is_guess, reach, scale, shape = _reading(scan, hints, stated, what, planes)
-    # Radians and pixels can look just like 1/m or 1/cm, so only a guess of cycles is safe.
-    if is_guess and units != "cycles":
-        warn(
-            f"the units of the trajectory of {what} are a guess: check them, and state "
-            f"--trajectory-units {units}"
-        )
-    log.info(
-        f"the trajectory of {what} reaches {reach:.4g} and is read in {SPELLED[units]} "
-        f"(--trajectory-units), for an image of {' x '.join(map(str, shape))} (--matrix)"
-    )
+    units, scale, shape = _units_and_shape(scan, hints, stated, what, planes)
     if units != "cycles":
         variable = scan["trajectory"].variable
         divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
-        scan = scan.assign(trajectory=mapped(variable, divide, 1))
+        scan = scan.assign(trajectory=mapped(variable, divide, {"axis": len(scale)}))
     scan = scan.copy()
     if "voxel_size_mm" in scan.attrs:
         # A larger matrix widens the field of view. Units of 1/FOV fix it, so the voxels shrink.
@@ -180,10 +160,13 @@ def in_cycles(
 
 
 @np.errstate(all="ignore")
-def _reading(
+def _units_and_shape(
     scan: xr.Dataset, hints: Hints, stated: str | None, what: str, planes: int
-) -> _Reading:
-    """The units and the image size: from the hints, else from the file, else from the numbers."""
+) -> tuple[str, NDArray, list[int]]:
+    """The trajectory's units, one cycle per pixel in them for each axis, and the image's shape.
+
+    They come from the hints, else from the file, else from the numbers. The user is told.
+    """
     variable = scan["trajectory"].variable
     rank = variable.shape[-1]
     matrix = hints.matrix or scan.attrs.get("recon_shape")
@@ -223,7 +206,17 @@ def _reading(
         matrix = (planes, side, side) if planes else side
     shape = [int(size) for size in np.broadcast_to(matrix, rank)]
     check_limits(f"the image of {what}", dict(zip(GRID[-rank:], shape, strict=True)))
-    return _Reading(units, known is None, reach.max(), scale, shape)
+    # Radians and pixels can look just like 1/m or 1/cm, so only a guess of cycles is safe.
+    if known is None and units != "cycles":
+        warn(
+            f"the units of the trajectory of {what} are a guess: check them, and state "
+            f"--trajectory-units {units}"
+        )
+    log.info(
+        f"the trajectory of {what} reaches {reach.max():.4g} and is read in {SPELLED[units]} "
+        f"(--trajectory-units), for an image of {' x '.join(map(str, shape))} (--matrix)"
+    )
+    return units, scale, shape
 
 
 def _evident_units(reach: float, step: float, what: str) -> str:

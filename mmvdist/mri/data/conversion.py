@@ -8,7 +8,7 @@ import zarr
 
 from mmvdist.errors import InputError
 from mmvdist.io import store
-from mmvdist.io.layout import GRID, batch_dims, sampled_dims
+from mmvdist.io.layout import GRID, batch_dims, describe_place, sampled_dims
 from mmvdist.mri import coverage
 from mmvdist.mri.data.survey import coil_groups, describe_dead_coils, survey
 from mmvdist.notices import warn
@@ -39,7 +39,7 @@ def convert(scan: xr.Dataset, output: str, *, source: str, overwrite: bool = Fal
             if seen.is_finite:
                 peaks = np.maximum(peaks, seen.peaks)
             else:
-                spoiled.append(", ".join(f"{dim} {i}" for dim, i in zip(batch, at, strict=True)))
+                spoiled.append(describe_place(dict(zip(batch, at, strict=True))))
             first = sampled[-1] in GRID and not any(at)
             if first and (axis := coverage.readout_axis(seen.pattern)) is not None:
                 attrs.setdefault("readout", sampled[axis])

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.io import geometry, store
-from mmvdist.io.layout import SHOTS, batch_dims, describe, sampled_dims
+from mmvdist.io.layout import SHOTS, describe, describe_place, middle_slice, sampled_dims
 from mmvdist.io.store.location import ROOT, Location
 from mmvdist.mri import coverage
 from mmvdist.mri.data.survey import Survey, describe_dead_coils, survey
@@ -23,23 +23,22 @@ Facts = Iterator[tuple[str, str]]
 
 def of_scan(scan: xr.Dataset) -> Facts:
     """Sampling and coils are judged by the middle slice or volume."""
-    kspace = scan["kspace"]
-    batch, sampled = batch_dims(kspace.dims), sampled_dims(kspace.dims)
-    middle = {dim: kspace.sizes[dim] // 2 for dim in batch}
+    kspace = scan["kspace"].variable
+    middle = middle_slice(kspace)
     seen = survey(scan, tuple(middle.values()))
     yield "format", scan.attrs["source_format"]
     yield "k-space", f"{describe(kspace.sizes)}, {kspace.dtype}, {_bytes(kspace.nbytes)}"
-    dead = describe_dead_coils(seen.peaks) if seen.is_finite else None
+    dead = describe_dead_coils(seen.peaks)
     yield "coils", f"{kspace.sizes['coil']}" + (f", with {dead}" if dead else "")
     image = _times(scan.attrs.get("recon_shape", seen.pattern.shape))
     voxel = scan.attrs.get("voxel_size_mm")
     yield "image", image + (f", voxels of {_times(voxel)} mm" if voxel else "")
     yield "geometry", _geometry(scan)
-    if math.prod(kspace.sizes[dim] for dim in batch) > 1:
-        yield "looked at", ", ".join(f"{dim} {at}" for dim, at in middle.items())
+    if math.prod(kspace.sizes[dim] for dim in middle) > 1:
+        yield "looked at", describe_place(middle)
     if not seen.is_finite or not seen.peaks.any():
         yield "fault", "holds only zeros" if seen.is_finite else "holds NaN or infinity"
-    if sampled == SHOTS:
+    if sampled_dims(kspace.dims) == SHOTS:
         yield "sampling", f"non-Cartesian, {scan.sizes['axis']}-D"
         ratio = math.prod(scan.attrs["recon_shape"]) / max(seen.pattern.sum(), 1)
         yield "acceleration", f"{ratio:.2f} (pixels for each sample)"

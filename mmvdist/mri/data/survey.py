@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.layout import batch_dims, sampled_dims
+from mmvdist.io.layout import batch_dims, middle_slice, sampled_sizes
 from mmvdist.mri import coverage
 from mmvdist.mri.data.centre import find_echo
 from mmvdist.notices import warn
@@ -38,7 +38,7 @@ class Survey:
 def coil_groups(kspace: xr.Variable) -> list[slice]:
     """The ranges of coils that are read together, within the `BUDGET`."""
     coils = kspace.sizes["coil"]
-    samples = math.prod(kspace.sizes[dim] for dim in sampled_dims(kspace.dims))
+    samples = math.prod(sampled_sizes(kspace).values())
     step = max(1, BUDGET // (samples * kspace.dtype.itemsize))
     return [slice(start, min(start + step, coils)) for start in range(0, coils, step)]
 
@@ -48,7 +48,7 @@ def survey(
 ) -> Survey:
     """Read the slice or volume at the batch index `at`, handing `keep` each index and part."""
     kspace = scan["kspace"].variable
-    grid = {dim: kspace.sizes[dim] for dim in sampled_dims(kspace.dims)}
+    grid = sampled_sizes(kspace)
     largest = np.zeros(tuple(grid.values()), np.finfo(kspace.dtype).dtype)
     peaks = []
     for coils in coil_groups(kspace):
@@ -74,14 +74,14 @@ def first_pattern(scan: xr.Dataset) -> coverage.Mask:
 
 
 def warn_of_dead_coils(scan: xr.Dataset) -> None:
-    """Look at the middle slice, unless it is large or is not this process's to read."""
+    """Check the middle slice, unless it is large or is a Dask array, which workers should read."""
     kspace = scan["kspace"].variable
-    middle = kspace[{dim: kspace.sizes[dim] // 2 for dim in batch_dims(kspace.dims)}]
+    middle = kspace[middle_slice(kspace)]
     if middle.nbytes <= BUDGET and middle.chunks is None:
-        # A bad slice is the run's to report, while it finishes the others.
+        # The run itself reports a damaged slice, and finishes the others.
         with suppress(InputError), np.errstate(all="ignore"):
             peaks = np.array([abs(coil).max() for coil in middle.values])
-            if np.isfinite(peaks).all() and (dead := describe_dead_coils(peaks)):
+            if dead := describe_dead_coils(peaks):
                 warn(f"{scan.attrs.get('source', 'the scan')} has {dead}")
 
 
@@ -93,7 +93,7 @@ def dead_coils(kspace: NDArray) -> list[int]:
 
 
 def describe_dead_coils(peaks: NDArray) -> str | None:
-    """A phrase that names the coils whose `peaks` show no signal, if there are any."""
-    dead = dead_coils(peaks[:, None])
+    """A phrase that names the coils whose `peaks` show no signal, if all peaks are finite."""
+    dead = dead_coils(peaks[:, None]) if np.isfinite(peaks).all() else []
     coils = "coils" if len(dead) > 1 else "coil"
     return f"dead {coils} {', '.join(map(str, dead))} (counting from 0)" if dead else None
