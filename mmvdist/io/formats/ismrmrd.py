@@ -11,9 +11,8 @@ from mmvdist.io.containers.hdf5_heap import Heap, read_text
 from mmvdist.io.formats import ismrmrd_header, ismrmrd_table
 from mmvdist.io.formats.siemens_protocol import TICK
 from mmvdist.io.hints import Hints
-from mmvdist.io.raw import readouts
 from mmvdist.io.raw.assembly import assemble
-from mmvdist.io.raw.readouts import READOUT, Measurement, columns
+from mmvdist.io.raw.readouts import COUNTERS, READOUT, Measurement, columns
 
 
 def _groups(file: File) -> list[str]:
@@ -41,9 +40,8 @@ def index(file: File, variable: str | None) -> Measurement:
     with hdf5.opened(file) as root, file.open() as stream:
         heap = Heap(file, stream, root)
         blocks = [_table(block, heap) for block in heap.records(root[f"{group}/data"])]
-    none = np.empty(0, READOUT), np.empty(0, np.uint64), np.empty(0, int)
-    table, flags, space = map(np.concatenate, zip(none, *blocks, strict=True))
-    return ismrmrd_table.measurement(file, "ISMRMRD", table, flags, space, spaces)
+    table = np.concatenate([np.empty(0, READOUT), *blocks])
+    return ismrmrd_table.measurement(file, "ISMRMRD", table, spaces)
 
 
 def _chosen(file: File, variable: str | None) -> str:
@@ -57,22 +55,22 @@ def _chosen(file: File, variable: str | None) -> str:
     return variable.strip("/")
 
 
-def _table(records: NDArray, heap: Heap) -> tuple[NDArray, NDArray, NDArray]:
-    """The readouts of `records`, their flags, and the number of each one's encoding."""
-    head = records["head"]
-    flags, counters = head["flags"], head["idx"]
+def _table(records: NDArray, heap: Heap) -> NDArray:
+    """The readouts of a block of `records`."""
+    head, counters = records["head"], records["head"]["idx"]
     table = np.zeros(len(records), READOUT)
+    table["flags"], table["encoding"] = head["flags"], head["encoding_space_ref"]
     table["samples"], table["coils"] = head["number_of_samples"], head["active_channels"]
     table["stride"], table["path_rank"] = 8 * table["samples"], head["trajectory_dimensions"]
     table["discard"] = columns(head, "discard_pre", "discard_post")
     table["dwell"], table["time"] = head["sample_time_us"], TICK * head["acquisition_time_stamp"]
     table["index"] = columns(counters, "kspace_encode_step_2", "kspace_encode_step_1")
-    table["counters"] = columns(counters, *readouts.COUNTERS)
+    table["counters"] = columns(counters, *COUNTERS)
     table["centre"][:, 2], table["average"] = head["center_sample"], counters["average"]
     table["position"], table["own_centre"] = head["position"], counters["user"][:, [6, 5]]
     table["directions"] = np.stack([head[f"{name}_dir"] for name in ("slice", "phase", "read")], 1)
     samples = table["samples"].astype(np.int64)
-    is_plain = flags & (ismrmrd_table.IS_OTHER | ismrmrd_table.IS_COMPRESSED) == 0
+    is_plain = table["flags"] & (ismrmrd_table.IS_OTHER | ismrmrd_table.IS_COMPRESSED) == 0
     if (records["data"]["count"] != 2 * samples * table["coils"])[is_plain].any():
         raise damaged(heap.file, "an acquisition does not hold the samples that it promises")
     table["path_rank"][records["traj"]["count"] != samples * table["path_rank"]] = 0
@@ -81,4 +79,4 @@ def _table(records: NDArray, heap: Heap) -> tuple[NDArray, NDArray, NDArray]:
     for at, (data, path) in enumerate(references):
         table["offset"][at] = heap.offset(data, 4) if data[0] else 0
         table["path_offset"][at] = heap.offset(path, 4) if path[0] else 0
-    return table, flags, head["encoding_space_ref"].astype(int)
+    return table

@@ -23,24 +23,22 @@ IS_COIL_CORRECTION = _bits(29)
 IS_COMPRESSED = _bits(53, 54, 55, 56)
 
 
-def measurement(
-    file: File, format: str, table: NDArray, flags: NDArray, space: NDArray, spaces: list[Encoding]
-) -> Measurement:
-    """Complete `table` from the readouts' `flags` and from the header's encodings, `spaces`.
+def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding]) -> Measurement:
+    """Complete `table` from its readouts' flags and from the header's encodings, `spaces`.
 
-    `space` is the number of each readout's encoding. Only the encoding with the most imaging lines
-    is kept, with any reference lines that fit it.
+    Only the encoding with the most imaging lines is kept, with any reference lines that fit it.
     """
+    flags = table["flags"]
     if (flags[flags & IS_OTHER == 0] & IS_COMPRESSED).any():
         raise InputError(f"{file} holds compressed acquisitions: save it without compression")
     marks = (flags & bit != 0 for bit in (IS_NOISE, IS_CALIBRATION_AND_IMAGE, IS_CALIBRATION))
     table["role"] = np.where(flags & IS_OTHER == 0, readouts.roles(*marks), UNUSED)
     table["reversed"] = flags & IS_REVERSE != 0
-    space = np.where(has_signal(table), space, 0)
+    space = np.where(has_signal(table), table["encoding"], 0)
     if (space >= len(spaces)).any():
         raise damaged(file, "an acquisition refers to an encoding that its header lacks")
     table["centre"][:, :2] = np.array([each.centre for each in spaces])[space]
-    notices = _sort_out_coil_correction(table, flags & IS_COIL_CORRECTION != 0, space)
+    notices = _sort_out_coil_correction(table)
     main = int(np.bincount(space[table["role"] & IMAGE != 0], minlength=1).argmax())
     encoding = spaces[main]
     # Reference lines from another encoding fit the grid only if they share its field of view.
@@ -58,19 +56,17 @@ def measurement(
     return Measurement(file, format, table, encoding, notices)
 
 
-def _sort_out_coil_correction(table: NDArray, flagged: NDArray, space: NDArray) -> list[str]:
+def _sort_out_coil_correction(table: NDArray) -> list[str]:
     """Keep the readouts with flag 29 if they are lines of the image.
 
     The flag stands for a scan that corrects the coils' shading. But Siemens' converter also sets it
     on imaging lines that had another receiver gain. Those are like the others, and fill their gaps.
     """
-    flagged = flagged & has_signal(table)
+    flagged = (table["flags"] & IS_COIL_CORRECTION != 0) & has_signal(table)
     if not flagged.any():
         return []
-    kinds = np.column_stack([space, table["samples"], table["coils"]])
-    places = np.column_stack(
-        [kinds, table["counters"], table["index"], table["average"], table["role"]]
-    )
+    kinds = readouts.columns(table, "encoding", "samples", "coils")
+    places = np.hstack([kinds, readouts.columns(table, "counters", "index", "average", "role")])
     others = ~flagged & (table["role"] & IMAGE != 0)
     is_alike = set(map(bytes, kinds[flagged])) <= set(map(bytes, kinds[others]))
     overlap = set(map(bytes, places[flagged])) & set(map(bytes, places[others]))

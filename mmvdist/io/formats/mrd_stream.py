@@ -33,17 +33,12 @@ def index(file: File, variable: str | None) -> Measurement:
         raise InputError(f"{file} holds one scan: drop --variable")
     with file.open() as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
         try:
-            header, rows = _contents(file, yardl.Reader(content))
+            return _measurement(file, yardl.Reader(content))
         except AttributeError as error:
             raise damaged(file, "its schema is not that of MRD") from error
-        spaces = ismrmrd_header.encodings(_as_xml("header", header), file)
-        table = np.array([row for row, _, _ in rows], READOUT)
-        flags = np.array([flag for _, flag, _ in rows], np.uint64)
-        space = np.array([number for _, _, number in rows], int)
-    return ismrmrd_table.measurement(file, "MRD 2", table, flags, space, spaces)
 
 
-def _contents(file: File, reader: yardl.Reader) -> tuple[Any, list[tuple[NDArray, int, int]]]:
+def _measurement(file: File, reader: yardl.Reader) -> Measurement:
     if reader.protocol != "Mrd":
         raise InputError(
             f"{file} is a stream of {reader.protocol!r:.40}: give the scan's own stream"
@@ -51,11 +46,13 @@ def _contents(file: File, reader: yardl.Reader) -> tuple[Any, list[tuple[NDArray
     if (header := reader.value("header")) is None:
         raise InputError(f"{file} is an MRD stream without a header: save it with one")
     items = (item for tag, item in reader.stream("data") if tag.lower() == "acquisition")
-    return header, [_readout(file, acquisition) for acquisition in items]
+    table = np.array([_readout(file, acquisition) for acquisition in items], READOUT)
+    spaces = ismrmrd_header.encodings(_as_xml("header", header), file)
+    return ismrmrd_table.measurement(file, "MRD 2", table, spaces)
 
 
-def _readout(file: File, acquisition: dict[str, Any]) -> tuple[NDArray, int, int]:
-    """Its row of the table, its flags, and the number of its encoding."""
+def _readout(file: File, acquisition: dict[str, Any]) -> NDArray:
+    """The acquisition's row of the table."""
     head = _zero_if_unset(acquisition.get("head", acquisition))  # the first releases had no `head`
     counters = _zero_if_unset(head["idx"])
     data, path, row = acquisition["data"], acquisition["trajectory"], np.zeros((), READOUT)
@@ -73,14 +70,15 @@ def _readout(file: File, acquisition: dict[str, Any]) -> tuple[NDArray, int, int
     if len(counters["user"]) > 6:
         row["own_centre"] = np.minimum(counters["user"][6:4:-1], 2**16)
     row["directions"] = [head[name] for name in ("sliceDir", "phaseDir", "readDir")]
-    return row[()], head["flags"], head["encodingSpaceRef"]
+    row["flags"], row["encoding"] = head["flags"], head["encodingSpaceRef"]
+    return row[()]
 
 
 def _zero_if_unset(record: dict[str, Any]) -> dict[str, Any]:
     return defaultdict(int, {name: value for name, value in record.items() if value is not None})
 
 
-def _as_xml(name: str, value: Any) -> ElementTree.Element:
+def _as_xml(name: str, value: object) -> ElementTree.Element:
     """The header as version 1 has it, so that one parser serves both."""
     element = ElementTree.Element(name)
     if not isinstance(value, dict):

@@ -36,10 +36,10 @@ class Samples:
         values = np.zeros((*extent(box[:-3]), *grid), self.dtype)
         lines = plan_of(self.raw).lines[self.key]
         with self.raw.file.open() as stream, np.errstate(all="ignore"):
-            for at, table, starts in lines.within(box[:-4]):
-                for row, (place, used) in zip(table, spans(table, starts, grid[2]), strict=True):
+            for at, table in lines.within(box[:-4]):
+                for row, (place, used) in zip(table, spans(table, grid[2]), strict=True):
                     values[at][:, *place] += read_samples(stream, row, coils)[:, used]
-                if (counts := tally(table, starts, grid)).max() > 1:
+                if (counts := tally(table, grid)).max() > 1:
                     values[at] /= np.maximum(counts, 1)
         return values[(..., *box[-3:])]
 
@@ -54,8 +54,8 @@ class Measured:
 
     def __getitem__(self, box: Box) -> NDArray:
         mask = np.empty(extent(box), self.dtype)
-        for at, table, starts in plan_of(self.raw).lines["kspace"].within(box[:-3]):
-            mask[at] = tally(table, starts, self.shape[-3:])[box[-3:]] > 0
+        for at, table in plan_of(self.raw).lines["kspace"].within(box[:-3]):
+            mask[at] = tally(table, self.shape[-3:])[box[-3:]] > 0
         return mask
 
 
@@ -73,8 +73,8 @@ class Paths:
         rank, width = self.shape[-1], self.shape[-2]
         plan = plan_of(self.raw)
         with self.raw.file.open() as stream:
-            for at, table, starts in plan.lines["kspace"].within(box[:-3]):
-                for row, (place, used) in zip(table, spans(table, starts, width), strict=True):
+            for at, table in plan.lines["kspace"].within(box[:-3]):
+                for row, (place, used) in zip(table, spans(table, width), strict=True):
                     path = _path(stream, row, plan.measurement.paths)
                     path = path[::-1] if row["reversed"] else path
                     if self.partitions:
@@ -113,8 +113,8 @@ def assemble(
         scan[key] = _squeezed(samples, ("coil", *last))
     batch = (1,) * len(COUNTERS) if _all_alike(lines) else lines.batch
     scan["mask"] = _squeezed(Measured(raw, (*batch, *plan.grid)), last)
-    _, table, starts = next(lines.within(whole((1,) * len(COUNTERS))))  # the first slice or volume
-    repeats = tally(table, starts, plan.grid)
+    _, table = next(lines.within(whole((1,) * len(COUNTERS))))  # the first slice or volume
+    repeats = tally(table, plan.grid)
     averages = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
     if (covariance := noise_covariance(measurement)) is not None:
         scan["noise_covariance"] = ("coil", "coil_"), covariance / averages
@@ -138,7 +138,7 @@ def _squeezed(source: Samples | Measured | Paths, last: tuple[str | None, ...]) 
 
 def _all_alike(lines: Lines) -> bool:
     """Whether every slice or volume was sampled at the same places."""
-    places = np.column_stack([lines.starts, *readouts.kept(lines.table)])
+    places = np.column_stack([lines.table["start"], *readouts.kept(lines.table)])
     ends = np.flatnonzero(np.diff(lines.problems)) + 1
     patterns = {np.unique(rows, axis=0).tobytes() for rows in np.split(places, ends)}
     return len(patterns) == 1 and len(ends) + 1 == math.prod(lines.batch)

@@ -10,14 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.raw.placement import default_centre
+from mmvdist.io.raw.placement import whole_length
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, NOISE, Measurement, glance, one_image
 
 PEAKED = 3.0  # below this many times the median, the strongest line or sample is no echo
-LEAST_GAP, LEAST_SHARE = (
-    4,
-    1 / 16,
-)  # in samples and as a share of the axis; smaller gaps are ignored
+LEAST_GAP, LEAST_SHARE = 4, 1 / 16  # in samples and as a share of the axis; less is ignored
 # The echo's power over that at the stated centre. Between these two the case is unclear.
 DOUBTFUL, CLEAR = 3.0, 10.0
 AXES = ("partition", "line", "sample")
@@ -61,23 +58,27 @@ def settle(measurement: Measurement, choice: str | None) -> None:
             offset = _settle_samples(measurement, chosen, offset, choice)
 
 
+def _stated_centre(measurement: Measurement, rows: NDArray, axis: int) -> int:
+    """The central partition (`axis` 0) or line (`axis` 1) of `rows`, by the headers alone."""
+    count = measurement.having(IMAGE)["index"].max(0) + 1
+    lengths = whole_length(np.array(measurement.encoding.matrix[:2]), count)
+    return int(rows["centre"][0, axis] or lengths[axis] // 2)
+
+
 def _settle_lines(measurement: Measurement, axis: int, choice: str | None) -> None:
     """Set the central partition (`axis` 0) or the central line (`axis` 1) of all readouts."""
-    table, rows = measurement.table, one_image(measurement.having(IMAGE))
-    if not np.ptp(rows["index"][:, axis]):
+    image = measurement.having(IMAGE)
+    rows = one_image(image)
+    if choice == "header" or not np.ptp(rows["index"][:, axis]):
         return
-    count = measurement.having(IMAGE)["index"][:, axis].max() + 1
-    stated = int(
-        rows["centre"][0, axis] or default_centre(measurement.encoding.matrix[axis], count)
-    )
-    if stated >= count and rows["samples"][0] < measurement.encoding.matrix[2] / 2:
+    stated, last = _stated_centre(measurement, rows, axis), image["index"][:, axis].max()
+    if stated > last and rows["samples"][0] < measurement.encoding.matrix[2] / 2:
         return  # the header is that of another scan, as `placement.place` will find
-    profile, centre = _across_lines(measurement, rows, axis), stated
-    if choice != "header":
-        centre = _nearest(measurement, profile, stated, int(rows["own_centre"][0, axis]))
-        centre = _by_samples(measurement, profile, centre, AXES[axis], choice)
+    profile = _across_lines(measurement, rows, axis)
+    centre = _nearest(measurement, profile, stated, int(rows["own_centre"][0, axis]))
+    centre = _by_samples(measurement, profile, centre, AXES[axis], choice)
     if centre != stated:
-        table["centre"][:, axis] = centre
+        measurement.table["centre"][:, axis] = centre
         _tell(measurement, AXES[axis], stated, centre)
 
 
@@ -88,11 +89,7 @@ def _settle_reference(measurement: Measurement, axis: int) -> None:
         return
     rows, image = one_image(table[only]), measurement.having(IMAGE)
     first, last = rows["index"][:, axis].min(), rows["index"][:, axis].max()
-    stated = int(rows["centre"][0, axis])
-    stated = stated or default_centre(
-        measurement.encoding.matrix[axis], image["index"][:, axis].max() + 1
-    )
-    own = int(rows["own_centre"][0, axis])
+    stated, own = _stated_centre(measurement, rows, axis), int(rows["own_centre"][0, axis])
     own = 0 if own == image["own_centre"][0, axis] else own
     if first == 0 and 0 < last < stated:
         table["centre"][only, axis] = own if 0 < own <= last else (last + 1) // 2
@@ -134,9 +131,9 @@ def _settle_samples(
             table["centre"][chosen, 2] = np.where(given, table["samples"][chosen] - 1 - given, 0)
             rows["centre"][0, 2] = mirrored
     stated = int(rows["centre"][0, 2]) or length // 2
-    centre = stated
-    if choice != "header":
-        centre = _by_samples(measurement, profile, stated, "sample", choice)
+    if choice == "header":
+        return 0
+    centre = _by_samples(measurement, profile, stated, "sample", choice)
     if centre != stated:
         table["centre"][chosen & (table["samples"] == length), 2] = centre
         _tell(measurement, "sample", stated, centre)

@@ -14,13 +14,13 @@ from mmvdist.io.raw.readouts import IMAGE, Encoding, Measurement, kept
 MAX_ACCELERATION = 1000  # a header whose grid is emptier than this counts as damaged
 
 
-def default_centre(stated: float, count: int) -> int:
-    """The line at k = 0, for a header that gives none.
+def whole_length(stated: NDArray, count: NDArray) -> NDArray:
+    """The length of the axis whose middle is k = 0, for a header that gives no centre.
 
     The readouts span `count` lines, and the header's matrix has `stated`. That is believed if it
     could be the whole grid of a partial Fourier scan.
     """
-    return int(stated if count <= stated < 2 * count else count) // 2
+    return np.where((count <= stated) & (stated < 2 * count), stated, count)
 
 
 def drop_stale_oversampling(measurement: Measurement) -> None:
@@ -40,8 +40,8 @@ def drop_stale_oversampling(measurement: Measurement) -> None:
         )
 
 
-def place(measurement: Measurement) -> tuple[NDArray, NDArray, bool]:
-    """The grid (z, y, x), where each readout's sample 0 lies on it, and whether the header fits."""
+def place(measurement: Measurement) -> tuple[NDArray, bool]:
+    """Set each readout's `start`. Returns the grid (z, y, x), and whether the header fits it."""
     table, encoding = measurement.table, measurement.encoding
     image = table["role"] & IMAGE != 0
     index = np.pad(table["index"], ((0, 0), (0, 1)))
@@ -66,13 +66,14 @@ def place(measurement: Measurement) -> tuple[NDArray, NDArray, bool]:
         below, above = (origin - low)[image].max(0), (high - origin)[image].max(0)
         return origin, np.maximum(2 * below, 2 * above - 1)
 
-    origin, grid = fit(np.where((stated < 2 * stop) & (stop <= stated), stated, stop))
+    origin, grid = fit(whole_length(stated, stop))
     # Scanners round, so a few lines more or fewer than stated are no contradiction.
     wrong = (stop - first > 1.1 * stated + 1) | (grid + 8 < encoding.least_coverage * stated)
     holds = not wrong.any() and not astray.any()
     origin, grid = (origin, np.maximum(grid, stated)) if holds else fit(stop)
     _check_grid(measurement, grid, table[image])
-    return grid, index - origin + grid // 2, holds
+    table["start"] = index - origin + grid // 2
+    return grid, holds
 
 
 def _check_grid(measurement: Measurement, grid: NDArray, image: NDArray) -> None:

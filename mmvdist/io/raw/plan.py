@@ -28,20 +28,19 @@ class Raw:
 
 @dataclass(frozen=True)
 class Lines:
-    """Readouts and their places, sorted by the slice or volume that they belong to."""
+    """Readouts, sorted by the slice or volume that they belong to."""
 
     table: NDArray
-    starts: NDArray  # (readout, 3): where its sample 0 lies on the grid
     problems: NDArray  # (readout,): the flat index into `batch`
     batch: tuple[int, ...]
 
-    def within(self, box: Box) -> Iterator[tuple[tuple[int, ...], NDArray, NDArray]]:
-        """For each slice or volume in `box`: its index in the box, its readouts, their starts."""
+    def within(self, box: Box) -> Iterator[tuple[tuple[int, ...], NDArray]]:
+        """For each slice or volume in `box`: its index in the box, and its readouts."""
         for at in np.ndindex(extent(box)):
             index = [side.start + step for side, step in zip(box, at, strict=True)]
             problem = np.ravel_multi_index(index, self.batch)
             rows = slice(*np.searchsorted(self.problems, [problem, problem + 1]))
-            yield at, self.table[rows], self.starts[rows]
+            yield at, self.table[rows]
 
 
 @dataclass(frozen=True)
@@ -72,34 +71,32 @@ def plan_of(raw: Raw) -> Plan:
             refusals.check_lines(measurement)
             echo.settle(measurement, raw.centre)
             placement.drop_stale_oversampling(measurement)
-        grid, starts, holds = placement.place(measurement)
-        placed = _on_grid(measurement, labels, grid, starts)
+        grid, holds = placement.place(measurement)
+        placed = _on_grid(measurement, labels, grid)
         return Plan(measurement, labels, tuple(grid.tolist()), holds, placed)
     if unused := np.count_nonzero(measurement.table["role"] == CALIBRATION):
         measurement.notices.append(f"is non-Cartesian and has {unused} calibration lines: left out")
     # Every readout is a shot of its own, in the order of the file.
-    lines = _sorted(image, np.zeros((len(image), 3), int), labels)
+    lines = _sorted(image, labels)
     first, stop = readouts.kept(lines.table)
-    lines.starts[:, 1] = np.arange(len(image)) - lines.problems.searchsorted(lines.problems)
-    lines.starts[:, 2] = -first
-    shots = (1, int(lines.starts[:, 1].max()) + 1, int((stop - first).max()))
+    shot = np.arange(len(image)) - lines.problems.searchsorted(lines.problems)
+    lines.table["start"][:, 1], lines.table["start"][:, 2] = shot, -first
+    shots = (1, int(shot.max()) + 1, int((stop - first).max()))
     return Plan(measurement, labels, shots, True, {"kspace": lines})
 
 
-def _on_grid(
-    measurement: Measurement, labels: list[NDArray], grid: NDArray, starts: NDArray
-) -> dict[str, Lines]:
+def _on_grid(measurement: Measurement, labels: list[NDArray], grid: NDArray) -> dict[str, Lines]:
     """The readouts of `kspace`, and those of `calibration` if the scan has any.
 
     Calibration lines join `kspace` if the same sequence took them, and fill only its gaps.
     """
-    table = measurement.table
+    table, line = measurement.table, measurement.table["start"][:, :2]
     image = table["role"] & IMAGE != 0
     usable = (table["role"] & CALIBRATION != 0) & (table["coils"] == table["coils"][image][0])
-    usable &= ((starts[:, :2] >= 0) & (starts[:, :2] < grid[:2])).all(1)
+    usable &= ((line >= 0) & (line < grid[:2])).all(1)
     for counter, values in zip(table["counters"].T, labels, strict=True):
         usable &= np.isin(counter, values)
-    places = np.column_stack([table["counters"], starts[:, :2]])
+    places = np.column_stack([table["counters"], line])
     places = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     extra = usable & ~image
     if unfit := np.count_nonzero((table["role"] == CALIBRATION) & ~usable):
@@ -108,7 +105,7 @@ def _on_grid(
     mode = measurement.encoding.calibration
     separate = repeats.any() if mode is None else mode == "separate" and extra.any()
     merged = image if separate else image | (extra & ~repeats)
-    lines = {"kspace": _sorted(table[merged], starts[merged], labels)}
+    lines = {"kspace": _sorted(table[merged], labels)}
     reference = extra if separate else usable
     if reference.any():
         # Lines that only one frame or echo has calibrate the others too, but not other slices.
@@ -116,34 +113,34 @@ def _on_grid(
         own = [every if len(some) > 1 else some for some, every in zip(used, labels, strict=True)]
         own[0] = labels[0]
         if separate or list(map(len, own)) != list(map(len, labels)):
-            lines["calibration"] = _sorted(table[reference], starts[reference], own)
+            lines["calibration"] = _sorted(table[reference], own)
     elif mode == "interleaved" and len(labels[2]) * len(labels[3]) > 1:
         # Each frame measures other lines, so the mean of the frames has them all.
         own = [*labels[:2], labels[2][:1], labels[3][:1], labels[4]]
-        lines["calibration"] = _sorted(table[image], starts[image], own)
+        lines["calibration"] = _sorted(table[image], own)
     return lines
 
 
-def _sorted(table: NDArray, starts: NDArray, labels: list[NDArray]) -> Lines:
+def _sorted(table: NDArray, labels: list[NDArray]) -> Lines:
     """The readouts as `Lines`. A counter with one label puts them all in the same place."""
     batch = tuple(map(len, labels))
     index = list(map(np.searchsorted, labels, table["counters"].T))
     problems = np.asarray(np.ravel_multi_index(index, batch, mode="clip"))
     order = np.argsort(problems, kind="stable")
-    return Lines(table[order], starts[order], problems[order], batch)
+    return Lines(table[order], problems[order], batch)
 
 
-def spans(table: NDArray, starts: NDArray, width: int) -> Iterator[tuple[Box, slice]]:
+def spans(table: NDArray, width: int) -> Iterator[tuple[Box, slice]]:
     """For each readout, its place on the grid and the samples that go there."""
-    first, stop = readouts.kept(table)
+    starts, (first, stop) = table["start"], readouts.kept(table)
     first, stop = np.maximum(first, -starts[:, 2]), np.minimum(stop, width - starts[:, 2])
     for z, y, x, a, b in np.column_stack([starts, first, np.maximum(first, stop)]).tolist():
         yield (z, y, slice(x + a, x + b)), slice(a, b)
 
 
-def tally(table: NDArray, starts: NDArray, grid: tuple[int, ...]) -> NDArray:
+def tally(table: NDArray, grid: tuple[int, ...]) -> NDArray:
     """How many readouts cover each place."""
     counts = np.zeros(grid, np.uint16)
-    for place, _ in spans(table, starts, grid[2]):
+    for place, _ in spans(table, grid[2]):
         counts[place] += 1
     return counts

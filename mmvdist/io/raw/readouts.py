@@ -26,10 +26,13 @@ READOUT = np.dtype(
         ("discard", "i4", 2),  # samples to drop at the start and at the end, as saved
         ("reversed", "?"),
         ("role", "u1"),
+        ("flags", "u8"),  # ISMRMRD's, from which its readers derive `role` and `reversed`
+        ("encoding", "u4"),  # which of an ISMRMRD header's encodings it belongs to
         ("dwell", "f4"),  # in any unit; 0 if unknown
         ("index", "i4", 2),  # partition and line
         ("centre", "i4", 3),  # the partition, line and sample at k = 0; 0 if unset
         ("own_centre", "i4", 2),  # a second statement of that partition and line; 0 if unset
+        ("start", "i4", 3),  # where its sample 0 lies on the grid; the plan sets this
         ("time", "f8"),  # in ms; 0 if unknown
         ("counters", "u2", len(COUNTERS)),
         ("average", "u2"),
