@@ -146,7 +146,8 @@ def in_cycles(
     `stated` are the units that the format prescribes, if it does. `planes` is the depth of a stack
     of stars, whose kz is in cycles per pixel already, and 0 for any other scan.
     """
-    units, scale, shape = _units_and_shape(scan, hints, stated, what, planes)
+    with np.errstate(all="ignore"):
+        units, scale, shape = _units_and_shape(scan, hints, stated, what, planes)
     if units != "cycles":
         variable = scan["trajectory"].variable
         divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
@@ -159,7 +160,6 @@ def in_cycles(
     return scan.assign_attrs(recon_shape=shape)
 
 
-@np.errstate(all="ignore")
 def _units_and_shape(
     scan: xr.Dataset, hints: Hints, stated: str | None, what: str, planes: int
 ) -> tuple[str, NDArray, list[int]]:
