@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mmvdist.notices import warn
+
 POSITION, ORIENTATION = "position_mm", "orientation"
 LPS, IMAGE_AXIS = "lps", "image_axis"
 DIMS = (LPS, IMAGE_AXIS)
@@ -51,19 +53,24 @@ class Planes(NamedTuple):
     orientations: NDArray  # (..., 3, 3)
 
 
-def as_stack(image: xr.DataArray) -> xr.DataArray:
-    """`image` as (..., depth or slice, row, column). A single plane gets a `slice` of length 1."""
+def as_stack(
+    image: xr.DataArray, source: xr.Dataset, output: str
+) -> tuple[xr.DataArray, Planes | None]:
+    """`image` as (..., depth or slice, row, column), and where its planes lie.
+
+    A single plane gets a `slice` of length 1. If the store `source` does not place the planes, they
+    are None, and a warning names the file `output`.
+    """
     third = "depth" if "depth" in image.dims else "slice"
     if third not in image.dims:
         image = image.expand_dims(third)
-    return image.transpose(..., third, "row", "column")
+    image = image.transpose(..., third, "row", "column")
+    if (planes := _planes(image, source)) is None:
+        warn(f"the scan has no geometry, so {output} does not say how it lies in the patient")
+    return image, planes
 
 
-def planes(image: xr.DataArray, source: xr.Dataset) -> Planes | None:
-    """Where the planes of `image` lie, or None if its store `source` does not say.
-
-    The last axes of `image` are row and column.
-    """
+def _planes(image: xr.DataArray, source: xr.Dataset) -> Planes | None:
     sizes = source.attrs.get("voxel_size_mm")
     if sizes is None or not {POSITION, ORIENTATION} <= set(source.coords):
         return None

@@ -1,6 +1,5 @@
 """Saving figures to files."""
 
-import io
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -21,7 +20,6 @@ def check_free(path: PathLike, overwrite: bool) -> None:
 
 def save(figure: Figure, path: PathLike) -> None:
     """Write the file whole or not at all."""
-    content, file = io.BytesIO(), Location.of(path)
-    figure.savefig(content, format=Path(path).suffix.lower()[1:])
-    with writing(file):
-        file.write(content.getvalue())
+    file = Location.of(path)
+    with writing(file), file.stream() as stream:
+        figure.savefig(stream, format=Path(path).suffix.lower()[1:])

@@ -1,5 +1,6 @@
 """Input files: opened read-only, with every sign of damage turned into one message."""
 
+import codecs
 import shutil
 import stat
 import struct
@@ -96,10 +97,10 @@ class File:
         with self.open() as stream:
             return stream.read(count)
 
-    def require(self, end: int, what: str = "its header") -> None:
-        """Refuse a file that is shorter than `end` bytes, the length that `what` promises."""
+    def require(self, end: int) -> None:
+        """Refuse a file that is shorter than the `end` bytes that its header promises."""
         if end > self.size:
-            raise damaged(self, f"{what} promises {end:,} bytes, and it holds {self.size:,}")
+            raise damaged(self, f"its header promises {end:,} bytes, and it holds {self.size:,}")
 
 
 def read_at(stream: IO[bytes], offset: int, count: int) -> bytes:
@@ -108,6 +109,19 @@ def read_at(stream: IO[bytes], offset: int, count: int) -> bytes:
     if len(content) < count:
         raise EOFError(f"it ends before byte {offset + count:,}")
     return content
+
+
+def decoded(content: bytes) -> str:
+    """The text in whichever Unicode encoding it has, without a byte-order mark, with \\n only."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    return "\n".join(content.decode(encoding, "replace").rstrip("\0\x1a").splitlines())
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.containers.file import File, damaged
+from mmvdist.io.containers.file import File, damaged, decoded
 from mmvdist.io.containers.flat import Flat, reverse
 from mmvdist.io.containers.lazy import Mapped, Readable, arranged, long_axes
-from mmvdist.io.containers.text import decoded
 from mmvdist.io.guessing.arrays import Arrays
 from mmvdist.io.guessing.axes import Names
 from mmvdist.io.hints import Hints

@@ -1,15 +1,14 @@
 """A DICOM series, one file for each plane. It is marked as derived, and has no patient field."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from mmvdist import __version__
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
-from mmvdist.notices import warn
 
 SUFFIXES = (".dcm",)
 
@@ -32,9 +31,7 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
         raise InputError(
             f"{image.name} is no real image, as DICOM needs: export it to .nii or .npy"
         )
-    image = geometry.as_stack(image)
-    if (planes := geometry.planes(image, source)) is None:
-        warn(f"the scan has no geometry, so {path.name} does not say how it lies in the patient")
+    image, planes = geometry.as_stack(image, source, path.name)
     values = np.nan_to_num(image.values.astype(float), posinf=0, neginf=0)
     lowest = float(_decimals(min(values.min(), 0)))
     slope = float(_decimals((values.max() - lowest) / LARGEST or 1))
@@ -51,11 +48,11 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
         _save(path / f"{number + 1:06}.dcm", series | own, stored[at])
 
 
-def _series(image: xr.DataArray, has_geometry: bool) -> dict[str, Any]:
+def _series(image: xr.DataArray, has_geometry: bool) -> dict[str, object]:
     """The attributes that all files share."""
     from pydicom import uid
 
-    found: dict[str, Any] = dict.fromkeys(EMPTY, "")
+    found: dict[str, object] = dict.fromkeys(EMPTY, "")
     found |= {name: uid.generate_uid(None) for name in ("StudyInstanceUID", "SeriesInstanceUID")}
     found |= {
         "Modality": "MR",
@@ -94,7 +91,7 @@ def _decimals(value: float) -> str:
     return f"{value:.8g}"
 
 
-def _save(path: Path, attributes: dict[str, Any], pixels: np.ndarray) -> None:
+def _save(path: Path, attributes: dict[str, object], pixels: NDArray) -> None:
     import pydicom
 
     dataset = pydicom.Dataset()

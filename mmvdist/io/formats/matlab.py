@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -33,6 +33,9 @@ COMPLEX = 0x800  # a bit of an array's flags
 MAX_CELLS = 64  # larger cell and struct arrays are not searched for k-space
 VERSION_5 = (b"\0\1IM", b"\1\0MI")  # the end of the header, in either byte order
 
+# Numeric arrays by name. A cell or struct array that is not searched comes with None.
+Variables = Iterator[tuple[str, Readable | None]]
+
 
 def recognises(file: File, start: bytes) -> bool:
     if hdf5.is_hdf5(start):
@@ -44,25 +47,24 @@ def recognises(file: File, start: bytes) -> bool:
 def read(file: File, hints: Hints) -> Arrays:
     start = file.start()
     if hdf5.is_hdf5(start):
-        return _version_7_3(file)
-    if start[124:128] not in VERSION_5:
+        version, found = "7.3", dict(_datasets(file))
+    elif start[124:128] in VERSION_5:
+        version, found = "5", dict(_variables(file, "<" if start[126:128] == b"IM" else ">"))
+    else:
         raise damaged(file, "its MATLAB header is incomplete")
-    found = dict(_variables(file, "<" if start[126:128] == b"IM" else ">"))
     sources = {name: array for name, array in found.items() if array is not None}
     unsearched = [name for name in found if name not in sources]
-    return Arrays(str(file), "MATLAB 5", sources, rows_first=True, unsearched=unsearched)
+    return Arrays(str(file), f"MATLAB {version}", sources, rows_first=True, unsearched=unsearched)
 
 
-def _version_7_3(file: File) -> Arrays:
-    found = {key.replace("/", "."): array for key, array in hdf5.datasets(file).items()}
-    sources = {name: reverse(array) for name, array in found.items() if is_numeric(array.dtype)}
-    # Cell and struct arrays hold references to their members, and those are not followed.
-    unsearched = [name for name, array in found.items() if array.dtype.hasobject]
-    return Arrays(str(file), "MATLAB 7.3", sources, rows_first=True, unsearched=unsearched)
+def _datasets(file: File) -> Variables:
+    """Version 7.3's cell and struct arrays hold references, and those are not followed."""
+    for key, array in hdf5.datasets(file).items():
+        if is_numeric(array.dtype) or array.dtype.hasobject:
+            yield key.replace("/", "."), None if array.dtype.hasobject else reverse(array)
 
 
-@dataclass(frozen=True)
-class _Element:
+class _Element(NamedTuple):
     """A data element: its type, and where its content lies."""
 
     type: int
@@ -84,7 +86,7 @@ def _elements(stream: IO[bytes], order: str, start: int, end: int) -> Iterator[_
         start += length
 
 
-def _variables(file: File, order: str) -> Iterator[tuple[str, Readable | None]]:
+def _variables(file: File, order: str) -> Variables:
     with file.open() as stream:
         for element in _elements(stream, order, 128, file.size):
             if element.type == MATRIX:
@@ -114,11 +116,8 @@ def _inflate(file: File, start: int, size: int) -> Iterator[bytes]:
 
 def _arrays(
     content: Bytes, stream: IO[bytes], order: str, matrix: _Element, name: str | None = None
-) -> Iterator[tuple[str, Readable | None]]:
-    """The numeric arrays in `matrix`, named as MATLAB would reach them: `s.field`, `c{2}`.
-
-    A cell or struct array that is too large to be searched is listed with None.
-    """
+) -> Variables:
+    """The numeric arrays in `matrix`, named as MATLAB would reach them: `s.field`, `c{2}`."""
 
     def read_next(dtype: str) -> NDArray:
         element = next(elements, None)

@@ -28,9 +28,9 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
         raise InputError(f"{image.name} is no image, as NIfTI needs: export it to .npy or .mat")
     if image.ndim > 7 or max(image.shape) > 32767:
         raise InputError(f"{image.name} is too large for NIfTI: export it to .npy or .cfl")
-    image = geometry.as_stack(image)
+    image, planes = geometry.as_stack(image, source, path.name)
     third = image.dims[-3]
-    order, affine = _placed(image, geometry.planes(image, source), path.name)
+    order, affine = _placed(image, planes, path.name)
     values = image.isel({third: order}).transpose("column", "row", third, ...).values
     volume = nibabel.Nifti1Image(values, None, dtype=values.dtype)
     if sizes := _voxel_sizes(image):
@@ -64,7 +64,6 @@ def _placed(
     if "slice_position_mm" in image.coords and "depth" not in image.dims:
         order = np.argsort(np.atleast_1d(image["slice_position_mm"]))
     if planes is None:
-        warn(f"the scan has no geometry, so {name} does not say how it lies in the patient")
         return order, None
     corners = planes.corners.reshape(-1, count, 3)
     orientations = planes.orientations.reshape(-1, 3, 3)

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io.containers.file import File, damaged, parsing
-from mmvdist.io.containers.text import decoded
+from mmvdist.io.containers.file import File, damaged, decoded, parsing
 
 MAX_BYTES = 1 << 28
 MAX_SHAPES = 1 << 26  # samples in all waveforms, which the file holds compressed

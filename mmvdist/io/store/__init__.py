@@ -124,8 +124,9 @@ def _write_variable(location: Location, variable: xr.Variable) -> None:
     sizes = {str(dim): size for dim, size in variable.sizes.items()}
     values = variable.values
     if values.dtype.kind in "OUST":
-        layout: Any = {"shape": values.shape, "dimension_names": tuple(sizes)}
-        array = zarr.create_array(location.for_writing, dtype=str, **layout)
+        array = zarr.create_array(
+            location.for_writing, shape=values.shape, dtype=str, dimension_names=tuple(sizes)
+        )
         values = values.astype(str)
     else:
         array = require_array(location, sizes, values.shape, values.dtype)
@@ -144,14 +145,14 @@ def seal(location: Location, kind: str, small: xr.Dataset) -> None:
     mark_group(location, {**small.attrs, **attrs})
 
 
-def mark_group(location: Location, attrs: Mapping[str, Any]) -> None:
+def mark_group(location: Location, attrs: Mapping[str, object]) -> None:
     """Write the metadata that makes the folder `location` a zarr group."""
     group = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
     (location / ROOT).write(to_json(group).encode())
 
 
-def to_json(value: Any) -> str:
-    def plain(item: Any) -> Any:
+def to_json(value: object) -> str:
+    def plain(item: object) -> object:
         return item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)
 
     return json.dumps(value, default=plain)

@@ -1,5 +1,9 @@
-"""Files and folders at a path or at any fsspec URL, written whole or not at all."""
+"""Files and folders at a path or at any fsspec URL, written whole or not at all.
 
+A local file is flushed to the disk, so that a power cut cannot lose what counts as finished.
+"""
+
+import asyncio
 import errno
 import io
 import os
@@ -9,12 +13,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import fsspec
+from zarr.abc.buffer import Buffer
+from zarr.storage import LocalStore
 
 from mmvdist.errors import InputError, RunError
-from mmvdist.io.store.flushing import FlushedStore, flush_file, flush_names
 
 ROOT = "zarr.json"  # zarr's metadata file; a folder counts as a store only once it has one
 PARTIAL = ".partial"  # the suffix of a file that is still being written; zarr uses it too
@@ -56,14 +61,14 @@ class Location:
         return fsspec.url_to_fs(self.url, use_listings_cache=False)[0]
 
     @property
-    def for_zarr(self) -> Any:
+    def for_zarr(self) -> Path | str:
         # As a string, a local name with "::" in it would be read as a chain of URLs.
         return Path(self.url) if self.is_local else self.url
 
     @property
-    def for_writing(self) -> Any:
+    def for_writing(self) -> LocalStore | str:
         """Like `for_zarr`, but a local write returns only once its bytes are on the disk."""
-        return FlushedStore(Path(self.url)) if self.is_local else self.url
+        return _FlushedStore(Path(self.url)) if self.is_local else self.url
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -117,9 +122,9 @@ class Location:
         try:
             with draft.open("wb") as stream:
                 yield stream
-            flush_file(draft)
+            _flush(draft)
             draft.replace(self.url)
-            flush_names(draft)
+            _flush_names(draft)
         finally:
             draft.unlink(missing_ok=True)
 
@@ -147,7 +152,7 @@ class Location:
                 aside.remove()
                 Path(old.url).rename(aside.url)
             Path(self.url).rename(old.url)
-            flush_names(Path(old.url))
+            _flush_names(Path(old.url))
             aside.remove()
             return
         (old / ROOT).remove()
@@ -178,3 +183,37 @@ def writing(location: Location) -> Iterator[None]:
             raise RunError(f"the disk that holds {location} is full: free some space") from error
         cause = error.strerror or error
         raise RunError(f"{location} cannot be written ({cause}): choose another output") from error
+
+
+def _flush(path: Path, mode: int = os.O_RDWR) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # the file system has no fsync
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _flush_names(path: Path) -> None:
+    """Flush the folder that lists `path`, and its parent, because the folder may be new too."""
+    for folder in path.parents[:2]:
+        with suppress(PermissionError):  # not every system lets a folder be opened
+            _flush(folder, os.O_RDONLY)
+
+
+class _FlushedStore(LocalStore):
+    """A local zarr store that flushes every file that it writes."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await super().set(key, value)
+        await asyncio.to_thread(self._flush_key, key)
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        await super().set_if_not_exists(key, value)
+        await asyncio.to_thread(self._flush_key, key)
+
+    def _flush_key(self, key: str) -> None:
+        _flush(self.root / key)
+        _flush_names(self.root / key)
