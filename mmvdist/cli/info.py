@@ -1,10 +1,9 @@
 """Say what a scan or a result holds."""
 
 import argparse
-import sys
 
 from mmvdist.cli import scan_flags
-from mmvdist.cli.main import printable
+from mmvdist.cli.terminal import print_line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,9 +19,4 @@ def run(arguments: argparse.Namespace) -> None:
     facts = facts or list(inspect.of_scan(scan_flags.read_source(arguments)))
     width = max(len(label) for label, _ in facts)
     for label, text in facts:
-        print(_encodable(printable(f"{label:{width}}  {text}".replace("\n", " "))))
-
-
-def _encodable(line: str) -> str:
-    encoding = sys.stdout.encoding or "utf-8"
-    return line.encode(encoding, "backslashreplace").decode(encoding)
+        print_line(f"{label:{width}}  {text}")

@@ -9,23 +9,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mmvdist import __version__
+from mmvdist.cli.terminal import Formatter
 from mmvdist.errors import InputError, RunError
 from mmvdist.notices import log
 
 # Each is a module here with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
 # It imports NumPy and everything heavier inside `run`, so that `--help` answers at once.
 COMMANDS = ("demo", "convert", "reconstruct", "sample", "design", "info", "plot", "export")
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that a file's name cannot drive a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-
-
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        label = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        return label + printable(record.getMessage())
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -48,7 +38,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
         collect_rarely()
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter())
+    handler.setFormatter(Formatter())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     # A scheduler ends a job with SIGTERM: unwind as for Ctrl-C, so that workers are stopped too.

@@ -3,11 +3,12 @@
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from mmvdist.plot import panels
 
 
-def draw(truth: np.ndarray, separate: xr.Dataset, joint: xr.Dataset) -> Figure:
+def draw(truth: NDArray, separate: xr.Dataset, joint: xr.Dataset) -> Figure:
     """The middle echo is shown, and the errors in the titles are those of all echoes."""
     figure, axes = panels.grid(6, 3)
     shown, head = len(truth) // 2, truth > 0.1 * truth.max()

@@ -1,18 +1,20 @@
 """`draw`, which picks the figure that suits a result."""
 
 import os
-from typing import Any
+from typing import cast
 
 import xarray as xr
 from matplotlib.figure import Figure
 
 from mmvdist.errors import InputError
 from mmvdist.io.store import open_store
-from mmvdist.io.store.location import Location
+from mmvdist.io.store.location import Location, PathLike
 from mmvdist.plot import design, posterior, solution, variable
 
 
-def draw(result: Any, name: str | None = None, /, **index: int) -> Figure:
+def draw(
+    result: xr.Dataset | xr.DataTree | PathLike, name: str | None = None, /, **index: int
+) -> Figure:
     """A figure of what `solve`, `reconstruct`, `sample` or a design gave, or of its store.
 
     It shows the middle of a batch or a volume. `index` chooses another place, such as `slice=3`.
@@ -20,25 +22,25 @@ def draw(result: Any, name: str | None = None, /, **index: int) -> Figure:
     """
     if isinstance(result, str | os.PathLike):
         result = _open(result)
-    is_tree = isinstance(result, xr.DataTree)
-    kind = result.attrs.get("mmvdist_kind", "posterior" if is_tree else "result")
-    if kind == "scan" or (kind == "result" and "x" not in result and "image" not in result):
+    root = result.to_dataset() if isinstance(result, xr.DataTree) else result
+    kind = root.attrs.get("mmvdist_kind", "result" if root is result else "posterior")
+    if kind == "scan" or (kind == "result" and "x" not in root and "image" not in root):
         raise InputError("this is not a result: run mmvdist reconstruct on it first")
-    nodes = result.subtree if is_tree else [result]
+    nodes = result.subtree if isinstance(result, xr.DataTree) else [root]
     sizes = {dim: size for node in nodes for dim, size in node.sizes.items()}
     for dim, place in index.items():
         if not -sizes.get(dim, 0) <= place < sizes.get(dim, 0):
             raise InputError(f"there is no {dim} {place}: the result's sizes are {sizes}")
     if name is not None:
-        return variable.draw(result.to_dataset() if is_tree else result, name, index)
+        return variable.draw(root, name, index)
     if kind == "result":
-        return solution.draw(result, index)
+        return solution.draw(root, index)
     if kind == "design":
-        return design.draw(result.isel(index))
-    return posterior.draw(result, index)
+        return design.draw(root.isel(index))
+    return posterior.draw(cast(xr.DataTree, result), index)
 
 
-def _open(path: Any) -> Any:
+def _open(path: PathLike) -> xr.Dataset | xr.DataTree:
     root = open_store(path)
     if root.attrs.get("mmvdist_kind") != "posterior":
         return root

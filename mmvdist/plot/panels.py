@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FixedFormatter, MaxNLocator
+from numpy.typing import NDArray
 
 from mmvdist.reliability import DOUBTS, doubts_of
 
@@ -26,9 +27,9 @@ def grid(count: int, columns: int, height: float = 1.0) -> tuple[Figure, list[Ax
     return figure, [figure.add_subplot(rows, min(count, columns), n + 1) for n in range(count)]
 
 
-def brightest(values: Any) -> float:
+def brightest(values: NDArray) -> float:
     """The value to show as white: a few hot pixels must not darken the rest."""
-    finite = np.asarray(values)[np.isfinite(values)]
+    finite = values[np.isfinite(values)]
     return float(np.percentile(finite, 99.7) or finite.max() or 1) if finite.size else 1.0
 
 
@@ -45,11 +46,11 @@ def vector_dims(dims: Sequence[Hashable]) -> list[Hashable]:
     return [dims[0]] if len(dims) > 1 and dims[0] not in ("depth", "row") else []
 
 
-def magnitude(axes: Axes, values: Any, title: str, white: float, aspect: float = 1.0) -> None:
+def magnitude(axes: Axes, values: NDArray, title: str, white: float, aspect: float = 1.0) -> None:
     _show(axes, values, title, aspect, cmap="gray", norm=Normalize(0, white))
 
 
-def phase(axes: Axes, values: Any, title: str, white: float, aspect: float = 1.0) -> None:
+def phase(axes: Axes, values: NDArray, title: str, white: float, aspect: float = 1.0) -> None:
     """Show the phase as a colour, which fades to black where there is too little signal."""
     angles, limits = np.angle(values), Normalize(-np.pi, np.pi)
     _show(
@@ -62,14 +63,14 @@ def phase(axes: Axes, values: Any, title: str, white: float, aspect: float = 1.0
 
 
 def error_bar(
-    axes: Axes, values: Any, title: str, aspect: float = 1.0, top: float | None = None
+    axes: Axes, values: NDArray, title: str, aspect: float = 1.0, top: float | None = None
 ) -> None:
     _show(axes, values, title, aspect, cmap="magma", norm=Normalize(0, top or brightest(values)))
     # Each label is a full number, because there is no room below for a common factor.
     _colour_bar(axes, format="%g", ticks=MaxNLocator(4))
 
 
-def variance(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
+def variance(axes: Axes, values: NDArray, title: str, aspect: float = 1.0) -> None:
     """Show variances on a logarithmic scale of one to four decades."""
     values, top = np.asarray(values, float), brightest(values)
     bottom = np.clip(np.min(values, where=values > 0, initial=top), top * 1e-4, top / 20)
@@ -77,12 +78,12 @@ def variance(axes: Axes, values: Any, title: str, aspect: float = 1.0) -> None:
     _colour_bar(axes)
 
 
-def rhat(axes: Axes, values: Any, aspect: float = 1.0) -> None:
+def rhat(axes: Axes, values: NDArray, aspect: float = 1.0) -> None:
     _show(axes, values, "R-hat", aspect, cmap="Reds", norm=Normalize(1, 1.1))
     _colour_bar(axes, extend="max")
 
 
-def _show(axes: Axes, values: Any, title: str, aspect: float, **style: Any) -> None:
+def _show(axes: Axes, values: NDArray, title: str, aspect: float, **style: Any) -> None:
     axes.imshow(values, aspect=aspect, **style)
     axes.set_title(title, parse_math=False)
     axes.set_axis_off()

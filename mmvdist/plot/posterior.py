@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from numpy.typing import NDArray
 
 from mmvdist.plot import panels
 
@@ -55,7 +56,7 @@ def _statistics(tree: xr.DataTree, name: str) -> xr.Dataset:
     return xr.Dataset({"mean": mean, **rest}).compute()
 
 
-def _maps(axes: np.ndarray, statistics: xr.Dataset, aspect: float) -> None:
+def _maps(axes: NDArray, statistics: xr.Dataset, aspect: float) -> None:
     mean = statistics["mean"].values
     panels.magnitude(axes[0], abs(mean), "posterior mean", panels.brightest(abs(mean)), aspect)
     panels.error_bar(axes[1], statistics["std"].values, "standard deviation", aspect)

@@ -56,7 +56,7 @@ def _vectors(result: xr.Dataset) -> Figure:
     """Two-dimensional x: the first vectors in a row, with their standard deviations below."""
     shape = result["x"].shape[-2:]
     x = abs(result["x"].values).reshape(-1, *shape)[: panels.MAX_VECTORS]
-    std = result["std"].values.reshape(-1, *shape)[: len(x)] if "std" in result else np.empty(0)
+    std = result["std"].values.reshape(-1, *shape)[: len(x)] if "std" in result else x[:0]
     figure, axes = panels.grid(len(x) + len(std), len(x), shape[0] / shape[1])
     for place, values in enumerate(x):
         panels.magnitude(axes[place], values, f"|x|, vector {place}", panels.brightest(x))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.layout import describe_place
@@ -34,7 +35,7 @@ def draw(result: xr.Dataset, name: str, index: Mapping[str, int]) -> Figure:
     return figure
 
 
-def _side_by_side(images: dict[str, np.ndarray], aspect: float) -> Figure:
+def _side_by_side(images: dict[str, NDArray], aspect: float) -> Figure:
     values = np.stack(list(images.values()))
     white, has_phase = panels.brightest(abs(values)), np.iscomplexobj(values)
     count = 2 * len(images) if has_phase else len(images)

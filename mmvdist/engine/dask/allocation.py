@@ -1,12 +1,12 @@
 """Which workers serve which problem, as workers come and go and problems end."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from threading import Lock
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from mmvdist.engine.dask.connection import Connection
+from mmvdist.engine.dask.connection import Connection, Workers
 from mmvdist.engine.dask.cost import WORTHWHILE, Costs
 from mmvdist.engine.resources import BASELINE, gigabytes
 from mmvdist.errors import InputError
@@ -33,18 +33,18 @@ class MemoryNeeds:
         peak = problems * (self.once + self.each * self.shard_size(count))
         return BASELINE / PAUSED + peak / KILLED
 
-    def fewest(self, workers: Mapping[str, Any]) -> int:
+    def fewest(self, workers: Workers) -> int:
         """The fewest such workers that hold a problem. That may be more than there are."""
         limit = _smallest_limit(workers)
         counts = (count for count in range(1, self.most + 1) if self.limit(count) <= limit)
         return next(counts, self.most + 1)
 
-    def fits_whole(self, workers: Mapping[str, Any], problems: int) -> bool:
+    def fits_whole(self, workers: Workers, problems: int) -> bool:
         """Whether all threads of a worker can each hold one."""
         threads = max(worker["nthreads"] for worker in workers.values())
         return self.limit(1, min(threads, problems)) <= _smallest_limit(workers)
 
-    def check(self, workers: Mapping[str, Any]) -> None:
+    def check(self, workers: Workers) -> None:
         fewest, count = self.fewest(workers), min(len(workers), self.most)
         if fewest > count:
             where = "1 worker" if count == 1 else f"{count} workers"
@@ -56,7 +56,7 @@ class MemoryNeeds:
             )
 
 
-def _smallest_limit(workers: Mapping[str, Any]) -> float:
+def _smallest_limit(workers: Workers) -> float:
     return min((w["memory_limit"] or math.inf for w in workers.values()), default=math.inf)
 
 

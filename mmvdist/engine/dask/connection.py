@@ -4,7 +4,7 @@ import asyncio
 import math
 import operator
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from concurrent import futures
 from importlib.util import find_spec
 from pkgutil import resolve_name
@@ -23,8 +23,10 @@ from mmvdist.notices import warn
 POLL = 0.5  # seconds between looks at the cluster
 STALL = 20.0  # seconds after which an idle worker that Dask has paused counts as stuck
 
+Workers = Mapping[str, Mapping[str, Any]]  # what the scheduler says of each, by its address
 
-def pack(function: Any, *arguments: Any) -> bytes:
+
+def pack(function: Callable, *arguments: object) -> bytes:
     """A call as bytes, which the scheduler passes on unopened: it needs neither us nor JAX."""
     return bytes(pickle.dumps((function, arguments)))
 
@@ -40,11 +42,11 @@ class Connection:
             raise InputError(f"the Dask client is {client.status}: connect a new one")
         self.client, self.address = client, client.scheduler.address
         self.stopped = Event()  # ends the waits of all threads
-        self._workers: dict[str, Any] = {}
+        self._workers: Workers = {}
         self._looked, self._short = -math.inf, False
         self._paused_since: dict[str, float] = {}
 
-    def submit(self, call: bytes | Future, *extra: Any, **options: Any) -> Future:
+    def submit(self, call: bytes | Future, *extra: object, **options: Any) -> Future:
         """Have a worker make a `pack`ed call, with `extra` as its first arguments."""
         self._check_scheduler()
         # By name, since a worker that cannot unpickle a task drops out without saying why.
@@ -52,7 +54,9 @@ class Connection:
         arguments = entry, versions(), call, *extra
         return self.client.submit(operator.call, *arguments, pure=False, **options)
 
-    def wait(self, function: Any, *arguments: Any, on: Collection[str] = (), **options: Any) -> Any:
+    def wait(
+        self, function: Callable, *arguments: object, on: Collection[str] = (), **options: Any
+    ) -> Any:
         """Call the client's `function`. Raises `WorkerLostError` if a worker in `on` leaves."""
 
         async def call() -> Any:
@@ -82,10 +86,10 @@ class Connection:
                 raise WorkerLostError(f"the worker {min(gone)} left") from error
             raise
 
-    def workers(self, age: float = POLL) -> dict[str, Any]:
+    def workers(self, age: float = POLL) -> Workers:
         """What the scheduler knew of each worker at most `age` seconds ago."""
 
-        async def identity(**_: Any) -> Any:
+        async def identity(**_: object) -> dict:
             return await self.client.scheduler.identity(n_workers=-1)
 
         if time.monotonic() - self._looked >= age:

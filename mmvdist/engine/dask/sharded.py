@@ -10,7 +10,6 @@ import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from distributed import Future
@@ -55,7 +54,7 @@ class ShardedProblem:
             self.leases.append(self._submit(address, call, self.names[address]))
         self._gather(self.leases)
 
-    def answer(self, call: str, *arguments: Any) -> Answer:
+    def answer(self, call: str, *arguments: object) -> Answer:
         started, packed = time.monotonic(), pack(worker.answer, self.calls, call, arguments)
         self.calls += 1
         addresses, futures = list(self.names), list[Future]()
@@ -76,7 +75,7 @@ class ShardedProblem:
         _release(self.leases)
 
     def _subtree(
-        self, addresses: list[str], call: Any, parent: str | None, futures: list[Future]
+        self, addresses: list[str], call: bytes | Future, parent: str | None, futures: list[Future]
     ) -> Future:
         """The combined answer of these workers, on the first. All tasks are added to `futures`."""
         head = addresses[0]
@@ -93,7 +92,7 @@ class ShardedProblem:
         futures.append(self._submit(head, self.merge, *answers))
         return futures[-1]
 
-    def _submit(self, address: str, call: Any, *extra: Any) -> Future:
+    def _submit(self, address: str, call: bytes | Future, *extra: object) -> Future:
         key = f"vectors-{uuid.uuid4().hex}"
         return self.connection.submit(call, *extra, key=key, workers=[address])
 

@@ -74,7 +74,7 @@ def _run_whole(task: Task, shard: Shard, stopwatch: Stopwatch | None = None) -> 
     worker, last = get_worker(), time.monotonic()
     state = worker.state.tasks.get(worker.get_current_task())
 
-    def watch(*_: Any) -> None:
+    def watch(*_: object) -> None:
         nonlocal last
         leaving = worker.status not in (Status.running, Status.paused)
         if leaving or state is None or state.state == "cancelled":
@@ -96,7 +96,9 @@ def run_bundle(task: Task, shards: list[Shard]) -> tuple[list[Outcome], float]:
     return outcomes, statistics.median(seconds)
 
 
-def try_whole(task: Task, shard: Shard, costs: Costs, choices: Any) -> Outcome | Costs:
+def try_whole(
+    task: Task, shard: Shard, costs: Costs, choices: tuple[int, int] | None
+) -> Outcome | Costs:
     """A problem that seems small. If it would pay to split it, its true costs."""
     try:
         return _run_whole(task, shard, Stopwatch(costs, WHOLE, choices))
@@ -119,7 +121,7 @@ def hold(name: str, shard: Shard) -> Answer:
     return Answer()
 
 
-def answer(name: str, number: int, call: str, arguments: tuple[Any, ...]) -> Answer:
+def answer(name: str, number: int, call: str, arguments: tuple[object, ...]) -> Answer:
     """The shard's reply to the driver's call of this `number`, counted from 0."""
     held = _held.get(name)
     # If a worker comes back at its old address, Dask runs `hold` again: that shard is blank.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File, damaged
 from mmvdist.io.containers.lazy import Box
+
+if TYPE_CHECKING:
+    import h5py
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -22,7 +25,7 @@ def is_hdf5(start: bytes) -> bool:
 
 
 @contextmanager
-def opened(file: File) -> Iterator[Any]:
+def opened(file: File) -> Iterator["h5py.File"]:
     import h5py
 
     # A reader needs no lock, and network file systems often refuse one.
@@ -63,7 +66,7 @@ def datasets(file: File) -> dict[str, Stored]:
 
     found = {}
 
-    def note(key: str, item: Any) -> None:
+    def note(key: str, item: h5py.HLObject) -> None:
         # MATLAB keeps its own records in groups whose names start with #.
         if isinstance(item, h5py.Dataset) and item.shape is not None and key[:1] != "#":
             if item.is_virtual or item.external:
@@ -76,7 +79,7 @@ def datasets(file: File) -> dict[str, Stored]:
     return found
 
 
-def _fault(item: Any) -> str | None:
+def _fault(item: "h5py.Dataset") -> str | None:
     if item.dtype.hasobject:
         return None  # values of variable length are checked as they are read
     if not _is_standard(item.id.get_type()):
@@ -84,7 +87,7 @@ def _fault(item: Any) -> str | None:
     return None if _is_complete(item) else f"promises {item.shape}, and the file holds less"
 
 
-def _is_standard(kind: Any) -> bool:
+def _is_standard(kind: "h5py.h5t.TypeID") -> bool:
     """Whether NumPy has exactly this HDF5 type. Converting a damaged type can crash HDF5."""
     from h5py import h5t
 
@@ -94,7 +97,7 @@ def _is_standard(kind: Any) -> bool:
     return kind.get_class() not in (h5t.FLOAT, h5t.INTEGER) or kind == h5t.py_create(kind.dtype)
 
 
-def _is_complete(item: Any) -> bool:
+def _is_complete(item: "h5py.Dataset") -> bool:
     """Whether all of a dataset was written. HDF5 reads the rest as zeros."""
     if item.chunks is None:
         return bool(item.id.get_storage_size() >= math.prod(item.shape) * item.dtype.itemsize)

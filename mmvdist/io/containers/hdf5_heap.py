@@ -9,7 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,9 @@ from numpy.typing import NDArray
 from mmvdist.errors import InputError
 from mmvdist.io.containers import hdf5
 from mmvdist.io.containers.file import File, damaged, read_at
+
+if TYPE_CHECKING:
+    import h5py
 
 # What a record holds in place of a value: its number of items, and where it is.
 REFERENCE = np.dtype([("count", "<u4"), ("collection", "<u8"), ("index", "<u4")])
@@ -27,7 +30,7 @@ RECORDS = 4096  # how many are read at a time
 class Heap:
     """The global heap of an open HDF5 file, read from its bytes."""
 
-    def __init__(self, file: File, stream: IO[bytes], root: Any) -> None:
+    def __init__(self, file: File, stream: IO[bytes], root: "h5py.File") -> None:
         if root.id.get_create_plist().get_sizes() != (8, 8):
             raise InputError(f"{file} has unusual HDF5 addresses: rewrite it with h5repack")
         self.file, self.stream, self.base = file, stream, root.userblock_size
@@ -56,7 +59,7 @@ class Heap:
             at += 16 + length + -length % 8  # objects are padded to a multiple of 8 bytes
         return objects
 
-    def records(self, dataset: Any) -> Iterator[NDArray]:
+    def records(self, dataset: "h5py.Dataset") -> Iterator[NDArray]:
         """The records of a 1-D dataset in blocks. A field of variable length is a `REFERENCE`."""
         dtype, left = _as_saved(dataset.dtype), int(dataset.size)
         self.file.require(left * dtype.itemsize // (1000 if dataset.compression else 1))
@@ -71,7 +74,7 @@ class Heap:
         if left:
             raise damaged(self.file, f"{left:,} of its {dataset.size:,} records are missing")
 
-    def _pieces(self, dataset: Any, itemsize: int) -> Iterator[bytes]:
+    def _pieces(self, dataset: "h5py.Dataset", itemsize: int) -> Iterator[bytes]:
         """The bytes of the dataset's records in order, with HDF5's filters undone."""
         if dataset.chunks is None:
             start = dataset.id.get_offset()
@@ -83,7 +86,7 @@ class Heap:
         options = dataset.id.get_create_plist()
         filters = [options.get_filter(at)[0] for at in range(options.get_nfilters())]
         length = dataset.chunks[0] * itemsize
-        chunks: list[Any] = []
+        chunks: list[h5py.h5d.StoreInfo] = []
         dataset.id.chunk_iter(chunks.append)
         for number, ((first, *_), skipped, start, size) in enumerate(sorted(chunks)):
             self.file.require(start + size)

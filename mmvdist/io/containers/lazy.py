@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-# A slice for each axis. They are typed Any because NumPy's hints reject `array[..., *slices]`.
-Box = tuple[Any, ...]
+Box = tuple[slice, ...]  # a slice for each axis
 
 
 class Readable(Protocol):
@@ -58,7 +57,7 @@ class _Backend(BackendArray):
     def __init__(self, source: Readable) -> None:
         self.source, self.shape, self.dtype = source, source.shape, source.dtype
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
@@ -76,7 +75,7 @@ class _Backend(BackendArray):
 class View:
     """A `Readable` that reads from `source`, and by default has its shape and dtype."""
 
-    source: Any
+    source: Readable
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,8 +86,11 @@ class View:
         return self.source.dtype
 
 
+@dataclass(frozen=True)
 class Held(View):
     """An xarray variable, lazy or not, as a `Readable`."""
+
+    source: xr.Variable  # type: ignore[assignment]
 
     def __getitem__(self, box: Box) -> NDArray:
         return self.source[box].values

@@ -8,6 +8,7 @@ import json
 import math
 import struct
 from collections.abc import Callable, Iterator, Mapping
+from mmap import mmap
 from typing import Any, NamedTuple
 
 MAGIC = b"yardl"
@@ -33,7 +34,7 @@ class Reader:
     Records become dictionaries, enumerations their symbols, and a union's value (tag, value).
     """
 
-    def __init__(self, content: Any) -> None:
+    def __init__(self, content: mmap) -> None:
         self.content, self.at = content, len(MAGIC)
         if (version := self._fixed("i")) != 1:
             raise ValueError(f"it has version {version} of the binary encoding, and 1 is known")
@@ -113,7 +114,7 @@ class Reader:
             kind["name"], [arguments.get(str(each), each) for each in kind["typeArguments"]]
         )
 
-    def _items(self, item: Decode, count: int) -> list[Any]:
+    def _items(self, item: Decode, count: int) -> list[object]:
         start, items = self.at, []
         for _ in range(count):
             items.append(item())
@@ -128,7 +129,7 @@ class Reader:
             [dim.get("length") for dim in dims] if isinstance(dims, list) else [None]
         )
 
-        def decode() -> Any:
+        def decode() -> list[object] | Floats:
             rank = len(dims) if isinstance(dims, list) else dims or self._count()
             shape = lengths if all(lengths) else [self._unsigned() for _ in range(min(rank, 64))]
             if all(lengths) or str(kind) not in FLOAT_BYTES:
@@ -166,7 +167,7 @@ class Reader:
         }
         return lambda: self._record(fields)
 
-    def _record(self, fields: Mapping[str, Decode]) -> dict[str, Any]:
+    def _record(self, fields: Mapping[str, Decode]) -> dict[str, object]:
         start = self.at
         record = {name: decode() for name, decode in fields.items()}
         if self.at == start:

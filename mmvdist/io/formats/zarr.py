@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass
 from math import ceil
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,6 +23,7 @@ from mmvdist.io.store.location import ROOT, Location
 class Chunked(View):
     """A zarr array that refuses a missing chunk, which zarr would read as the fill value."""
 
+    source: zarr.Array  # type: ignore[assignment]
     name: str
     location: Location
 
@@ -40,9 +40,9 @@ class Chunked(View):
         spans = (range(s.start // n, ceil(s.stop / n)) for s, n in zip(box, sizes, strict=True))
         for chunk in itertools.product(*spans):
             starts = [at * n - side.start for at, n, side in zip(chunk, sizes, box, strict=True)]
-            where: Any = [slice(max(s, 0), s + n) for s, n in zip(starts, sizes, strict=True)]
+            where = tuple(slice(max(s, 0), s + n) for s, n in zip(starts, sizes, strict=True))
             key = self.source.metadata.encode_chunk_key(chunk)
-            if _is_all(values[(*where, ...)], fill) and not (self.location / key).exists():
+            if _is_all(values[where], fill) and not (self.location / key).exists():
                 raise InputError(
                     f"{self.name} has a missing chunk, {key}: restore it, or if it was all "
                     "zeros write the store again with write_empty_chunks=True"
@@ -50,7 +50,7 @@ class Chunked(View):
         return values
 
 
-def _is_all(values: NDArray, fill: Any) -> bool:
+def _is_all(values: NDArray, fill: complex) -> bool:
     """Whether all `values` equal `fill`. The first is tried alone, and nearly always settles it."""
     is_fill = np.isnan if np.isnan(fill) else lambda numbers: numbers == fill
     return bool(is_fill(values.flat[:1]).all() and is_fill(values).all())

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,7 +31,7 @@ class Arrays:
     dims: Names | None = None
     units: str | None = None  # of a trajectory
     mask: xr.Variable | None = None
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Mapping[str, object] = field(default_factory=dict)
     unsearched: Sequence[str] = ()  # the names of cell and struct arrays that were not looked into
 
     def label(self, key: str) -> str:

@@ -32,7 +32,7 @@ class Samples:
     dtype = np.dtype(np.complex64)
 
     def __getitem__(self, box: Box) -> NDArray:
-        grid, coils = self.shape[-3:], box[-4]
+        grid, (coils, z, y, x) = self.shape[-3:], box[-4:]
         values = np.zeros((*extent(box[:-3]), *grid), self.dtype)
         lines = plan_of(self.raw).lines[self.key]
         with self.raw.file.open() as stream, np.errstate(all="ignore"):
@@ -41,7 +41,7 @@ class Samples:
                     values[at][:, *place] += read_samples(stream, row, coils)[:, used]
                 if (counts := tally(table, grid)).max() > 1:
                     values[at] /= np.maximum(counts, 1)
-        return values[(..., *box[-3:])]
+        return values[..., z, y, x]
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Paths:
                         kz = row["index"][0] - (row["centre"][0] or self.partitions // 2)
                         path = np.insert(path, 2, kz / self.partitions, axis=1)
                     points[at][place[1:]] = path[used, rank - 1 :: -1]
-        return points[(..., *box[-3:])]
+        return points[..., box[-3], box[-2], box[-1]]
 
 
 def _path(stream: IO[bytes], row: np.void, of_sequence: NDArray | None) -> NDArray:

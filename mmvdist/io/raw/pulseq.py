@@ -4,13 +4,16 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File, damaged, decoded, parsing
+
+if TYPE_CHECKING:
+    import pypulseq
 
 MAX_BYTES = 1 << 28
 MAX_SHAPES = 1 << 26  # samples in all waveforms, which the file holds compressed
@@ -63,7 +66,9 @@ def _cleaned(file: File) -> str:
     return text
 
 
-def _timed(file: File, sequence: Any, most_samples: int, signature: str) -> Sequence:
+def _timed(
+    file: File, sequence: "pypulseq.Sequence", most_samples: int, signature: str
+) -> Sequence:
     events = np.array(list(sequence.block_events.values()))
     lengths = np.array([sequence.adc_library.data[n][0] for n in events[:, 5] if n], np.int64)
     if not 0 < lengths.sum() <= most_samples:
@@ -83,7 +88,7 @@ def _timed(file: File, sequence: Any, most_samples: int, signature: str) -> Sequ
     return Sequence(k[:3].T, times, lengths, *pulses, fov, signature)
 
 
-def _check_durations(file: File, sequence: Any, events: NDArray) -> None:
+def _check_durations(file: File, sequence: "pypulseq.Sequence", events: NDArray) -> None:
     durations = np.array(list(sequence.block_durations.values()))
     library = sequence.grad_library
     ramps = {n: sum(library.data[n][1:4:2]) for n in library.data if library.type[n] == "t"}

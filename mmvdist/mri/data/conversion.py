@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io import store
@@ -60,7 +61,7 @@ def _copy(variable: xr.Variable, array: zarr.Array, batch: Sequence[str]) -> Non
             array[(*at, coils)] = values != 0 if array.dtype == np.uint8 else values
 
 
-def _report(source: str, peaks: np.ndarray, spoiled: list[str]) -> None:
+def _report(source: str, peaks: NDArray, spoiled: list[str]) -> None:
     if not peaks.any():
         cause = "holds NaN or infinity" if spoiled else "is all zeros"
         raise InputError(f"{source} {cause}: check how it was saved, and --variable")

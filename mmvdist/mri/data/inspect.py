@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -139,7 +138,7 @@ def _of_result(result: xr.Dataset, names: list[str]) -> Facts:
     yield from ((key, _text(value)) for key, value in attrs.items() if key not in internal)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key}={_text(item)}" for key, item in value.items())
     if isinstance(value, list):

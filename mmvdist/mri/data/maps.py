@@ -2,11 +2,10 @@
 
 import itertools
 import os
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io import formats
@@ -16,6 +15,7 @@ from mmvdist.io.guessing.arrays import Arrays, is_numeric
 from mmvdist.io.hints import Hints
 from mmvdist.io.layout import GRID, batch_dims, describe, sampled_dims, usual_name
 from mmvdist.io.store import is_marked
+from mmvdist.io.store.location import PathLike
 from mmvdist.mri import coverage
 from mmvdist.mri.data.survey import first_pattern
 from mmvdist.notices import warn
@@ -26,7 +26,7 @@ MAX_SETS = 4
 Sizes = dict[str, int]
 
 
-def with_maps(scan: xr.Dataset, maps: Any) -> xr.Dataset:
+def with_maps(scan: xr.Dataset, maps: ArrayLike | PathLike) -> xr.Dataset:
     """`scan` with the variable `maps`: (batch..., set, coil, *grid), for any of its batch."""
     dims = scan["kspace"].dims
     sampled = [scan.sizes[dim] for dim in sampled_dims(dims)]
@@ -58,7 +58,7 @@ def with_maps(scan: xr.Dataset, maps: Any) -> xr.Dataset:
     return scan.assign(maps=variable.transpose(*order))
 
 
-def _read(name: str) -> tuple[Any, bool]:
+def _read(name: str) -> tuple[ArrayLike, bool]:
     """The one array in a file, and whether its format puts the image's axes first."""
     if formats.is_store(name) and is_marked(name) and "maps" in (result := open_checked(name)):
         return result["maps"], False
@@ -76,7 +76,7 @@ def _read(name: str) -> tuple[Any, bool]:
     return source[whole(source.shape)], found.rows_first
 
 
-def _named(maps: Any, rows_first: bool, batch: Sizes, image: Sizes) -> xr.Variable | None:
+def _named(maps: ArrayLike, rows_first: bool, batch: Sizes, image: Sizes) -> xr.Variable | None:
     """`maps` with our names for their axes, or None if they do not fit these sizes."""
     if isinstance(maps, xr.DataArray):
         return _labelled(maps, batch, image)

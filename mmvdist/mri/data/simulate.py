@@ -4,6 +4,7 @@ import gzip
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.mri.grid import cropped, last_axes, to_images, to_kspace
@@ -51,7 +52,7 @@ def example_scan(
     return scan if echoes else scan.isel(echo=0)
 
 
-def _echoes(first: np.ndarray, count: int) -> np.ndarray:
+def _echoes(first: NDArray, count: int) -> NDArray:
     """Dark tissue fades fastest, and the field is off most at the front of the head."""
     rows, columns = np.meshgrid(*[np.linspace(-1, 1, len(first))] * 2, indexing="ij")
     fading = 1.4 - 1.2 * first
@@ -59,7 +60,7 @@ def _echoes(first: np.ndarray, count: int) -> np.ndarray:
     return first * np.exp(np.multiply.outer(np.arange(count) / count, 1j * turning - fading))
 
 
-def _brain(size: int) -> np.ndarray:
+def _brain(size: int) -> NDArray:
     from matplotlib.cbook import get_sample_data
 
     with gzip.open(str(get_sample_data("s1045.ima.gz", asfileobj=False))) as file:
@@ -69,7 +70,7 @@ def _brain(size: int) -> np.ndarray:
     return image / image.max()
 
 
-def _sensitivities(size: int, coils: int) -> np.ndarray:
+def _sensitivities(size: int, coils: int) -> NDArray:
     """The fields of long wires around the head, scaled to a root sum of squares of 1."""
     rows, columns = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
     wires = 1.5 * np.exp(2j * np.pi * np.arange(coils) / coils)
@@ -77,7 +78,7 @@ def _sensitivities(size: int, coils: int) -> np.ndarray:
     return fields / np.linalg.norm(fields, axis=0)
 
 
-def _pattern(size: int, acceleration: float, rng: np.random.Generator) -> np.ndarray:
+def _pattern(size: int, acceleration: float, rng: np.random.Generator) -> NDArray:
     offsets = abs(np.indices((size, size)) - size // 2)
     # The samples that win a race with exponential clocks are a draw without replacement.
     times = rng.exponential(size=(size, size)) * (1 + (8 * np.hypot(*offsets) / size) ** 2)
