@@ -1,6 +1,7 @@
 """The flags that say how to read a scan, for every command that takes one."""
 
 import argparse
+import inspect
 from typing import TYPE_CHECKING
 
 from mmvdist.io.hints import CENTRES, DOMAINS, UNITS
@@ -30,14 +31,5 @@ def read_source(arguments: argparse.Namespace) -> "xr.Dataset":
     """The scan at `arguments.source`, read as the flags say."""
     from mmvdist.io.opening import open_scan
 
-    return open_scan(
-        arguments.source,
-        variable=arguments.variable,
-        dims=arguments.dims,
-        domain=arguments.domain,
-        trajectory=arguments.trajectory,
-        trajectory_units=arguments.trajectory_units,
-        matrix=arguments.matrix,
-        sequence=arguments.sequence,
-        centre=arguments.centre,
-    )
+    _, *options = inspect.signature(open_scan).parameters  # each has a flag of the same name
+    return open_scan(arguments.source, **{name: getattr(arguments, name) for name in options})

@@ -24,13 +24,9 @@ class MemoryNeeds:
         self.vectors, self.most = batch.vectors, batch.vectors if batch.splits else 1
         self.once, self.each = batch.footprint()
 
-    def shard_size(self, count: int) -> int:
-        """The most vectors on one worker."""
-        return math.ceil(self.vectors / count)
-
     def limit(self, count: int, problems: int = 1) -> float:
         """The memory limit that each of `count` workers needs."""
-        peak = problems * (self.once + self.each * self.shard_size(count))
+        peak = problems * (self.once + self.each * math.ceil(self.vectors / count))
         return BASELINE / PAUSED + peak / KILLED
 
     def fewest(self, workers: Workers) -> int:

@@ -58,10 +58,12 @@ def read(file: File, hints: Hints) -> Arrays:
 
 
 def _datasets(file: File) -> Variables:
-    """Version 7.3's cell and struct arrays hold references, and those are not followed."""
+    """The variables of version 7.3. Cell and struct arrays hold references: none is followed."""
     for key, array in hdf5.datasets(file).items():
-        if is_numeric(array.dtype) or array.dtype.hasobject:
-            yield key.replace("/", "."), None if array.dtype.hasobject else reverse(array)
+        if is_numeric(array.dtype):
+            yield key.replace("/", "."), reverse(array)
+        elif array.dtype.hasobject:
+            yield key.replace("/", "."), None
 
 
 class _Element(NamedTuple):

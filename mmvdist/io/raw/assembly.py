@@ -70,7 +70,7 @@ class Paths:
 
     def __getitem__(self, box: Box) -> NDArray:
         points = np.zeros((*extent(box[:-3]), *self.shape[-3:]), self.dtype)
-        rank, width = self.shape[-1], self.shape[-2]
+        (width, rank), (shots, samples, axes) = self.shape[-2:], box[-3:]
         plan = plan_of(self.raw)
         with self.raw.file.open() as stream:
             for at, table in plan.lines["kspace"].within(box[:-3]):
@@ -81,7 +81,7 @@ class Paths:
                         kz = row["index"][0] - (row["centre"][0] or self.partitions // 2)
                         path = np.insert(path, 2, kz / self.partitions, axis=1)
                     points[at][place[1:]] = path[used, rank - 1 :: -1]
-        return points[..., box[-3], box[-2], box[-1]]
+        return points[..., shots, samples, axes]
 
 
 def _path(stream: IO[bytes], row: np.void, of_sequence: NDArray | None) -> NDArray:
