@@ -7,8 +7,8 @@ ratios are medians over the turns. Errors are those of the first slice, and BART
 scale that suits it best.
 
 The floor is what the libraries take to load, plus the first slice's CG steps for each slice, shared
-among the cores. A step counts with its bare FFTs, and with one read of its maps, its weights and
-eight arrays of unknowns at the speed of a plain sum.
+among the cores. A step counts with its bare FFTs, and with one read of its weights and eight arrays
+of unknowns at the speed of a plain sum.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import os
 import subprocess
 import sys
 import timeit
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -23,8 +24,8 @@ import numpy as np
 import xarray as xr
 
 import mmvdist as mmv
-from mmvdist.methods.cpu.equations import Equations
-from mmvdist.methods.cpu.image_equations import ImageEquations
+from mmvdist.backends.numba import filters
+from mmvdist.linalg.cg import Iterate
 
 sys.path.append(str(Path(os.environ["MMVDIST_TEST_DATA"]) / "tools"))
 import mri_cases
@@ -32,7 +33,7 @@ import speed_cases
 import wider_cases
 
 CORES = len(os.sched_getaffinity(0))
-LIBRARIES = "import dask.array, equinox, jax, numba, scipy.fft, xarray, zarr"
+LIBRARIES = "import dask.array, numba, scipy.fft, xarray, zarr"
 SERIES = {"dims": "contrast,coil,ky,kx"}
 RADIAL = {"matrix": 256, "dims": "slice,coil,shot,sample"}
 
@@ -60,35 +61,36 @@ def quickest(function, turns=10):
     return min(timeit.repeat(function, number=1, repeat=turns))
 
 
-def bare_step(equations):
-    encoding, is_single = equations.encoding, isinstance(equations, ImageEquations)
-    sets, coils = encoding.maps.shape[:2]
-    uses = [(sampling.gram, coils) for sampling in encoding.samplings]
-    uses += [(equations.middle, sets)] if is_single else []
-    seconds = 0
-    for circulant, count in uses:
-        image = circulant.packed(0 * encoding.back[0, 0])
-        seconds += count * quickest(lambda: circulant.apply(image))  # noqa: B023
-    weights = 9 if is_single else 18
-    size = (weights + 8) * encoding.back.nbytes + len(encoding.samplings) * encoding.maps.nbytes
-    numbers = np.ones(size // 4, np.float32)
-    return seconds + quickest(lambda: np.einsum("i->", numbers))
+def bare_ffts(circulant):
+    packing, _ = filters._packing(*circulant.shape, circulant.by_rows)
+    image = np.zeros((2, len(packing)), np.float32)
+    return quickest(lambda: circulant.apply(image))
 
 
 def floor(case, folder):
     how = {"series": SERIES, "radial": RADIAL | {"trajectory": folder / "t.npy"}}.get(case, {})
-    scan, steps = mmv.open_scan(folder / "k.npy", **how), {"count": 0}
+    scan = mmv.open_scan(folder / "k.npy", **how)
+    filtered, sizes = [], []
 
-    def counted(equations, x, matrix=Equations.matrix):
-        steps.update(count=steps["count"] + 1, equations=equations)
-        return matrix(equations, x)
+    def apply(circulant, image, original=filters._Filter.apply):
+        filtered.append(circulant)
+        return original(circulant, image)
+
+    def advance(state, system, original=Iterate.advance):
+        sizes.extend([state.x.size] if state.x.dtype == "f4" else [])  # calibration is complex
+        return original(state, system)
 
     first = scan.isel(slice=0, missing_dims="ignore")
-    with mock.patch.object(Equations, "matrix", counted):
+    with (
+        mock.patch.object(filters._Filter, "apply", apply),
+        mock.patch.object(Iterate, "advance", advance),
+    ):
         mmv.mri.reconstruct(first, joint="contrast" if case == "series" else None)
+    numbers = np.ones(((18 if case == "series" else 9) + 8) * sizes[0], np.float32)
+    seconds = len(sizes) * quickest(lambda: np.einsum("i->", numbers))
+    seconds += sum(count * bare_ffts(circulant) for circulant, count in Counter(filtered).items())
     loading = quickest(lambda: subprocess.run([sys.executable, "-c", LIBRARIES], check=True), 2)
-    count = steps["count"] * scan.sizes.get("slice", 1)
-    return loading + count * bare_step(steps["equations"]) / CORES
+    return loading + scan.sizes.get("slice", 1) * seconds / CORES
 
 
 def race(case, turns):

@@ -20,7 +20,7 @@ import numpy as np
 import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.checks import residuals
-from mmvdist.methods.evidence import selection
+from mmvdist.methods.evidence import evidence
 from mmvdist.mri.data import spikes
 from mmvdist.mri.output import checks
 
@@ -30,10 +30,10 @@ import mri_cases
 import wider_cases
 
 CHECKS = [
-    (checks, "doubts"),
+    (checks.ScanChecks, "verdict"),
     (spikes, "find"),
-    (residuals, "of"),
-    (selection.Selecting, "_under_dense_prior"),
+    (residuals.Checks, "verdict"),
+    (evidence.Evidence, "_under_dense_prior"),
 ]
 
 

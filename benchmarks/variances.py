@@ -12,11 +12,11 @@ import numpy as np
 
 import mmvdist as mmv
 from mmvdist import operators as ops
-from mmvdist.linalg import compiled
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.group import Group
+from mmvdist.linalg.prepared import Prepared
 from mmvdist.linalg.variances import below_prior
-from mmvdist.methods.evidence.expectation import Probed, e_step, with_probes
+from mmvdist.methods.reweighting import Local, e_step
 
 NOISE, POTENTIAL = 0.004**2, mmv.Laplace(30)
 ESTIMATORS = [("exact", 0), ("probes", 8), ("lanczos", 100), ("lanczos", 400)]
@@ -30,9 +30,8 @@ def problem_of(size, lines):
 
 def variances(group, weights, kind, rank):
     start = time.process_time()
-    group = compiled.with_gram(group) if kind == "exact" else group
-    group = with_probes(group, rank if kind == "probes" else 0)
-    first = Probed.at(group, np.zeros((1, *group.shape), np.complex64))
+    group = Prepared.build(group, kind == "exact", rank if kind == "probes" else 0)
+    first = Local.with_probes(group, np.zeros((1, *group.shape), np.complex64))
     steps = rank if kind == "lanczos" else 0
     _, found = jax.device_get(e_step(group, first, weights, 1.0, Accuracy(1e-3), kind, steps))
     variance = below_prior(found.variance, found.explained, 2 / weights)

@@ -3,7 +3,7 @@
 import lazy_loader
 from wrapt import register_post_import_hook
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The public names are listed in __init__.pyi. They load on first use,
 # so that `mmvdist --help` never waits for JAX.

@@ -13,7 +13,6 @@ from .errors import ReliabilityWarning as ReliabilityWarning
 from .errors import RunError as RunError
 from .errors import RunWarning as RunWarning
 from .io.opening import open_scan as open_scan
-from .methods.base import Method as Method
 from .methods.block.bsbl import BSBL as BSBL
 from .methods.block.ebsbl import EBSBL as EBSBL
 from .methods.convex.l21 import L21 as L21
@@ -21,12 +20,13 @@ from .methods.convex.vbjs import VBJS as VBJS
 from .methods.evidence.evidence import Evidence as Evidence
 from .methods.map.gsbl import GSBL as GSBL
 from .methods.map.ias import IAS as IAS
-from .methods.variational import Variational as Variational
+from .methods.method import Method as Method
+from .methods.variational.variational import Variational as Variational
 from .priors.base import Prior as Prior
 from .priors.gamma_precision import GammaPrecision as GammaPrecision
 from .priors.generalized_gamma import GeneralizedGamma as GeneralizedGamma
 from .priors.horseshoe import Horseshoe as Horseshoe
-from .priors.image import ImagePrior as ImagePrior
+from .priors.image.prior import ImagePrior as ImagePrior
 from .priors.potentials import Bernoulli as Bernoulli
 from .priors.potentials import Laplace as Laplace
 from .priors.potentials import StudentT as StudentT

@@ -1,33 +1,28 @@
 """The three things to do with a problem: solve it, sample its posterior, or choose its rows."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import xarray as xr
 
-from mmvdist.design.choosing import Design
+import mmvdist
 from mmvdist.engine.run import RunOptions, run
 from mmvdist.errors import InputError
-from mmvdist.methods.base import Method
-from mmvdist.methods.evidence.covariance_evidence import CovarianceEvidence
-from mmvdist.methods.evidence.evidence import Evidence
-from mmvdist.methods.image_evidence import ImageEvidence
-from mmvdist.methods.map.gsbl import GSBL
-from mmvdist.methods.map.ias import IAS
-from mmvdist.methods.map.map import MAP
-from mmvdist.methods.series_evidence import SeriesEvidence
-from mmvdist.methods.variational import Variational
+from mmvdist.messages import SolveOptions
+from mmvdist.methods.image.evidence import ImageEvidence
 from mmvdist.parameters import check_choice
-from mmvdist.priors.base import Prior
-from mmvdist.priors.gamma_precision import GammaPrecision
-from mmvdist.priors.generalized_gamma import GeneralizedGamma
-from mmvdist.priors.image import ImagePrior
-from mmvdist.problem.definition import Problem, checked_problem
-from mmvdist.protocol import SolveOptions
+from mmvdist.priors.base import Prior, checked_prior
+from mmvdist.priors.image.prior import ImagePrior
+from mmvdist.problem.base import checked_problem
 
+# Whatever needs JAX is imported where it is used, since `ImagePrior` on a scan needs none of it.
 if TYPE_CHECKING:
     from distributed import Client
+
+    from mmvdist import Method, Problem, Variational
 
 
 def solve(
@@ -66,26 +61,25 @@ def solve(
         each parameter as finally used. Where the data contradict the model, `reliable` is false,
         and a `ReliabilityWarning` and the attribute `doubts` say why.
     """
-    method = as_method(Evidence() if method is None else method, checked_problem(problem).vectors)
-    return run(
-        method.pose(problem), method, SolveOptions(tolerance, max_rounds, bool(std)), **options
-    )
+    solving = SolveOptions(tolerance, max_rounds, bool(std))
+    if isinstance(method, ImagePrior):
+        return run(*ImageEvidence.posed(method, checked_problem(problem)), solving, **options)
+    method = as_method(mmvdist.Evidence() if method is None else method)
+    checked_problem(problem)
+    return run(method.pose(problem), method, solving, **options)
 
 
-def as_method(given: object, vectors: int = 1) -> Method:
-    """The method that `given`, a method or a prior, stands for in a problem of `vectors`."""
-    if type(given) is Evidence and isinstance(given.group_covariance, str):
+def as_method(given: object) -> Method:
+    """The method that `given`, a method or a prior with a density, stands for."""
+    from mmvdist.methods.evidence.covariance import CovarianceEvidence
+    from mmvdist.methods.map.any_prior import map_estimate
+
+    if type(given) is mmvdist.Evidence and isinstance(given.group_covariance, str):
         return CovarianceEvidence(**vars(given))
-    if isinstance(given, Method):
+    if isinstance(given, mmvdist.Method):
         return given
-    if isinstance(given, ImagePrior):
-        return SeriesEvidence(given) if given._couples(vectors) else ImageEvidence(given)
-    if type(given) is GeneralizedGamma:
-        return IAS(**vars(given))
-    if type(given) is GammaPrecision:
-        return GSBL(**vars(given))
     if isinstance(given, Prior):
-        return MAP(given)
+        return map_estimate(given)
     raise InputError(f"method is {given!r}: give an instance such as mmvdist.IAS(), or a prior")
 
 
@@ -126,35 +120,32 @@ def sample(
         Under `ImagePrior`, `vartheta` is the geometric mean of θ, which is itself not kept, and the
         problem of a scan gives the tree of `mmvdist.mri.sample`.
     """
-    # NumPyro is slow to import, and `solve` needs none of it.
-    from mmvdist.sampling import matrix_free, plan, propriety, results
     from mmvdist.sampling.chains import Chains
     from mmvdist.sampling.image_chain import ImageChain
-    from mmvdist.sampling.sampler import Sampler, Target
-    from mmvdist.sampling.small import kernels
+    from mmvdist.sampling.plan import Plan
+    from mmvdist.sampling.results import run_chains
 
     check_choice("sampler", sampler, ("auto", "gibbs", "nuts"))
-    if isinstance(prior, ImagePrior):
-        if sampler == "nuts":
-            raise InputError("ImagePrior has no NumPyro model: leave out sampler='nuts'")
-        method: Any = as_method(prior, checked_problem(problem).vectors)
-        warmup = 20 if warmup is None else warmup
-        kept = plan.most_kept(problem, chains)
-        lengths = plan.Plan.of(chains, draws, warmup, thin, seed, problem.labels.batch, kept)
-        images = Chains(method.pose(problem), chains)
-        return results.run_chains(images, ImageChain(lengths, method), SolveOptions(), **options)
-    prior = propriety.checked_prior(problem, prior)
     nuts = sampler == "nuts"
-    whole = nuts or problem.is_small()  # whether one worker holds all vectors of a chain
+    if isinstance(prior, ImagePrior) and not nuts:
+        images, method = ImageEvidence.posed(prior, checked_problem(problem))
+        plan = Plan.of(images, chains, draws, 20 if warmup is None else warmup, thin, seed)
+        return run_chains(Chains(images, chains), ImageChain(plan, method), **options)
+
+    from mmvdist.problem.definition import with_operators
+    from mmvdist.sampling import hierarchy, matrix_free, propriety
+    from mmvdist.sampling.small import kernels, merging
+
+    prior = checked_prior(mmvdist.GeneralizedGamma() if prior is None else prior)
+    is_small = with_operators(problem).is_small()
     if warmup is None:
-        warmup = 200 if whole and not nuts else 500
-    kept = plan.most_kept(problem, chains)
-    lengths = plan.Plan.of(chains, draws, warmup, thin, seed, problem.labels.batch, kept)
-    target = Target(prior, propriety.redundancy(problem, prior))
-    chain: Sampler = matrix_free.GibbsRounds(lengths, target)
-    if whole:
-        chain = kernels.KernelChain(lengths, target, nuts)
-    return results.run_chains(Chains(problem, chains, whole), chain, SolveOptions(), **options)
+        warmup = 200 if is_small and not nuts else 500
+    plan = Plan.of(problem, chains, draws, warmup, thin, seed)
+    target = hierarchy.Target(prior, propriety.redundancy(problem, prior))
+    if nuts or is_small:
+        chain = kernels.KernelChain(plan, target, nuts)
+        return run_chains(merging.WholeChains(problem, chains), chain, **options)
+    return run_chains(Chains(problem, chains), matrix_free.GibbsRounds(plan, target), **options)
 
 
 def choose_measurements(
@@ -164,7 +155,7 @@ def choose_measurements(
     candidates: Sequence[Any] | np.ndarray | None = None,
     start: Iterable[int] = (),
     method: Variational | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Choose `count` blocks of the forward operator's rows, one by one, by information gain.
@@ -188,7 +179,9 @@ def choose_measurements(
         / σ²), NaN for those of `start`; `score` (step, candidate), that of all still open; and
         `mask`, 1 on the chosen rows.
     """
+    from mmvdist.design.choosing import Design
+
     problems = problem if isinstance(problem, Sequence) else [problem]
-    method = Variational() if method is None else method
+    method = mmvdist.Variational() if method is None else method
     examples, design = Design.of(problems, count, candidates, start, method, client)
     return run(examples, design, SolveOptions(), kind="design", client=client, **options)

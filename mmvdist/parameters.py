@@ -6,10 +6,10 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, cast, dataclass_transform
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mmvdist.arrays import Shape, is_traced
 from mmvdist.errors import InputError
 from mmvdist.precision import working_dtype
 
@@ -32,7 +32,7 @@ class Settings(metaclass=ABCMeta):
         return {name: value for name, value in vars(self).items() if np.isscalar(value)}
 
 
-def as_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
+def as_shape(shape: int | Iterable[int]) -> Shape:
     sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
     if not sizes or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
         raise InputError(f"a shape is one or more positive whole numbers, not {shape!r}")
@@ -41,7 +41,7 @@ def as_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
 
 def as_numbers(values: ArrayLike, name: str, finite: bool = True) -> np.ndarray:
     """A private copy of `values` as floats. What JAX is tracing stays as it is."""
-    if isinstance(values, jax.core.Tracer):
+    if is_traced(values):
         return cast(np.ndarray, values)
     try:
         array = np.asarray(values)
@@ -78,12 +78,12 @@ def check_count(name: str, value: Any, *, least: int = 1, optional: bool = False
         raise InputError(f"{name} must be {kind}; it is {value!r}")
 
 
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def check_choice(name: str, value: Any, choices: tuple[object, ...]) -> None:
     if not isinstance(value, Hashable) or value not in choices:
         raise InputError(f"{name} is one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def per_row(name: str, value: Any, rows: tuple[int, ...]) -> Any:
+def per_row(name: str, value: Any, rows: Shape) -> float | np.ndarray:
     """A number as it is, or an array with one value a row in the shape `rows`."""
     values = np.asarray(value, float)
     if values.size == 1:

@@ -1,9 +1,9 @@
 """Single or double precision, which follows the data and never JAX's global setting."""
 
-from contextlib import AbstractContextManager
-from typing import Any
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -16,6 +16,20 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float32 if given.kind == "f" and given.itemsize <= 4 else np.float64)
 
 
-def precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
+@contextmanager
+def precision(dtype: DTypeLike) -> Iterator[None]:
     """Make JAX compute in the precision of `dtype`, in this thread and this block alone."""
-    return jax.enable_x64(working_dtype(dtype) in (np.float64, np.complex128))
+    is_double = working_dtype(dtype) in (np.float64, np.complex128)
+    if not is_double and "jax" not in sys.modules:
+        yield  # single precision is JAX's default, should it be imported later
+        return
+    import jax
+
+    # A GPU would otherwise multiply matrices of single precision with three decimal digits.
+    with jax.enable_x64(is_double), jax.default_matmul_precision("highest"):
+        yield
+
+
+def in_precision_of(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """`values` as `dtype`, or as its complex counterpart if they are complex."""
+    return values.astype(np.result_type(dtype, 1j) if np.iscomplexobj(values) else dtype)

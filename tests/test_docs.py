@@ -21,6 +21,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:the scan has no geometry")
 def test_code_blocks(page):
     np.save("scan.npy", mmv.mri.example_scan(48, 4, acceleration=3)["kspace"])
     np.save("full.npy", mmv.mri.example_scan(48, 4, acceleration=1)["kspace"])
@@ -43,7 +44,7 @@ def follow(tutorial):
 def test_the_scan_tutorial():
     names, printed = follow("scan.md")
     errors = dict(re.findall(r"(\w+): off by ([\d.]+)%", printed))
-    assert float(errors["image"]) < 0.6 * float(errors["zero_filled"])
+    assert float(errors["image"]) < 0.46 * float(errors["zero_filled"])
     assert names["result"]["reliable"].all()
     assert names["held"] == pytest.approx(0.9, abs=0.06)
     assert printed.count(".dcm") >= 2
@@ -55,7 +56,7 @@ def test_the_xarray_tutorial():
     names, _ = follow("xarray.md")
     assert names["found"] == names["fronts"]
     np.testing.assert_allclose(names["result"]["noise_variance"] ** 0.5, 0.3, rtol=0.1)
-    assert names["misses"]["mmvdist"] < 0.5 * names["misses"]["interpolation"]
+    assert names["misses"]["mmvdist"] < 0.17 * names["misses"]["interpolation"]
     step = names["step"]
     assert ((step["lower"] < step["truth"]) & (step["truth"] < step["upper"])).sum() >= 4
 

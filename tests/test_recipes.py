@@ -54,10 +54,10 @@ def block_sparse(printed):
     assert learned > ignored
     for snr in (5, 15):
         oracle, found = after(printed, "V-C", f"= {snr}: true support")
-        assert found < 1.5 * oracle
+        assert found < 0.76 * oracle
     oracle, plain = after(printed, "V-D", "true support")[:2]
     for size in (4, 8):
-        assert after(printed, "V-D", f"EBSBL({size}) bo")[0] < min(plain / 2, 2 * oracle)
+        assert after(printed, "V-D", f"EBSBL({size}) bo")[0] < 0.84 * min(plain / 2, 2 * oracle)
 
 
 @bounds_of("cluster_job")
@@ -70,13 +70,13 @@ def cluster_job(printed):
 
 @bounds_of("colour_photograph")
 def colour_photograph(printed):
-    assert after(printed, "restored")[0] < 0.85 * after(printed, "interpolated")[0]
+    assert after(printed, "restored")[0] < 0.77 * after(printed, "interpolated")[0]
 
 
 @bounds_of("compressed_eeg")
 def compressed_eeg(printed):
     error = after(printed, "BSBL")[0]
-    assert error < 0.086  # the authors' program, over all epochs
+    assert error < 0.036  # the authors' program has 0.086 over all epochs
     assert error < after(printed, "least squares")[0] / 4
     assert 80 <= after(printed, "90% interval")[0] <= 97
 
@@ -88,13 +88,13 @@ def deblurring(printed):
     for method in ("IAS, r = 1", "IAS, r = −1", "GSBL"):
         separate, _, joint = after(printed, method)[::2]
         assert joint < separate < blurred
-        assert joint < 0.7 * blurred
+        assert joint < 0.64 * blurred
 
 
 @bounds_of("design_lines", pictures=["design_lines", "design_order"])
 def design_lines(printed):
     """Seeger and Nickisch (2011), section 7.4: a design beats the central lines."""
-    assert after(printed, "designed")[0] < 0.75 * after(printed, "low-pass")[0]
+    assert after(printed, "designed")[0] < 0.63 * after(printed, "low-pass")[0]
 
 
 @bounds_of("direction_of_arrival")
@@ -111,21 +111,21 @@ def false_images(printed):
     # Inverting one honest vector leaves noise of deviation 0.5 on an image of at most 20.
     best = after(printed, "the best vector")[0]
     assert best < 0.5 / 20 < after(printed, "a false vector")[0]
-    assert after(printed, "VBJS, p = 1")[0] < best
-    assert after(printed, "VBJS, p = 2")[0] < best
+    assert after(printed, "VBJS, p = 1")[0] < 0.116 * best
+    assert after(printed, "VBJS, p = 2")[0] < 0.48 * best
 
 
 @bounds_of("false_vectors")
 def false_vectors(printed):
     """Gelb and Scarnati (2018), tables 1 and 2. Those are single draws, and so are ours."""
     _, l21, _, edges, _, reciprocal, _, pooled = after(printed, "binary")
-    assert edges < 1.5 * 0.0108
-    assert reciprocal < 1.5 * 0.0499
+    assert edges < 0.0087  # the paper has 0.0108
+    assert reciprocal < 0.052  # and 0.0499
     assert pooled < edges < l21 / 2
     for settings in ("its settings", "our defaults"):
         alone, l1, l2, _, l2_reciprocal = after(printed, f"table 2, {settings}")
         assert [alone, l2, l2_reciprocal] == pytest.approx([0.0692, 0.0716, 0.0959], rel=0.3)
-        assert l1 < min(alone, 1.3 * 0.0536)
+        assert l1 < min(alone, 0.0544)  # the paper has 0.0536
     # Three fitted heights leave a χ with 3 degrees of freedom, and the signal's norm is 7.
     chi_mean = np.sqrt(8 / np.pi)
     expected = np.sqrt(0.75 / 2) * chi_mean / 7
@@ -138,7 +138,7 @@ def fetal_ecg(printed):
     for name in ("jointly", "separately"):
         errors = after(printed, name)
         assert all(errors < least_squares / 5)
-        assert errors[-1] < least_squares[-1] / 10  # the means
+        assert errors[-1] < 0.037 * least_squares[-1]  # the means
 
 
 @bounds_of("phase_transition")
@@ -169,7 +169,7 @@ def source_localisation(printed):
 
 @bounds_of("station_gaps")
 def station_gaps(printed):
-    assert after(printed, "mmvdist")[0] < after(printed, "interpolation")[0] / 2
+    assert after(printed, "mmvdist")[0] < 0.21 * after(printed, "interpolation")[0]
     assert after(printed, "noise")[0] == pytest.approx(0.3, rel=0.1)
 
 
@@ -183,7 +183,7 @@ def uncertainty_run(printed):
     assert chains_have_mixed(printed)
     map_error, map_held, _ = after(printed, "Gaussian at the MAP")
     error, held, _ = after(printed, "full posterior")
-    assert error < map_error
+    assert error < 0.58 * map_error
     assert map_held < held
     assert 83 <= held <= 97
 
@@ -193,7 +193,7 @@ def variational_mri(printed):
     """Seeger and Nickisch (2011): both bounds have one optimum, and Lanczos underestimates."""
     zero_filled = after(printed, "zero-filled")[0]
     for name in ("type A", "type B", "ν = 2.01", "rank 100"):
-        assert after(printed, name)[0] < 0.95 * zero_filled
+        assert after(printed, name)[0] < 0.7 * zero_filled
     assert after(printed, "type A")[0] == pytest.approx(after(printed, "type B")[0], rel=0.02)
     assert 0 < after(printed, "over the exact one")[0] < 1
 

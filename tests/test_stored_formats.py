@@ -3,6 +3,7 @@
 import json
 import warnings
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import nibabel
@@ -59,6 +60,11 @@ def finished(request):
     return request.getfixturevalue(request.param)
 
 
+def arrays(path):
+    with np.load(path) as file:
+        return dict(file)
+
+
 def unpacked(folder, *names):
     for name in names:
         with zipfile.ZipFile(Path(__file__).parent / "stores" / name) as archive:
@@ -67,14 +73,14 @@ def unpacked(folder, *names):
 
 
 def test_xarray_alone_reads_every_value(finished):
-    for key, expected in np.load(finished / "values.npz").items():
+    for key, expected in arrays(finished / "values.npz").items():
         kind, *group, name = key.split("/")
         store = xr.open_zarr(finished / f"{kind}.zarr", group="/".join(group), consolidated=False)
         np.testing.assert_array_equal(store[name].values.astype(expected.dtype), expected, key)
 
 
 def test_our_readers_give_the_same(finished):
-    values = np.load(finished / "values.npz")
+    values = arrays(finished / "values.npz")
     scan, tree = (
         mmv.open_scan(finished / "scan.zarr"),
         mmv.sampling.open_posterior(finished / "posterior.zarr"),
@@ -90,7 +96,7 @@ def test_the_commands_take_each_kind(finished, kind, tmp_path):
     assert main(["info", store]) == 0
     assert main(["plot", store, str(tmp_path / "out.png")]) == (2 if kind == "scan" else 0)
     assert main(["export", store, str(tmp_path / "out.npy")]) == 0
-    expected = np.load(finished / "values.npz")[f"{kind}/{KINDS[kind]}"]
+    expected = arrays(finished / "values.npz")[f"{kind}/{KINDS[kind]}"]
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
 
 
@@ -104,12 +110,10 @@ def test_a_newer_format_is_refused_by_name(stores, tmp_path, capsys):
 
 @pytest.mark.filterwarnings("ignore:the chains have not mixed")
 @pytest.mark.parametrize("name", RUNS)
-def test_an_interrupted_run_goes_on_from_its_checkpoint(stores, name, caplog):
-    inputs = np.load(stores / "inputs.npz")
-    with caplog.at_level("INFO", "mmvdist"):
+def test_a_problem_that_release_0_1_left_half_done_starts_again(stores, name):
+    inputs = arrays(stores / "inputs.npz")
+    with pytest.warns(mmv.RunWarning, match="checkpoint of mmvdist 0.1.0 .* started again"):
         found = RUNS[name](inputs, store=stores / f"{name}.unfinished.zarr", resume=True)
-    assert "resuming from the last checkpoint" in caplog.text
-    assert "damaged" not in caplog.text
     # What the release that wrote the checkpoint gave when it ran to the end. Chains may part ways.
     gap = np.linalg.norm(found - inputs[name]) / np.linalg.norm(inputs[name])
     assert gap < (0.05 if name == "sample" else 1e-3)
@@ -117,7 +121,7 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(stores, name, caplog):
 
 @pytest.mark.parametrize("name", runs.RUNS)
 def test_a_batch_of_release_0_1_keeps_its_finished_problems(stores, name):
-    inputs, store = dict(np.load(stores / "runs/inputs.npz")), stores / f"runs/{name}.zarr"
+    inputs, store = arrays(stores / "runs/inputs.npz"), stores / f"runs/{name}.zarr"
     changed = inputs | {key: 1.01 * inputs[key] for key in ("y", "kspace")}
     with pytest.raises(mmv.InputError, match="a change in the data"):
         runs.RUNS[name](changed, store=store, resume=True)
@@ -125,9 +129,11 @@ def test_a_batch_of_release_0_1_keeps_its_finished_problems(stores, name):
         warnings.simplefilter("always", mmv.RunWarning)
         warnings.simplefilter("always", mmv.ReliabilityWarning)
         found = runs.RUNS[name](inputs, store=store, resume=True)
-    assert any("started again" in str(warning.message) for warning in seen) == (name == "l21")
+    assert any("started again" in str(warning.message) for warning in seen)
     np.testing.assert_array_equal(found[0], inputs[name][0])
-    assert np.linalg.norm(found[1] - inputs[name][1]) < 1e-2 * np.linalg.norm(inputs[name][1])
+    # The second problem started again. Release 0.1 selected no rows, so there `Evidence` differs.
+    expected = (runs.RUNS[name](inputs) if name == "evidence" else inputs[name])[1]
+    assert np.linalg.norm(found[1] - expected) < 1e-2 * np.linalg.norm(expected)
     stored = xr.open_zarr(store, consolidated=False)
     assert stored.attrs["solved_by_version"] == ["0.1.0", mmv.__version__]
     assert stored["reliable"].values.tolist() == [False, True]
@@ -143,12 +149,13 @@ def test_a_stored_geometry_still_places_the_export(sharded_stores, tmp_path):
 
 
 @pytest.mark.parametrize("name", runs.LATER_RUNS)
-def test_a_run_of_release_0_2_goes_on_from_its_checkpoint(sharded_stores, name, caplog):
-    inputs = dict(np.load(sharded_stores / "runs/inputs.npz"))
+def test_a_run_of_release_0_2_resumes(sharded_stores, name, caplog):
+    inputs = arrays(sharded_stores / "runs/inputs.npz")
     store = sharded_stores / f"runs/{name}.zarr"
-    with caplog.at_level("INFO", "mmvdist"), warnings.catch_warnings():
-        warnings.simplefilter("error", mmv.RunWarning)  # as it gives if a problem starts again
+    has_other_states = name in ("scan", "series")
+    restart = pytest.warns(mmv.RunWarning, match="0.2.0 .* started again")
+    with caplog.at_level("INFO", "mmvdist"), restart if has_other_states else nullcontext():
         found = runs.LATER_RUNS[name](inputs, store=store, resume=True)
-    assert "resuming" in caplog.text
+    assert ("resuming" in caplog.text) == (name != "series")  # that has no finished problem
     # What that release gave when it ran to the end.
     assert np.linalg.norm(found - inputs[name]) < 1e-2 * np.linalg.norm(inputs[name])

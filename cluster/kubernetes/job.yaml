@@ -12,7 +12,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: driver
-          image: registry.example.org/mmvdist:0.2.0
+          image: registry.example.org/mmvdist:0.3.0
           args: [mmvdist, reconstruct, "s3://bucket/scan.zarr", "s3://bucket/out.zarr",
                  --resume, --scheduler, $(DASK_SCHEDULER_ADDRESS)]
           envFrom: [{secretRef: {name: mmvdist-s3}}]
@@ -24,7 +24,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: registry.example.org/mmvdist:0.2.0
+              image: registry.example.org/mmvdist:0.3.0
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1",
                      --memory-limit, 3.8GiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
               envFrom: [{secretRef: {name: mmvdist-s3}}]
@@ -33,7 +33,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: registry.example.org/mmvdist:0.2.0
+              image: registry.example.org/mmvdist:0.3.0
               args: [dask, scheduler, --no-dashboard]
               ports:
                 - {name: tcp-comm, containerPort: 8786}

@@ -2,20 +2,12 @@
 
 import math
 
-import jax
 import numpy as np
 
+from mmvdist.arrays import DENSE_LIMIT, signs
 from mmvdist.errors import InputError
-from mmvdist.operators.base import DENSE_LIMIT, Operator, adjoint_error, apply_each, signs
-
-
-def is_ours(operator: Operator) -> bool:
-    """Whether no code of the user's takes part in `operator`."""
-    home = type(operator).__module__
-    if not home.startswith("mmvdist.") or home.endswith(("foreign", "function")):
-        return False
-    fields = jax.tree.leaves(vars(operator), is_leaf=lambda field: isinstance(field, Operator))
-    return all(is_ours(field) for field in fields if isinstance(field, Operator))
+from mmvdist.operators.base import Operator, apply_each
+from mmvdist.operators.conversion import adjoint_error
 
 
 def check_finite(y: np.ndarray, vector: int, skipna: bool) -> None:
@@ -28,7 +20,7 @@ def check_finite(y: np.ndarray, vector: int, skipna: bool) -> None:
 
 
 def check_adjoint(operator: Operator, name: str) -> None:
-    if not is_ours(operator) and not (error := adjoint_error(operator)) < 1e-3:
+    if operator._runs_users_code and not (error := adjoint_error(operator)) < 1e-3:
         raise InputError(
             f"{name} fails the adjoint test (relative error {error:.2g}): it must be linear, and "
             "its rmatvec or adjoint must be the conjugate transpose; see operators.adjoint_error"
@@ -67,18 +59,3 @@ def kernel(transform: Operator) -> np.ndarray:
         of_noise = np.linalg.norm(transform @ signs(shape))
         basis = np.ones((1, size)) if of_constant <= 1e-7 * of_noise else np.empty((0, size))
     return np.linalg.qr(basis.reshape(-1, size).T)[0].T.reshape(-1, *shape)
-
-
-def inverse_root(covariance: np.ndarray, name: str) -> np.ndarray:
-    """W with W C Wᴴ = I, for a covariance C or a stack of them."""
-    tolerance = 1e-5 * abs(covariance).max()
-    try:
-        if np.allclose(covariance, covariance.conj().mT, rtol=0, atol=tolerance):
-            in_double = covariance.astype(np.result_type(covariance, float))
-            return np.linalg.inv(np.linalg.cholesky(in_double))
-    except np.linalg.LinAlgError:
-        pass
-    raise InputError(
-        f"{name} is not symmetric (Hermitian) positive definite: if it was estimated from few "
-        "samples, add a little to its diagonal"
-    )

@@ -5,14 +5,15 @@ any model is wrong beyond doubt, and yet its error bars may hold.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mmvdist.linalg import Group, compiled
-from mmvdist.linalg.data_space import matrix_of
-from mmvdist.operators.base import squared
-from mmvdist.protocol import Max, ProblemInfo, Sum
+from mmvdist.arrays import along_axis, squared
+from mmvdist.messages import ProblemInfo, Result
+from mmvdist.outputs import AnyGroup
+from mmvdist.reductions import Max, Sum, reduce
 
 SIGNIFICANT = 5.0  # standard deviations, which chance passes once in millions of problems
 MOST_MISFIT = 2.0  # the residuals' mean square, over the noise variance that was given
@@ -34,19 +35,26 @@ class Residuals(NamedTuple):
     largest: Max[float]  # absolute value
 
 
-def of(group: Group, signal: np.ndarray) -> Residuals:
-    """The sums for the problem's vectors `signal`, without any offset."""
-    y = np.asarray(group.y)
-    fitted = _measured(group, group.from_signal(np.asarray(signal)))
-    deviations = np.sqrt(np.asarray(group.noise_variance, float)).reshape(-1, *[1] * (y.ndim - 1))
-    step = max(AT_ONCE // y[0].size, 1)
-    parts = [slice(first, first + step) for first in range(0, len(y), step)]
-    by_part = np.array([_sums(y[part], fitted[part], deviations[part]) for part in parts])
-    sums, largest = by_part[:, :-1].sum(0), by_part[:, -1].max()
-    return Residuals(*map(float, (*sums, largest)))
+class Checks:
+    """Those of a general problem. The engine judges its residuals once all groups' are summed."""
+
+    def verdict(
+        self, info: ProblemInfo, group: AnyGroup, signal: NDArray, noise_factor: float | None
+    ) -> Result:
+        """A result with no variables, which says how the signals agree with the data."""
+        return Result(residuals=group.residuals(signal))
 
 
-def _sums(y: np.ndarray, fitted: np.ndarray, deviations: np.ndarray) -> Residuals:
+def sums(y: NDArray, fitted: NDArray, noise_variances: NDArray) -> Residuals:
+    """For arrays with the vectors on their first axis."""
+    deviations = along_axis(np.sqrt(noise_variances.astype(float)), 0, y.ndim)
+    total, step = None, max(AT_ONCE // y[0].size, 1)
+    for part in (slice(first, first + step) for first in range(0, len(y), step)):
+        total = reduce(total, _sums(y[part], fitted[part], deviations[part]))
+    return Residuals(*map(float, total or ()))
+
+
+def _sums(y: NDArray, fitted: NDArray, deviations: NDArray) -> Residuals:
     left = (y - fitted) / deviations
     products = np.sum(left[..., 1:].conj() * left[..., :-1]).real
     # The mean size of a complex number of unit noise is √(π/2), and it counts as two measurements.
@@ -55,17 +63,7 @@ def _sums(y: np.ndarray, fitted: np.ndarray, deviations: np.ndarray) -> Residual
     return Residuals(squares, data_squares, products, sizes, abs(left).max())
 
 
-def _measured(group: Group, x: np.ndarray) -> np.ndarray:
-    """F x. A matrix is applied by NumPy, since compiling would take longer than many a run."""
-    matrix = matrix_of(group.forward)
-    if matrix is None:
-        x = x.astype(np.result_type(x.dtype, np.finfo(group.y.dtype).dtype))
-        return np.asarray(compiled.measure(group, x))
-    matrices = len(x) if group.own_forward else 1
-    return (x.reshape(matrices, -1, matrix.shape[-1]) @ matrix.mT).reshape(group.y.shape)
-
-
-def doubts(info: ProblemInfo, sums: Any) -> list[str]:
+def doubts(info: ProblemInfo, sums: Residuals | None) -> list[str]:
     """A text for each way in which the `Residuals` of a whole problem are not noise."""
     if sums is None or sums.squares <= ROUNDING * sums.data_squares:
         return []

@@ -5,10 +5,9 @@ rows come into use until the data fit. So the selection is set against a dense p
 the same total variance evenly over all rows.
 """
 
-from typing import Any
+import math
 
-from mmvdist.methods.evidence.expectation import Moments, used_measurements
-from mmvdist.protocol import ProblemInfo
+from mmvdist.messages import ProblemInfo
 
 MOST_USED = 0.8  # of the measurements: a fit that uses up more leaves too few to show the noise
 # Of the degrees of freedom that the dense prior uses. Past about half, other sets of rows fit too.
@@ -34,18 +33,19 @@ def noise_doubts(used: float, noise_factor: float = 0.0) -> tuple[str, ...]:
 
 
 def sparsity_doubts(
-    info: ProblemInfo, shared: Any, dense: Moments, dense_objective: float
+    info: ProblemInfo, noise_factor: float, used: float, freedom: float, loss: float
 ) -> tuple[str, ...]:
-    """For the final `shared` state, from the posterior and the objective under the dense prior."""
-    selection, factor = shared.selection, shared.noise_factor
-    freedom, loss = used_measurements(factor, dense), selection.cost - dense_objective
+    """For a selection that has `used` a share of the measurements.
+
+    The dense prior has `freedom` degrees of freedom, and its log evidence is higher by `loss`.
+    """
     rows = freedom / info.components
-    is_telling = FEW_ROWS <= rows <= DETERMINED * shared.theta.size
-    share = selection.used * info.measurements / freedom if is_telling else 0.0
+    is_telling = FEW_ROWS <= rows <= DETERMINED * math.prod(info.rows)
+    share = used * info.measurements / freedom if is_telling else 0.0
     # With few measurements, a dense signal looks just like noise.
     can_hide = info.noise_variance is None and info.measurements < info.unknowns
     loses_clearly = is_telling and loss > MOST_LOSS * freedom
-    may_be_hidden = can_hide and factor > MOSTLY_NOISE and loss > 0
+    may_be_hidden = can_hide and noise_factor > MOSTLY_NOISE and loss > 0
     if share > MOST_FREEDOM:
         seen = f"about {share * rows:.0f} rows are in use, of the {rows:.0f} that the data can tell"
     elif loses_clearly or may_be_hidden:

@@ -4,7 +4,6 @@ import argparse
 import os
 
 from mmvdist.cli import image_flags, run_flags, scan_flags
-from mmvdist.kernels.head_start import head_start
 from mmvdist.notices import log
 
 
@@ -18,13 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    # No matrix here is large, and BLAS threads take a core from JAX as soon as they are started.
+    # No matrix here is large, and BLAS threads take a core from ours as soon as they are started.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with head_start():
-        _reconstruct(arguments)
-
-
-def _reconstruct(arguments: argparse.Namespace) -> None:
     scan = scan_flags.read_source(arguments)
     with run_flags.options(arguments) as options:
         from mmvdist.mri.api import reconstruct

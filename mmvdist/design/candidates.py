@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from mmvdist.arrays import Shape
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group
+from mmvdist.linalg.group import Group
 from mmvdist.operators import Fourier, Stack
-from mmvdist.operators.base import Operator, Shape
-from mmvdist.operators.masked import Masked
+from mmvdist.operators.algebra import Masked
+from mmvdist.operators.base import Operator
 
 
 def blocks(candidates: Any, forward: Operator) -> list[np.ndarray]:

@@ -11,35 +11,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmvdist.arrays import Shape
 from mmvdist.checks.operators import check_common_kernel, kernel
 from mmvdist.design.candidates import blocks, restricted, selected
-from mmvdist.design.examples import Examples
+from mmvdist.design.examples import Examples, Refit
 from mmvdist.design.gains import forecast
 from mmvdist.errors import InputError
-from mmvdist.linalg import Accuracy, Group
-from mmvdist.methods.base import Method
-from mmvdist.methods.evidence.expectation import Probed
-from mmvdist.methods.variational import Fit, Variational
+from mmvdist.linalg.group import Group
+from mmvdist.messages import Output, ProblemInfo, Reply, Result, Round, Stage, State
+from mmvdist.methods import reweighting
+from mmvdist.methods.method import Method
+from mmvdist.methods.variational.terms import described
+from mmvdist.methods.variational.variational import Fit, Variational
 from mmvdist.notices import log
-from mmvdist.operators.base import Operator, Shape
+from mmvdist.operators.base import Operator
+from mmvdist.outputs import AnyGroup
 from mmvdist.parameters import check_count
-from mmvdist.priors.terms import described
-from mmvdist.problem.definition import Problem, checked_problem
-from mmvdist.protocol import DriverOnly, Output, ProblemInfo, Reply, Result, Round, Stage, Sum
+from mmvdist.problem.definition import Problem, with_operators
+from mmvdist.reductions import DriverOnly, Sum
 
 NOTICE_EVERY = 8  # choices between two lines of the log
 # A refit is cut short after this many rounds: with direct solves, and with conjugate gradients.
 MOST_EXACT_ROUNDS, MOST_ITERATIVE_ROUNDS = 2000, 50
-
-
-class Refit(Variational):
-    """The double loop as a design needs it: without the bound, and with accurate probes."""
-
-    _finds_bound = False
-
-    def _accuracy(self, info: ProblemInfo) -> Accuracy:
-        # Unless a probe takes in the rows just added, the rows that they predict stay attractive.
-        return Accuracy(1e-4, 100, 0.05)
 
 
 class Trainee(NamedTuple):
@@ -59,20 +52,18 @@ class Trainee(NamedTuple):
 
 
 class Gains(NamedTuple):
-    of_candidates: Sum[Any]
+    of_candidates: Sum[np.ndarray]
 
 
 class Design(Method, kind="design"):
     """The method that `choose_measurements` runs, on the vectors of `Examples`."""
 
-    Local = Probed
-
     class Shared(NamedTuple):
         fits: tuple[Fit, ...]  # one for each example, as are the next two
-        rounds: Any  # how many the fit has had since the last choice
-        settled: Any
-        chosen: Any
-        scores: DriverOnly[Any]  # (step, candidate)
+        rounds: np.ndarray  # how many the fit has had since the last choice
+        settled: np.ndarray
+        chosen: np.ndarray
+        scores: DriverOnly[np.ndarray]  # (step, candidate)
         unsettled: int = 0  # how many fits were cut short
 
     count: int
@@ -91,7 +82,7 @@ class Design(Method, kind="design"):
             raise InputError(
                 f"method is {method!r}: a design needs an instance of mmvdist.Variational"
             )
-        forward = _common_forward(list(map(checked_problem, problems)))
+        forward = _common_forward(list(map(with_operators, problems)))
         rows = blocks(candidates, forward)
         start = _checked_start(start, count, len(rows))
         for problem in problems:
@@ -100,7 +91,7 @@ class Design(Method, kind="design"):
         batch = Examples(problems, method, client)
         trainees = []
         for first_vector, example in zip(batch.firsts, batch.examples, strict=True):
-            problem, refit = example.problem, Refit(**vars(example.method))
+            problem, refit = example.problem, example.method
             transform, index = problem.transforms[0], problem.labels.index(example.entry)
             components = problem.vectors * (1 if problem.real and not transform.is_complex else 2)
             level = float(np.mean(np.asarray(problem.noise_variance)[tuple(index.values())]))
@@ -115,7 +106,7 @@ class Design(Method, kind="design"):
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         for trainee in self.trainees:
             trainee.method.stages(trainee.view(info))  # checks that the method suits the example
-        return [Stage(self, 0.0, 2**62, preliminary=True)]
+        return [Stage(self, None, 2**62, preliminary=True)]
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
         return group  # the measured rows change from round to round
@@ -129,20 +120,22 @@ class Design(Method, kind="design"):
         local, statistics = reply
         return local, tuple(statistics if n == place else None for n in range(len(self.trainees)))
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         place, trainee = self._example(group)
         info, mask = trainee.view(info), _mask(self.data_shape, self.candidates, self.start)
-        group = trainee.method.prepare(info, restricted(group, mask))
-        return self._only(place, trainee.method.init_local(info, group, local, shared))
+        prepared = trainee.method.prepare(info, restricted(group, mask))
+        return self._only(place, trainee.method.init_local(info, prepared, local, shared))
 
-    def init_global(self, info: ProblemInfo, shared: Any, starts: Any) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, starts: State) -> Shared:
         pairs = zip(self.trainees, starts, strict=True)
         fits = tuple(each.method.init_global(each.view(info), shared, own) for each, own in pairs)
         scores = np.full((self.count, len(self.candidates)), np.nan)
         rounds, settled = np.zeros(len(fits), int), np.zeros(len(fits), bool)
         return self.Shared(fits, rounds, settled, np.array(self.start, int), scores)
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Probed, shared: Shared) -> Reply:
+    def local_step(
+        self, info: ProblemInfo, group: Group, local: reweighting.Local, shared: Shared
+    ) -> Reply:
         place, trainee = self._example(group)
         info, method, fit = trainee.view(info), trainee.method, shared.fits[place]
         mask = _mask(self.data_shape, self.candidates, shared.chosen)
@@ -153,12 +146,14 @@ class Design(Method, kind="design"):
             return self._only(place, (local, None))
         # Only a round that finds the variances needs probes.
         prepare = super().prepare if fit.inner else method.prepare
-        group = prepare(info, restricted(group, mask))
-        return self._only(place, method.local_step(info, group, local, fit))
+        prepared: AnyGroup = prepare(info, restricted(group, mask))
+        return self._only(place, method.local_step(info, prepared, local, fit))
 
-    def global_step(self, info: ProblemInfo, shared: Shared, statistics: Any) -> tuple[Any, Round]:
+    def global_step(
+        self, info: ProblemInfo, shared: Shared, statistics: State
+    ) -> tuple[State, Round]:
         if len(shared.chosen) == self.count:
-            return shared, Round(change=0.0)
+            return shared, Round(final=True)
         if isinstance(statistics, Gains):
             gains = statistics.of_candidates
             # An objective of NaN makes the engine end the run, with its message.
@@ -185,16 +180,16 @@ class Design(Method, kind="design"):
         fits = tuple(fit._replace(inner=1) for fit in shared.fits)
         chosen = np.append(shared.chosen, np.nanargmax(scores[step]))
         none_settled = np.zeros_like(shared.settled)
-        return self.Shared(fits, 0, none_settled, chosen, scores, shared.unsettled)
+        return self.Shared(fits, 0 * shared.rounds, none_settled, chosen, scores, shared.unsettled)
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
+    def local_result(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Result:
         return Result()
 
     def global_result(self, info: ProblemInfo, shared: Shared, statistics: None) -> Result:
         mask = _mask(self.data_shape, self.candidates, shared.chosen)
         warning = f"{shared.unsettled} refits did not settle, so some gains are rough"
         settings = [
-            described(each.method._potentials)
+            described(each.method._potentials, each.method.scales)
             | {"variances": each.method._estimator(each.view(info))[0]}
             | {"noise_variance": each.noise_variance}
             for each in self.trainees
@@ -220,8 +215,6 @@ def _mask(shape: Shape, candidates: Sequence[np.ndarray], chosen: Iterable[int])
 
 
 def _common_forward(problems: Sequence[Problem]) -> Operator:
-    if not all(problem.has_operators for problem in problems):
-        raise InputError("the problem of a scan has no rows to choose: use mmvdist.mri.design")
     shapes = {forward.out_shape for problem in problems for forward in problem.forwards}
     if len(shapes) != 1:
         raise InputError(

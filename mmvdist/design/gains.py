@@ -5,16 +5,17 @@ Seeger and Nickisch (2011), (6.1).
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mmvdist.arrays import Array, squared
 from mmvdist.design.candidates import restricted
-from mmvdist.linalg import Gaussian, Group, compiled, variances
-from mmvdist.operators.base import squared
+from mmvdist.linalg import variances
+from mmvdist.linalg.gaussian import Gaussian
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.prepared import Prepared
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,13 @@ class Forecast:
 
 
 def forecast(
-    whole: Group, mask: np.ndarray, draws: Any, weights: Any, estimator: str, rank: int
+    whole: Group, mask: np.ndarray, draws: Array, weights: Array, estimator: str, rank: int
 ) -> Forecast:
     """What the posterior given the rows in `mask` leaves open about the other rows of `whole`."""
     if estimator == "probes":
         values = squared(np.asarray(_measured(whole, draws))).mean(1)
     else:
-        group = restricted(whole, mask)
-        group = compiled.with_gram(group) if estimator == "exact" else group
+        group = Prepared.build(restricted(whole, mask), direct=estimator == "exact")
         values = _measured(whole, _deviations(group, weights, rank))
     values = np.asarray(values).reshape(whole.count, -1, mask.size) * ~mask.ravel()
     return Forecast(values, estimator == "probes", whole.real, whole.y.dtype.kind == "c")

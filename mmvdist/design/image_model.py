@@ -4,23 +4,41 @@ The imaginary part is small and gets a potential of its own, which lets a design
 symmetry as far as the image has it.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mmvdist.methods.variational import Variational
+from mmvdist.arrays import Array, LinearMap, Shape, from_parts
+from mmvdist.methods.variational.terms import positions
+from mmvdist.methods.variational.variational import Variational
 from mmvdist.operators import Difference, Identity, Stack
-from mmvdist.operators.base import LinearMap, Operator, Shape
+from mmvdist.operators.base import Operator
 from mmvdist.priors.potentials import StudentT
-from mmvdist.priors.terms import positions
 
 PROBES = 6
 # ν, ν / τ in noise variances, and `share`: for the first and the second differences of the real
 # part, and for the imaginary part.
 PRIOR = ((0.25, 1.2, 0.42), (0.25, 3.6, 0.12), (2.0, 3.0, 1.0))
+
+
+class RealImag(Operator, kind="real_imag"):
+    """(a, b) ↦ inner(a + i b), so that a prior can treat the two parts of an image apart."""
+
+    inner: Operator
+
+    def __init__(self, inner: Operator):
+        self.inner, self.is_complex = inner, True
+        self.in_shape, self.out_shape = (2, *inner.in_shape), inner.out_shape
+
+    def forward(self, x: Array) -> Array:
+        return self.inner.forward(from_parts(x))
+
+    def adjoint(self, y: Array) -> Array:
+        signal = self.inner.adjoint(y)
+        return jnp.stack([signal, -1j * signal])
+
+    def diagonal(self, weights: Array) -> Array:
+        return self.inner.diagonal(weights)
 
 
 class OnPart(Operator, kind="on_part"):
@@ -59,10 +77,10 @@ class Redundant(StudentT, kind="Redundant"):
 
     share: float = 1.0
 
-    def _penalty(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    def _penalty(self, moment: np.ndarray, size: np.ndarray) -> np.ndarray:
         return super()._penalty(moment, self.share * size)
 
-    def _width(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    def _width(self, moment: np.ndarray, size: np.ndarray) -> np.ndarray:
         return super()._width(moment, self.share * size)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
-from jax.errors import JaxRuntimeError
 
 from mmvdist.engine.job import Job, JobResult, ProblemError
 from mmvdist.engine.loop import Shards, Watch
@@ -33,7 +32,7 @@ def attempt(task: Task, job: Job, shards: Shards, watch: Watch | None = None) ->
         return type(fault)(str(fault))
     except (np.linalg.LinAlgError, ArithmeticError) as fault:
         return ProblemError(f"the computation broke down ({fault}): check its data")
-    except (MemoryError, JaxRuntimeError) as fault:
-        if isinstance(fault, JaxRuntimeError) and "out of memory" not in str(fault).lower():
+    except (MemoryError, RuntimeError) as fault:  # JAX raises the latter
+        if isinstance(fault, RuntimeError) and "out of memory" not in str(fault).lower():
             raise
         return ProblemError("it ran out of memory: use more, or more workers")

@@ -9,14 +9,14 @@ from mmvdist import __version__
 from mmvdist.errors import RunError
 from mmvdist.io.store import WORK
 from mmvdist.io.store.location import Location
-from mmvdist.methods.base import Method
+from mmvdist.messages import SolveOptions
+from mmvdist.methods.base import Rounds
 from mmvdist.problem.batch import Labels
-from mmvdist.protocol import SolveOptions
 
 
 @dataclass(frozen=True)
 class Job:
-    method: Method
+    method: Rounds
     options: SolveOptions
     labels: Labels  # without coordinates, which stay with the driver
     vectors: int
@@ -24,7 +24,6 @@ class Job:
     checkpoint_seconds: float
     entry: int = 0
     owner: str = ""  # the file among the store's checkpoints that marks it as this run's
-    begun_by_0_1: bool = False  # as in `ProblemInfo`
 
     @property
     def index(self) -> Mapping[str, int]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from threading import Event
 
+from mmvdist.backends import threads
 from mmvdist.engine import resources
 from mmvdist.engine.executor import Outcome, Task, attempt
 from mmvdist.engine.job import Job
@@ -11,7 +12,6 @@ from mmvdist.engine.loop import Watch
 from mmvdist.engine.resources import BASELINE, gigabytes
 from mmvdist.engine.shard import Shard
 from mmvdist.errors import InputError
-from mmvdist.kernels import threads
 from mmvdist.problem.batch import Batch
 
 RunOne = Callable[[Job, Watch], Outcome]

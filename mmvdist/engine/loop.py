@@ -8,16 +8,17 @@ from typing import Any, Protocol
 
 from mmvdist import __version__
 from mmvdist.checks import residuals
-from mmvdist.engine import checkpoints, states
-from mmvdist.engine.checkpoints import CorruptCheckpointError, Position
+from mmvdist.engine import states
 from mmvdist.engine.job import DataChangedError, Job, JobResult, ProblemError, ProblemStatus
-from mmvdist.engine.pieces import Piece, as_pieces, write, write_whole_files
-from mmvdist.engine.run_spec import changed_inputs
 from mmvdist.engine.shard import Answer
-from mmvdist.engine.survey import problem_info
+from mmvdist.engine.storage import checkpoints
+from mmvdist.engine.storage.checkpoints import CorruptCheckpointError, Position
+from mmvdist.engine.storage.pieces import Piece, as_pieces, write, write_whole_files
+from mmvdist.engine.storage.run_spec import changed_inputs
+from mmvdist.messages import Result, Round, Stage, State
 from mmvdist.methods.base import Shared
 from mmvdist.precision import precision
-from mmvdist.protocol import Result, Stage
+from mmvdist.reductions import on_host
 
 Watch = Callable[[Job, int, float], None]  # is told each round's number and change
 
@@ -63,13 +64,11 @@ class _Loop:
         self.pieces: list[Piece] = []
         totals = shards.answer("survey").statistics
         may_be_zero, self.single = job.method._takes_zero_data, totals.single
-        self.info = problem_info(totals, job.vectors, job.options, job.entry, may_be_zero)
-        self.info = replace(self.info, begun_by_0_1=job.begun_by_0_1)
+        self.info = totals.info(job.vectors, job.options, job.entry, may_be_zero)
         self.stages = job.method.stages(self.info)
         shards.answer("normalise", self.info)
         self.position = Position(ProblemStatus(totals.inputs()), job.method.state_version)
-        self.position.begun_by_0_1 = job.begun_by_0_1
-        self.shared: Any = Shared()
+        self.shared: State = Shared()
         try:
             self._restore()
         except CorruptCheckpointError as damaged:
@@ -83,15 +82,13 @@ class _Loop:
             return
         _check_inputs(saved.status, fresh.status)
         if saved.state_version != fresh.state_version:
-            was, now = saved.state_version, fresh.state_version
-            fresh.status.restart = f"the checkpoint has state version {was} and the method {now}"
+            release = saved.status.release
+            fresh.status.restart = (
+                f"the checkpoint of mmvdist {release} holds another kind of state"
+            )
             return
         shared = checkpoints.load_shared(folder, self.stages[saved.stage])
         self.shards.answer("restore", folder / saved.states, saved.stage)
-        if reasons := self.shards.answer("outdated").warnings:
-            fresh.status.restart = reasons[0]
-            self.shards.answer("restore", None)
-            return
         saved.status.inputs, saved.status.release = fresh.status.inputs, __version__
         self.position, self.shared = saved, shared
 
@@ -107,29 +104,28 @@ class _Loop:
         return JobResult(position.status, self.pieces)
 
     def _run_stage(self, stage: Stage) -> None:
-        position, (method, tolerance, max_rounds, preliminary) = self.position, stage
-        self.info = replace(self.info, tolerance=tolerance or 0.0)
+        position = self.position
+        self.info = replace(self.info, tolerance=stage.tolerance or 0.0)
         self.shards.answer("enter_stage", position.stage)
         if not position.round:
             statistics = self._ask("init_local", self.shared)
-            self.shared = states.on_host(method.init_global(self.info, self.shared, statistics))
+            self.shared = on_host(stage.method.init_global(self.info, self.shared, statistics))
         while True:
-            change = self._round(stage)
-            # The first round's change is from a guess, with a θ that has not yet seen the data.
-            if tolerance is not None and change <= tolerance and position.round > 1:
+            record = self._round(stage)
+            if stage.is_over(position.round, record):
                 return
-            if position.round >= max_rounds:
-                if not preliminary:
-                    position.status.unmet = tolerance
+            if position.round >= stage.max_rounds:
+                if not stage.preliminary:
+                    position.status.unmet = stage.tolerance
                 return
             self._checkpoint(stage)
 
-    def _round(self, stage: Stage) -> float:
+    def _round(self, stage: Stage) -> Round:
         position, started = self.position, time.monotonic()
         statistics = self._ask("local_step", position.round, states.for_workers(self.shared))
         info = replace(self.info, round=position.round)
         shared, record = stage.method.global_step(info, self.shared, statistics)
-        self.shared, position.round = states.on_host(shared), position.round + 1
+        self.shared, position.round = on_host(shared), position.round + 1
         self._keep(Result(record.variables))
         numbers = {"objective": record.objective, "change": record.change}
         numbers |= {"residual": record.residual, **record.history}
@@ -143,7 +139,7 @@ class _Loop:
             position.status.history.append(row | {"seconds": time.monotonic() - started})
         if self.watch:
             self.watch(self.job, position.round, row["change"])
-        return row["change"]
+        return record
 
     def _checkpoint(self, stage: Stage) -> None:
         folder, started = self.job.folder, time.monotonic()
@@ -174,6 +170,6 @@ class _Loop:
 
     def _keep(self, result: Result) -> None:
         self._deliver(as_pieces(result.variables, self.job, self.single))
-        self.position.status.parameters |= states.on_host(result.attributes)
+        self.position.status.parameters |= on_host(result.attributes)
         self.position.status.warnings += result.warnings
         self.position.status.doubts += result.doubts

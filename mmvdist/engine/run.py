@@ -10,23 +10,24 @@ from typing import TYPE_CHECKING, TypedDict, cast
 import xarray as xr
 
 from mmvdist import __version__
-from mmvdist.engine import checkpoints, results
+from mmvdist.engine import results
 from mmvdist.engine.executor import Executor, Task
-from mmvdist.engine.hashes import digest
 from mmvdist.engine.job import DataChangedError, Job, ProblemStatus
 from mmvdist.engine.local import LocalExecutor
 from mmvdist.engine.loop import hash_problem, run_problem
-from mmvdist.engine.pieces import Piece, assemble
 from mmvdist.engine.progress import Progress
-from mmvdist.engine.result_store import RECORD, ResultStore
-from mmvdist.engine.run_spec import changed_inputs
+from mmvdist.engine.storage import checkpoints
+from mmvdist.engine.storage.hashes import digest
+from mmvdist.engine.storage.pieces import Piece, assemble
+from mmvdist.engine.storage.result_store import RECORD, ResultStore
+from mmvdist.engine.storage.run_spec import changed_inputs
 from mmvdist.errors import InputError, ReliabilityWarning, RunError
 from mmvdist.io.store import open_store
 from mmvdist.io.store.location import PathLike
-from mmvdist.methods.base import Method
+from mmvdist.messages import SolveOptions
+from mmvdist.methods.base import Rounds
 from mmvdist.notices import log, warn
 from mmvdist.problem.batch import Batch
-from mmvdist.protocol import SolveOptions
 from mmvdist.reliability import why_unreliable
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class _Outcomes:
 
 def run(
     batch: Batch,
-    method: Method,
+    method: Rounds,
     options: SolveOptions,
     *,
     kind: str = "result",
@@ -128,10 +129,9 @@ class _Runner:
     def __init__(self, executor: Executor, job: Job, review: Review | None, shown: bool):
         self.executor, self.job, self.review, self.shown = executor, job, review, shown
         self.labels = executor.batch.labels
-        self.begun_by_0_1: set[int] = set()
 
     def _run_all(self, task: Task, entries: Iterable[int], shown: bool = False) -> _Outcomes:
-        jobs = [replace(self.job, entry=n, begun_by_0_1=n in self.begun_by_0_1) for n in entries]
+        jobs = [replace(self.job, entry=entry) for entry in entries]
         outcomes = _Outcomes()
         if not jobs:
             return outcomes
@@ -163,12 +163,9 @@ class _Runner:
                 done[entry] = begun[entry] = status
             elif position := checkpoints.last_position(folder):
                 begun[entry] = position.status
-                if position.state_version == self.job.method.state_version:
-                    checkpoint_holds = True
-                    self.begun_by_0_1 |= {entry} if position.begun_by_0_1 else set()
+                checkpoint_holds |= position.state_version == self.job.method.state_version
         if change := self._changed_input(output.finished, begun):
             output.start_again(f"other data ({change})")
-            self.begun_by_0_1.clear()
             return {}
         if done:
             log.info("resuming: %d of %d problems are done", len(done), self.labels.entries)

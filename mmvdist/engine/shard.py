@@ -1,34 +1,36 @@
 """One worker's shard of a problem: its vectors, their states, and the calls that it answers."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmvdist.engine import checkpoints, heap, release_0_1, states
-from mmvdist.engine.hashes import digest
+from mmvdist.engine import heap, states
 from mmvdist.engine.job import Job
-from mmvdist.engine.pieces import Piece, as_pieces, write_whole_files
-from mmvdist.engine.survey import Survey, normalised, survey
+from mmvdist.engine.storage import checkpoints
+from mmvdist.engine.storage.hashes import digest
+from mmvdist.engine.storage.pieces import Piece, as_pieces, write_whole_files
 from mmvdist.errors import InputError, RunError
 from mmvdist.io.store.location import Location
-from mmvdist.linalg import Group
+from mmvdist.messages import ProblemInfo, Result, State
+from mmvdist.outputs import AnyGroup
 from mmvdist.precision import precision
 from mmvdist.problem.batch import Batch, Vectors
-from mmvdist.protocol import ProblemInfo, Result
+from mmvdist.reductions import on_host, reduce
+from mmvdist.survey import Survey
 
 
 class Answer(NamedTuple):
     """What a shard sends back to the driver."""
 
-    statistics: Any = None
+    statistics: State = None
     pieces: tuple[Piece, ...] = ()
     attributes: Mapping[str, Any] = {}
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    residuals: Any = None
+    residuals: State = None
     seconds: float = 0.0  # that the slowest worker took
 
 
@@ -37,12 +39,12 @@ def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
     total = Answer()
     for answer in answers:
         total = Answer(
-            states.reduce(total.statistics, answer.statistics),
+            reduce(total.statistics, answer.statistics),
             write_whole_files(total.pieces + answer.pieces, store),
             {**answer.attributes, **total.attributes},
             total.warnings + answer.warnings,
             total.doubts + answer.doubts,
-            states.reduce(total.residuals, answer.residuals),
+            reduce(total.residuals, answer.residuals),
             max(total.seconds, answer.seconds),
         )
     return total
@@ -55,8 +57,8 @@ def vector_hash(vector: int, array: np.ndarray) -> int:
 class Shard:
     def __init__(self, job: Job, selected: Vectors, vectors: range):
         self.job, self.selected, self.vectors = job, selected, vectors
-        self.groups: list[Group] = []
-        self.states: list[Any] = []
+        self.groups: Sequence[AnyGroup] = []
+        self.states: list[State] = []
 
     @classmethod
     def of(cls, batch: Batch, job: Job, vectors: range | None = None) -> "Shard":
@@ -98,55 +100,51 @@ class Shard:
         """Read the vectors. Only a run with a store can be resumed, and so needs their hashes."""
         self.job.check_store()
         data, hashes = self._read(hashed=self.job.store is not None)
-        centres = self.job.method._ignores_offsets and not self.job.begun_by_0_1
+        centres = self.job.method._ignores_offsets
         self.groups = (self.selected.centred() if centres else self.selected).groups(data)
-        return combine([Answer(Survey(hashes)), *(Answer(survey(group)) for group in self.groups)])
+        surveys = [group.survey() for group in self.groups]
+        self.single = surveys[0].single
+        return combine(map(Answer, [Survey(hashes), *surveys]))
 
     def normalise(self, info: ProblemInfo) -> None:
         self.info, self.stages = info, self.job.method.stages(info)
-        self.single = np.finfo(self.groups[0].y.dtype).bits == 32
         self.spans = [range(group.index[0], group.index[-1] + 1) for group in self.groups]
         with precision(info.dtype):
-            self.groups = [normalised(group, info) for group in self.groups]
+            self.groups = [group.normalised(info) for group in self.groups]
         self.restore(None)
 
     def enter_stage(self, number: int) -> None:
         stage = self.stages[number]
         self.method, self.info = stage.method, replace(self.info, tolerance=stage.tolerance or 0.0)
         with precision(self.info.dtype):
-            self.groups = [self.method.prepare(self.info, group) for group in self.groups]
+            self.prepared = [self.method.prepare(self.info, group) for group in self.groups]
 
-    def init_local(self, shared: Any) -> Answer:
+    def init_local(self, shared: State) -> Answer:
         return self._each(self.method.init_local, self.info, shared)
 
-    def local_step(self, number: int, shared: Any) -> Answer:
+    def local_step(self, number: int, shared: State) -> Answer:
         return self._each(self.method.local_step, replace(self.info, round=number), shared)
 
-    def local_result(self, shared: Any) -> Answer:
-        def hook(info: ProblemInfo, group: Group, local: Any, shared: Any) -> Any:
+    def local_result(self, shared: State) -> Answer:
+        def hook(info: ProblemInfo, group: AnyGroup, local: State, shared: State) -> State:
             return local, self.job.method.local_result(info, group, local, shared)
 
         self.job.check_store()
         return self._each(hook, self.info, shared)
 
-    def _each(self, hook: Callable[..., Any], info: ProblemInfo, shared: Any) -> Answer:
+    def _each(self, hook: Callable[..., Any], info: ProblemInfo, shared: State) -> Answer:
         def answer(place: int) -> Answer:
-            self.states[place], result = hook(info, self.groups[place], self.states[place], shared)
+            group, local = self.prepared[place], self.states[place]
+            self.states[place], result = hook(info, group, local, shared)
             if not isinstance(result, Result):
-                return Answer(states.on_host(result))
+                return Answer(on_host(result))
             pieces = as_pieces(result.variables, self.job, self.single, self.spans[place].start)
-            statistics, attributes = states.on_host((result.statistics, result.attributes))
+            statistics, attributes = on_host((result.statistics, result.attributes))
             verdict = result.warnings, result.doubts, result.residuals
             return Answer(statistics, pieces, attributes, *verdict)
 
         with precision(info.dtype):
             return combine(map(answer, range(len(self.groups))), self.job.store)
-
-    def outdated(self) -> Answer:
-        """A warning if the restored states are those of another model than the groups have."""
-        if all(map(release_0_1.fits, self.groups, self.states)):
-            return Answer()
-        return Answer(warnings=("the checkpoint is from before this scan had coil sensitivities",))
 
     def save(self, folder: Location) -> None:
         self.job.check_store()
@@ -156,5 +154,4 @@ class Shard:
     def restore(self, folder: Location | None, stage: int = 0) -> None:
         """Take up that stage's states from `folder`, or with None drop all states."""
         arrays = [checkpoints.load_local(folder, span) if folder else {} for span in self.spans]
-        arrays = [release_0_1.widened(own, self.info.dtype) for own in arrays]
         self.states = [states.unflatten(own, self.stages[stage].method.Local) for own in arrays]

@@ -1,18 +1,16 @@
-"""Preconditioned conjugate gradients (CG), for use under `jit`.
+"""Preconditioned conjugate gradients (CG), on NumPy's arrays or on JAX's, also under `jit`.
 
 Each step moves x along a direction that is conjugate to all before it, by the length that minimises
 the error in the matrix's own norm (Hestenes and Stiefel, 1952). There are two stopping rules: by
 the residual for a mean, and by the error for a draw.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from mmvdist.linalg.ratios import ratio
-from mmvdist.operators.base import LinearMap
+from mmvdist.arrays import Array, LinearMap, Scalar, dot, is_traced, namespace, ratio
 
 # The squared error of a draw, in posterior variances for each unknown, at which its solve may stop.
 DRAW_ERROR = 1e-2
@@ -25,23 +23,23 @@ class Accuracy(NamedTuple):
     Residuals are measured in the preconditioner's norm, which tracks the error in the energy norm.
     """
 
-    tolerance: Any = 1e-6  # the residual, relative to the right-hand side
-    max_steps: Any = 1000
-    reduction: Any = 0.0  # the residual, relative to that of the warm start
-
-
-def dot(one: Array, other: Array) -> Array:
-    """The real inner product."""
-    if jnp.iscomplexobj(one):
-        return jnp.sum(one.real * other.real + one.imag * other.imag)
-    return jnp.sum(one * other)
+    tolerance: Scalar = 1e-6  # the residual, relative to the right-hand side
+    max_steps: Scalar = 1000
+    reduction: Scalar = 0.0  # the residual, relative to that of the warm start
 
 
 class System(NamedTuple):
     """A positive definite matrix, and a preconditioner that is roughly its inverse."""
 
     matrix: LinearMap
-    precondition: LinearMap
+    precondition: LinearMap = lambda residual: residual
+
+
+class Known(NamedTuple):
+    """A start for CG, whose product with the matrix need not be computed."""
+
+    x: Array
+    product: Scalar
 
 
 class Iterate(NamedTuple):
@@ -51,52 +49,58 @@ class Iterate(NamedTuple):
     residual: Array
     direction: Array
     size: Array  # the residual's squared norm under the preconditioner
+    steps: Scalar
+    gains: tuple[Array, Array]  # what the last two steps took off the squared error
 
     @classmethod
-    def at(cls, system: System, x: Array, residual: Array) -> "Iterate":
+    def at(cls, system: System, right: Array, start: Array | Known | None) -> "Iterate":
+        """The state before the first step. With no `start`, x starts from zero."""
+        xp = namespace(right)
+        if start is None:
+            start = Known(xp.zeros_like(right), 0.0)
+        x, product = start if isinstance(start, Known) else (start, system.matrix(start))
+        residual = right - product
         direction = system.precondition(residual)
-        return cls(x, residual, direction, dot(residual, direction))
+        size = dot(residual, direction)
+        return cls(x, residual, direction, size, 0, (xp.full_like(size, np.inf),) * 2)
 
-    def advance(self, system: System) -> tuple["Iterate", Array]:
-        """The next iterate, and what the step takes off the squared error in the energy norm."""
+    def advance(self, system: System) -> "Iterate":
         image = system.matrix(self.direction)
         length = ratio(self.size, dot(self.direction, image))
         x, residual = self.x + length * self.direction, self.residual - length * image
         preconditioned = system.precondition(residual)
         size = dot(residual, preconditioned)
         direction = preconditioned + size / self.size * self.direction
-        return Iterate(x, residual, direction, size), length * self.size
+        gains = self.gains[1], length * self.size
+        return Iterate(x, residual, direction, size, self.steps + 1, gains)
+
+    def run(self, system: System, is_unfinished: Callable[["Iterate"], Array]) -> "Iterate":
+        """The first state from this one on that is finished."""
+        state = self
+        if is_traced(self.size):
+            from jax.lax import while_loop
+
+            return while_loop(is_unfinished, lambda state: state.advance(system), state)
+        while is_unfinished(state):
+            state = state.advance(system)
+        return state
 
 
 def conjugate_gradients(
-    system: System, right: Array, start: Array, accuracy: Accuracy
+    system: System, right: Array, start: Array | Known | None, accuracy: Accuracy
 ) -> tuple[Array, Array]:
     """Solve `system.matrix(x) = right` from `start`. Returns x and its relative residual."""
-    first = Iterate.at(system, start, right - system.matrix(start))
-    return iterate(system, first, dot(start, right), accuracy)
-
-
-def iterate(
-    system: System, first: Iterate, overlap: Array, accuracy: Accuracy
-) -> tuple[Array, Array]:
-    """Run CG on from `first`, whose x has the inner product `overlap` with the right side."""
+    xp, first = namespace(right), Iterate.at(system, right, start)
     # bᴴA⁻¹b = xᴴ(b + r) + rᴴA⁻¹r, which spares preconditioning the right-hand side b itself.
-    scale = jnp.maximum(overlap + dot(first.x, first.residual), 0) + first.size
+    scale = xp.maximum(dot(first.x, right) + dot(first.x, first.residual), 0) + first.size
     # Past the rounding error, the recurrences divide noise by noise and end in NaN.
-    tolerance = jnp.maximum(accuracy.tolerance, jnp.finfo(scale.dtype).eps)
-    goal = jnp.maximum(tolerance**2 * scale, accuracy.reduction**2 * first.size)
-
-    def unfinished(state: tuple[Iterate, Any]) -> Array:
-        return (state[0].size > goal) & (state[1] < accuracy.max_steps)
-
-    def step(state: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
-        return state[0].advance(system)[0], state[1] + 1
-
-    last, _ = jax.lax.while_loop(unfinished, step, (first, 0))
-    return last.x, jnp.sqrt(ratio(abs(last.size), scale))
+    tolerance = xp.maximum(accuracy.tolerance, xp.finfo(scale.dtype).eps)
+    goal = xp.maximum(tolerance**2 * scale, accuracy.reduction**2 * first.size)
+    last = first.run(system, lambda state: (state.size > goal) & (state.steps < accuracy.max_steps))
+    return last.x, xp.sqrt(ratio(xp.abs(last.size), scale))
 
 
-def solve_for_draw(system: System, right: Array, start: Array, unit: Any) -> tuple[Array, Array]:
+def solve_for_draw(system: System, right: Array, start: Array, unit: Scalar) -> tuple[Array, Array]:
     """Solve for a draw, where the matrix is `unit` times a precision. Returns x and the steps.
 
     A solve that stops early leaves the least determined directions too narrow, and a residual hides
@@ -104,20 +108,13 @@ def solve_for_draw(system: System, right: Array, start: Array, unit: Any) -> tup
     variances. Each step takes a known amount off that error. What is left after k steps is taken to
     be k times the recent decrease, which errs high once convergence has set in.
     """
-    first = Iterate.at(system, start, right - system.matrix(start))
-    goal = DRAW_ERROR * unit * start.size * (2 if jnp.iscomplexobj(start) else 1)
-    rounding = (jnp.finfo(first.size.dtype).eps / 10) ** 2 * first.size
+    xp, first = namespace(right), Iterate.at(system, right, start)
+    goal = DRAW_ERROR * unit * start.size * (2 if np.iscomplexobj(start) else 1)
+    rounding = (xp.finfo(first.size.dtype).eps / 10) ** 2 * first.size
 
-    def unfinished(state: Any) -> Array:
-        current, decreases, steps = state
-        error = jnp.maximum(steps, 1) * decreases.max()
-        return (error > goal) & (current.size > rounding) & (steps < MAX_DRAW_STEPS)
+    def is_unfinished(state: Iterate) -> Array:
+        error = xp.maximum(state.steps, 1) * xp.maximum(*state.gains)
+        return (error > goal) & (state.size > rounding) & (state.steps < MAX_DRAW_STEPS)
 
-    def step(state: Any) -> Any:
-        current, decreases, steps = state
-        current, decrease = current.advance(system)
-        return current, decreases.at[steps % len(decreases)].set(decrease), steps + 1
-
-    decreases = jnp.full(2, jnp.inf, first.size.dtype)
-    last, _, steps = jax.lax.while_loop(unfinished, step, (first, decreases, jnp.zeros((), int)))
-    return last.x, steps
+    last = first.run(system, is_unfinished)
+    return last.x, xp.asarray(last.steps)

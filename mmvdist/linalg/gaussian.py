@@ -8,70 +8,43 @@ Everything here is for use under `jit`.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mmvdist.linalg import krylov, lapack
+from mmvdist.arrays import Array, Scalar, from_parts
+from mmvdist.backends import lapack
+from mmvdist.linalg import krylov
 from mmvdist.linalg.cg import Accuracy, solve_for_draw
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.preconditioners import NormalEquations
-from mmvdist.operators.base import LinearMap, Operator, Shape
+from mmvdist.linalg.prepared import Prepared, WhiteNoise, dense
+from mmvdist.operators.base import Operator
 
 QUADRATURE_STEPS = 30  # Lanczos steps behind an estimated log determinant
 
 
-class WhiteNoise(NamedTuple):
-    """The random numbers behind one draw for each vector. Each real one has the variance 1."""
-
-    back: Any  # Fᴴ of the noise on the data
-    rows: Any  # the noise on R x, with its real and any imaginary part on the second axis
-
-    @staticmethod
-    def shapes(group: Group) -> tuple[Shape, Shape]:
-        """The shapes of one vector's real numbers: on its data, and on its rows."""
-        data = (2 if jnp.iscomplexobj(group.y) else 1, *group.forward.out_shape)
-        return data, (2 if group.complex_rows else 1, *group.transform.out_shape)
-
-    @classmethod
-    def of(cls, group: Group, data: Array, rows: Array) -> "WhiteNoise":
-        """From real numbers of those shapes, for each vector."""
-        return cls(group.adjoint(jax.vmap(as_number)(data)), rows)
-
-    @classmethod
-    def normal(cls, group: Group, key: Array) -> "WhiteNoise":
-        """Each vector's numbers depend on `key` and its index alone, however it is grouped."""
-
-        def one(index: Array) -> list[Array]:
-            keys = jax.random.split(jax.random.fold_in(key, index))
-            return list(map(jax.random.normal, keys, cls.shapes(group)))
-
-        return cls.of(group, *jax.vmap(one)(group.index))
-
-
-def as_number(values: Array) -> Array:
-    """Floats from an array whose first axis holds a real part, and maybe an imaginary one."""
-    values = values.astype(float)
-    return jax.lax.complex(*values) if len(values) == 2 else values[0]
+def is_direct(group: Group) -> bool:
+    """Whether the group is prepared for solves by Cholesky factors."""
+    return isinstance(group, Prepared) and group.gram is not None
 
 
 class Gaussian(ABC):
     """The Gaussians of a group's vectors. Build them with `Gaussian.of`."""
 
-    def __init__(self, group: Group, weights: Array, noise_factor: Any):
+    def __init__(self, group: Group, weights: Array, noise_factor: Scalar):
         self.group, self.weights = group, weights
         self.noise_variance = noise_factor * group.noise_variance
         self.own_weights = weights.ndim > len(group.rows)
 
     @staticmethod
-    def of(group: Group, weights: Array, noise_factor: Any = 1.0) -> "Gaussian":
+    def of(group: Group, weights: Array, noise_factor: Scalar = 1.0) -> "Gaussian":
         """For `weights` of shape `group.rows`, or one such array for each vector.
 
         `noise_factor` multiplies the group's noise variances.
         """
-        kind = IterativeGaussian if group.gram is None else CholeskyGaussian
+        kind = CholeskyGaussian if is_direct(group) else IterativeGaussian
         return kind(group, weights, noise_factor)
 
     @abstractmethod
@@ -93,7 +66,7 @@ class Gaussian(ABC):
         """`function(its NormalEquations, *items)` for each vector, stacked."""
 
         def one(
-            forward: Operator, transform: Operator, own: Any, variance: Any, *items: Any
+            forward: Operator, transform: Operator, own: Array | None, variance: Array, *items: Any
         ) -> Any:
             weights = self.weights if own is None else own
             equations = NormalEquations(forward, transform, weights, variance, self.group.real)
@@ -104,14 +77,13 @@ class Gaussian(ABC):
 
     def data_term(self) -> Array:
         """Fᴴ y / σ², the right-hand side whose solution is the mean."""
-        back = self.group.adjoint(self.group.y) if self.group.back is None else self.group.back
-        return jax.vmap(jnp.divide)(back, self.noise_variance)
+        return jax.vmap(jnp.divide)(self.group.adjoint_of_data(), self.noise_variance)
 
     def perturbation(self, white: WhiteNoise) -> Array:
         """A right-hand side whose covariance is A, so that its solution is a draw of x − mean."""
 
         def one(equations: NormalEquations, back: Array, rows: Array) -> Array:
-            prior = equations.transform.adjoint(jnp.sqrt(equations.weights) * as_number(rows))
+            prior = equations.transform.adjoint(from_parts(jnp.sqrt(equations.weights) * rows))
             return back / jnp.sqrt(equations.noise_variance) + self.group.project(prior)
 
         return self.map(one, *white)
@@ -151,7 +123,7 @@ class IterativeGaussian(Gaussian):
 class CholeskyGaussian(Gaussian):
     """Exact, by Cholesky factors: one for all vectors where they are alike."""
 
-    def __init__(self, group: Group, weights: Array, noise_factor: Any):
+    def __init__(self, group: Any, weights: Array, noise_factor: Scalar):
         super().__init__(group, weights, noise_factor)
         self.shared = group.alike and not self.own_weights
         self.size = math.prod(group.forward.in_shape)
@@ -193,9 +165,3 @@ class CholeskyGaussian(Gaussian):
     def log_determinant(self) -> Array:
         halves = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2).real).sum(1)
         return jnp.broadcast_to(halves * (2 if self.group.real else 4), self.group.count)
-
-
-def dense(function: LinearMap, shape: Shape) -> Array:
-    """The matrix of a linear function on arrays of `shape`."""
-    size = math.prod(shape)
-    return jax.vmap(function)(jnp.eye(size).reshape(size, *shape)).reshape(size, -1).T

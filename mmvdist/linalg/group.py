@@ -2,32 +2,39 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike, NDArray
 
-from mmvdist.linalg.ratios import ratio
-from mmvdist.operators.base import DENSE_LIMIT, Operator, Shape, squared
-from mmvdist.operators.real_imag import RealImag
+from mmvdist.arrays import DENSE_LIMIT, Array, Shape, ratio, squared
+from mmvdist.checks import residuals
+from mmvdist.checks.residuals import Checks, Residuals
+from mmvdist.messages import ProblemInfo
+from mmvdist.noise.level import KNOWN, UNKNOWN, Noise
+from mmvdist.operators.base import Operator
+from mmvdist.outputs import Outputs
+from mmvdist.survey import Survey
 
 # From this many unknowns, one vector at a time stays in the cache and beats all at once.
 IN_TURN = 2**13
-_BY_VECTOR = ("y", "noise_variance", "counts", "index", "back", "probes")
+FEW = 256  # measurements, which are few however many unknowns there are
+MOST_ENTRIES = 5e7  # in all the matrices of a group that is solved in the data's space
+Kind = TypeVar("Kind", bound="Group")
 
 
-class HostOnly:
-    """A `value` that travels with a group, and that compiled functions do not see."""
+def keep_on_host(*kinds: type) -> None:
+    """Let objects of these classes travel with a group, unseen by compiled functions."""
+    for kind in kinds:
+        jax.tree_util.register_pytree_node(kind, lambda _: ((), None), lambda *_: None)
 
-    def __init__(self, value: Any = None):
-        self.value = value
 
-
-jax.tree_util.register_pytree_node(HostOnly, lambda _: ((), None), lambda *_: HostOnly())
+keep_on_host(Outputs, Checks)
 
 
 class Group(eqx.Module):
@@ -35,14 +42,14 @@ class Group(eqx.Module):
 
     A worker holds its vectors as one or more groups. Arrays have the group's vectors on their first
     axis, and are in working units. `y`, `noise_variance` and `index` are public, as are `measure`,
-    `adjoint`, `backproject`, `coefficients`, `energy` and `misfit`. Call those under `jax.jit`,
-    with the group as an argument.
+    `adjoint`, `backproject`, `coefficients`, `energy` and `misfit`. To use those under `jax.jit`,
+    pass the group as an argument.
     """
 
-    y: Any  # zero where nothing was measured
-    noise_variance: Any  # of one real component; 1 if it is unknown
-    counts: Any  # how many real numbers were measured
-    index: Any  # which of the problem's vectors these are
+    y: Array  # zero where nothing was measured
+    noise_variance: Array  # of one real component; 1 if it is unknown
+    counts: Array  # how many real numbers were measured
+    index: Array  # which of the problem's vectors these are
     forward: Operator  # if `own_forward`, its arrays are stacked, one a vector: use `map`
     transform: Operator
     shape: Shape = eqx.field(static=True)  # of one signal, as the user sees it
@@ -50,27 +57,16 @@ class Group(eqx.Module):
     own_transform: bool = eqx.field(static=True)
     alike: bool = eqx.field(static=True)  # all have the same operators and noise
     real: bool = eqx.field(static=True)  # x is real
-    noise_known: bool = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
     # Signals that the noise, the prior or the operator couples are either stacked on the first
     # axis of one long vector, or rotated apart. `energy`, `pool` and `signal` hide the difference.
     stacked: bool = eqx.field(static=True, default=False)
-    rotation: Any = None  # the problem's vectors from the group's
+    rotation: Array | None = None  # the problem's vectors from the group's
     # What was taken out of the problem's vectors, in the transform's null space. An offset in the
     # data would otherwise pass for signal in every scale and stopping rule.
-    offset: Any = None
-    # What a problem may know of itself, as a scan does.
-    noise_is_bound: bool = eqx.field(static=True, default=False)  # the noise may be less
-    nearly_real: bool = eqx.field(static=True, default=False)  # F holds the smooth phase of x
-    presenter: Any = None  # a `methods.presenter.Presenter`, if x is not itself the result
-    # What `Method.prepare` computes once for all rounds.
-    back: Any = None  # Fᴴ y
-    gram: Any = None  # the dense FᴴF of small problems: one, or one a vector
-    probes: Any = None  # the fixed `WhiteNoise` that estimates variances, as (vector, probe, ...)
-    dense_systems: Any = None  # for the block methods
-    data_space: Any = None  # a `DataSpace`, for the methods that work there
-    joint: Any = None  # for a prior that couples the vectors: all of them as a group of one
-    on_cpu: Any = None  # a `HostOnly` with what `methods.cpu` has prepared
-    fold: Any = None  # during cross-validation: a `methods.held_out.Fold`
+    offset: Array | None = None
+    outputs: Outputs = eqx.field(default_factory=Outputs)
+    checks: Checks = eqx.field(default_factory=Checks)
 
     @classmethod
     def of(
@@ -78,7 +74,7 @@ class Group(eqx.Module):
         y: np.ndarray,
         forward: Operator | Sequence[Operator],
         transform: Operator | Sequence[Operator],
-        noise_variance: Any,
+        noise_variance: ArrayLike | None,
         *,
         first: int = 0,
         real: bool = False,
@@ -102,9 +98,62 @@ class Group(eqx.Module):
             own_transform=len(transforms) > 1,
             alike=len(forwards) == len(transforms) == len(np.unique(variances)) == 1,
             real=real or not is_complex,
-            noise_known=noise_variance is not None,
+            noise=UNKNOWN if noise_variance is None else KNOWN,
             stacked=stacked,
         )
+
+    def extended(self, kind: type[Kind], **more: object) -> Kind:
+        """These vectors as a subclass of `Group`, which adds what a method has prepared."""
+        own = {field.name: getattr(self, field.name) for field in fields(Group)}
+        return kind(**own | more)  # type: ignore[arg-type]
+
+    def survey(self) -> Survey:
+        distinct = range(self.count if self.own_forward else 1)
+        squared_gain = np.mean([self.single(place).forward.gain() ** 2 for place in distinct])
+        layout = partial(
+            ProblemInfo,
+            shape=self.shape,
+            rows=self.rows,
+            leverage=self.single(0).transform.leverage(),
+            real=self.real,
+            coupled=self.stacked or self.rotation is not None,
+            noise=self.noise,
+            exact=self.small,
+            dtype=np.dtype(float) if self.small else np.finfo(self.y.dtype).dtype,
+        )
+        return Survey.of_data(self.y, self.counts, self.noise_variance)._replace(
+            squared_gain=float(squared_gain) * self.count,
+            components=self.components,
+            unknowns=self.count * math.prod(self.forward.in_shape) * (1 if self.real else 2),
+            needs_own_space=not self._suits_data_space(),
+            layout=layout,
+        )
+
+    def _suits_data_space(self) -> bool:
+        """Whether x is sparse itself, and measured by matrices that are wide or small."""
+        rows, columns = math.prod(self.forward.out_shape), math.prod(self.forward.in_shape)
+        entries = rows * columns * (1 if self.alike else self.count)
+        fits = rows <= min(max(columns, FEW), DENSE_LIMIT) and entries <= MOST_ENTRIES
+        return fits and self.transform._is_identity and self.matrices() is not None
+
+    def matrices(self) -> NDArray | None:
+        """Those of a dense forward operator, or None: one for all vectors, or one for each."""
+        matrix = jax.tree.map(np.asarray, self.forward)._matrix()
+        return None if matrix is None else matrix.reshape(-1, *matrix.shape[-2:])
+
+    def normalised(self, info: ProblemInfo) -> Self:
+        """These vectors in working units, on the device."""
+        forward = self.forward
+        if info.x_scale != info.y_scale:
+            gain = info.x_scale / info.y_scale
+            # If each vector has its own operator, all arrays need the vectors on their first axis.
+            factors = np.full(self.count if self.own_forward else (), gain)
+            forward = eqx.tree_at(lambda scaled: scaled.factor, forward * gain, factors)
+        y = self.y.astype(np.result_type(info.dtype, self.y.dtype), copy=False) / info.y_scale
+        variance = self.noise_variance / (info.y_scale**2 if self.noise.is_stated else 1)
+        offset = None if self.offset is None else self.offset / info.x_scale
+        group = replace(self, y=y, noise_variance=variance, forward=forward, offset=offset)
+        return replace(jax.device_put(group), outputs=self.outputs, checks=self.checks)
 
     @property
     def count(self) -> int:
@@ -114,11 +163,6 @@ class Group(eqx.Module):
     def rows(self) -> Shape:
         """The shape of the shared weights."""
         return self.transform.out_shape[1:] if self.stacked else self.transform.out_shape
-
-    @property
-    def unknowns(self) -> int:
-        """How many real numbers x has."""
-        return self.count * math.prod(self.forward.in_shape) * (1 if self.real else 2)
 
     @property
     def complex_rows(self) -> bool:
@@ -134,45 +178,33 @@ class Group(eqx.Module):
     def small(self) -> bool:
         return math.prod(self.forward.in_shape) <= DENSE_LIMIT
 
-    @property
-    def _holds_parts(self) -> bool:
-        """Whether x holds complex signals as real and imaginary parts, on its second axis."""
-        return isinstance(self.forward, RealImag) and self.shape != self.forward.in_shape
-
     def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(forward, transform, *items)` for each vector, stacked. For use under `jit`."""
-        one, inputs = self._one(function), self._inputs(arrays)
+        one, inputs = self._by_vector(function, arrays)
         if math.prod(self.forward.in_shape) < IN_TURN:
             return jax.vmap(one)(inputs)
         return jax.lax.map(one, inputs)
 
-    def _inputs(self, arrays: Any) -> Any:
-        """All that differs from vector to vector. None stands for an operator that all share."""
-        forward = self.forward if self.own_forward else None
-        transform = self.transform if self.own_transform else None
-        return forward, transform, arrays
+    def _by_vector(self, function: Callable[..., Any], arrays: tuple) -> tuple[Callable, tuple]:
+        """`function` as one of a single argument, and those arguments stacked by vector."""
 
-    def _one(self, function: Callable[..., Any]) -> Callable[[Any], Any]:
-        """`function` as a function of one vector's part of `_inputs`."""
-
-        def one(inputs: Any) -> Any:
+        def one(inputs: tuple) -> Any:
             forward, transform, items = inputs
             return function(forward or self.forward, transform or self.transform, *items)
 
-        return one
+        # None stands for an operator that all vectors share.
+        forward = self.forward if self.own_forward else None
+        return one, (forward, self.transform if self.own_transform else None, arrays)
 
-    def single(self, place: Any) -> "Group":
+    def single(self, place: int) -> Self:
         """The group of just the vector at `place`."""
 
         def pick(operator: Operator, own: bool) -> Operator:
             return jax.tree.map(lambda values: values[place], operator) if own else operator
 
-        arrays = {name: vars(self)[name] for name in _BY_VECTOR}
-        if self.own_forward:
-            arrays["gram"] = self.gram
         return replace(
             self,
-            **jax.tree.map(lambda values: values[place][None], arrays),
+            **jax.tree.map(lambda values: values[place][None], self._vectors_arrays()),
             forward=pick(self.forward, self.own_forward),
             transform=pick(self.transform, self.own_transform),
             own_forward=False,
@@ -180,26 +212,38 @@ class Group(eqx.Module):
             alike=True,
         )
 
+    def _vectors_arrays(self) -> dict[str, Any]:
+        """The fields that have the vectors on their first axis."""
+        return {name: vars(self)[name] for name in ("y", "noise_variance", "counts", "index")}
+
     def project(self, x: Array) -> Array:
         """`x` among the unknowns: its real part if they are real, and complex if not."""
         return x.real if self.real else x.astype(jnp.result_type(x, 1j))
 
+    @jax.jit
     def measure(self, x: Array) -> Array:
         """F x, for each vector."""
         return self.map(lambda forward, _, one: forward.forward(one), x)
 
+    @jax.jit
     def adjoint(self, data: Array) -> Array:
         """Fᴴ data, as unknowns."""
         return self.map(lambda forward, _, one: self.project(forward.adjoint(one)), data)
 
+    def adjoint_of_data(self) -> Array:
+        """Fᴴ y."""
+        return self.adjoint(self.y)
+
+    @jax.jit
     def backproject(self) -> Array:
         """The multiple of Fᴴ y that fits the data best: for Fourier data, the zero-filled image."""
 
         def one(forward: Operator, _: Operator, back: Array) -> Array:
             return back * ratio(squared(back).sum(), squared(forward.forward(back)).sum())
 
-        return self.map(one, self.adjoint(self.y) if self.back is None else self.back)
+        return self.map(one, self.adjoint_of_data())
 
+    @jax.jit
     def coefficients(self, x: Array) -> Array:
         """R x, for each vector."""
         return self.map(lambda _, transform, one: transform.forward(one), x)
@@ -208,43 +252,45 @@ class Group(eqx.Module):
         """The sum over vectors of an array with one value a row and vector."""
         return values.reshape(-1, *self.rows).sum(0)
 
+    @jax.jit
     def energy(self, x: Array) -> Array:
         """Σ_l |R x_l|², one number a row."""
-        one = self._one(lambda _, transform, vector: squared(transform.forward(vector)))
+        one, inputs = self._by_vector(lambda _, transform, v: squared(transform.forward(v)), (x,))
         if math.prod(self.forward.in_shape) < IN_TURN:
-            return self.pool(jax.vmap(one)(self._inputs((x,))))
+            return self.pool(jax.vmap(one)(inputs))
         # A running sum, so that the coefficients of all vectors are never held at once.
-        zeros, inputs = jnp.zeros(self.transform.out_shape), self._inputs((x,))
+        zeros = jnp.zeros(self.transform.out_shape)
         total, _ = jax.lax.scan(lambda total, vector: (total + one(vector), None), zeros, inputs)
         return self.pool(total)
 
+    @jax.jit
     def misfit(self, x: Array) -> Array:
         """‖y − F x‖² / noise_variance, for each vector."""
         squares = self.map(lambda f, _, one, y: f.misfit(one, y), x, self.y)
         return squares / self.noise_variance
 
-    def signal(self, x: Any) -> np.ndarray:
+    def signal(self, x: Array) -> NDArray:
         """`x` as the problem's vectors, (vector, *shape)."""
-        x = np.asarray(x)
-        if self._holds_parts:
-            x = x[:, 0] + 1j * x[:, 1]
-        x = x.reshape(-1, *self.shape)
+        x = np.asarray(x).reshape(-1, *self.shape)
         return x if self.rotation is None else np.tensordot(self.rotation, x, 1)
 
-    def from_signal(self, signal: np.ndarray) -> np.ndarray:
-        """The inverse of `signal`."""
+    def residuals(self, signal: NDArray) -> Residuals:
+        """The sums over y − F x, for the problem's vectors `signal` without any offset."""
         if self.rotation is not None:
             signal = np.tensordot(np.linalg.inv(self.rotation), signal, 1)
-        if self._holds_parts:
-            signal = signal.reshape(self.count, -1)
-            signal = np.stack([signal.real, signal.imag], 1)
-        return signal.reshape(self.count, *self.forward.in_shape)
+        x, y = signal.reshape(self.count, *self.forward.in_shape), np.asarray(self.y)
+        # A matrix is applied by NumPy, since compiling would take longer than many a run.
+        if (matrix := self.matrices()) is None:
+            fitted = np.asarray(self.measure(x.astype(np.result_type(x, y.real))))
+        else:
+            fitted = (x.reshape(len(matrix), -1, matrix.shape[-1]) @ matrix.mT).reshape(y.shape)
+        return residuals.sums(y, fitted, np.asarray(self.noise_variance))
 
-    def with_offset(self, signal: Any) -> Any:
+    def with_offset(self, signal: Array) -> Array:
         """The problem's vectors `signal`, with any `offset` added back."""
         return signal if self.offset is None else signal + self.offset
 
-    def signal_variance(self, variance: Any) -> np.ndarray:
+    def signal_variance(self, variance: Array) -> NDArray:
         """The variance of `signal(x)`, from that of `x`."""
         variance = np.asarray(variance).reshape(-1, *self.shape)
         if self.rotation is None:
@@ -252,7 +298,7 @@ class Group(eqx.Module):
         return np.tensordot(squared(np.asarray(self.rotation)), variance, 1)
 
 
-def structure(operator: Operator) -> Any:
+def structure(operator: Operator) -> tuple:
     """What operators must have in common to be stacked into a group."""
     leaves, tree = jax.tree.flatten(operator)
     return tree, [np.shape(leaf) for leaf in leaves]

@@ -7,11 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mmvdist.linalg import lapack
-from mmvdist.linalg.cg import dot
-from mmvdist.operators.base import LinearMap, signs
+from mmvdist.arrays import Array, LinearMap, dot, signs
+from mmvdist.backends import lapack
 
 
 def inverse_root(matrix: LinearMap, like: Array, steps: int) -> Array:

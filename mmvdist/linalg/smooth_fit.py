@@ -9,13 +9,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mmvdist.arrays import Array, from_parts, ratio, squared
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
-from mmvdist.linalg.gaussian import as_number
 from mmvdist.linalg.group import Group
-from mmvdist.linalg.ratios import ratio
-from mmvdist.operators.base import Operator, squared
+from mmvdist.operators.base import Operator
 
 SMOOTHING = 0.1  # the weight of the penalty, over the mean diagonal of FᴴF
 ACCURACY = Accuracy(1e-4, 40)
@@ -32,18 +30,16 @@ def smooth_fit(group: Group, penalty: Penalty) -> tuple[Array, Array]:
     leaves of white noise.
     """
     parts = 2 if jnp.iscomplexobj(group.y) else 1
-    white = as_number(jax.random.normal(jax.random.key(0), (parts, *group.y.shape[1:])))
+    white = from_parts(jax.random.normal(jax.random.key(0), (parts, *group.y.shape[1:])))
 
     def one(forward: Operator, transform: Operator, y: Array) -> tuple[Array, Array]:
         weight = SMOOTHING * jnp.mean(forward.diagonal(jnp.ones(())))
         gram = forward.gram(group.real)
-        system = System(
-            lambda x: gram(x) + weight * group.project(penalty(transform, x)), lambda x: x
-        )
+        system = System(lambda x: gram(x) + weight * group.project(penalty(transform, x)))
 
         def fit(data: Array) -> tuple[Array, Array]:
             back = group.project(forward.adjoint(data))
-            x, _ = conjugate_gradients(system, back, jnp.zeros_like(back), ACCURACY)
+            x, _ = conjugate_gradients(system, back, None, ACCURACY)
             left = jnp.where(forward.measured(), squared(data - forward.forward(x)), jnp.nan)
             return x, jnp.nan_to_num(jnp.nanmedian(left))
 

@@ -1,34 +1,27 @@
 """A scan to a problem, a result to its image, and the two calls that do all of it."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 import xarray as xr
 
 from mmvdist import api
-from mmvdist.api import as_method, solve
 from mmvdist.engine.run import RunOptions
 from mmvdist.errors import InputError
 from mmvdist.io.opening import as_scan
-from mmvdist.methods.base import Method
-from mmvdist.mri.coilwise.method import NAMED, TOO_NARROW, Coilwise
-from mmvdist.mri.coilwise.problem import CoilProblem
 from mmvdist.mri.data.centre import SMALLEST
 from mmvdist.mri.data.maps import with_maps
 from mmvdist.mri.data.slices import Slices
 from mmvdist.mri.scan_problem import ScanProblem
 from mmvdist.notices import log, warn
-from mmvdist.operators.difference import Difference
 from mmvdist.parameters import check_choice
-from mmvdist.priors.gamma_precision import GammaPrecision
-from mmvdist.priors.generalized_gamma import GeneralizedGamma
-from mmvdist.priors.image import ImagePrior
-from mmvdist.problem.definition import Problem
-from mmvdist.protocol import SolveOptions
+from mmvdist.priors.image.prior import ImagePrior
 
-PRIORS = {"ias": GeneralizedGamma(), "gsbl": GammaPrecision()}
+if TYPE_CHECKING:  # these need JAX, and so does `coilwise`, which is imported where it is used
+    from mmvdist import Method, Prior, Problem
 
 
 def problem(scan: Any, *, joint: str | None = None, maps: Any = None) -> Problem:
@@ -54,7 +47,9 @@ def problem(scan: Any, *, joint: str | None = None, maps: Any = None) -> Problem
         (48, 48)
     """
     scan = as_scan(scan)
-    return ScanProblem(Slices(scan if maps is None else with_maps(scan, maps), joint))
+    return cast(
+        "Problem", ScanProblem(Slices(scan if maps is None else with_maps(scan, maps), joint))
+    )
 
 
 def image(problem: Problem, result: xr.Dataset) -> xr.Dataset:
@@ -113,7 +108,7 @@ def _report_model(attrs: Mapping[Any, Any], has_own_maps: bool) -> None:
 
 def reconstruct(
     scan: Any,
-    method: str | Method | ImagePrior = "auto",
+    method: str | Method | Prior = "auto",
     *,
     std: bool = False,
     joint: str | None = None,
@@ -145,27 +140,23 @@ def reconstruct(
         `reliable`; and the history by round. The attribute `model` is "sensitivities" or
         "coil by coil".
     """
-    if isinstance(method, str) and method not in ("auto", *NAMED):
-        names = ", ".join(map(repr, NAMED))
-        raise InputError(f"method is 'auto', {names} or a Method, not {method!r}")
     limits: Any = {"tolerance": tolerance, "max_rounds": max_rounds, "std": std}
     if method == "auto" or isinstance(method, ImagePrior):
         prior = method if isinstance(method, ImagePrior) else ImagePrior()
         posed = problem(scan, joint=joint, maps=maps)
-        return image(posed, solve(posed, prior, **limits, **options))
-    coils = _coil_problem(scan, joint, maps)
-    inner = NAMED[method] if isinstance(method, str) else as_method(method)
-    coilwise = Coilwise(inner, coils.slices.final, "trajectory" not in coils.slices.scan)
-    return solve(inner.pose(coils), coilwise, **limits, **options)
+        return image(posed, api.solve(posed, prior, **limits, **options))
+    from mmvdist.mri.coilwise.method import posed_by_coil
+
+    return api.solve(*posed_by_coil(_coil_slices(scan, joint, maps), method), **limits, **options)
 
 
-def _coil_problem(scan: Any, joint: str | None, maps: Any) -> CoilProblem:
+def _coil_slices(scan: Any, joint: str | None, maps: Any) -> Slices:
     if joint is not None or maps is not None:
         raise InputError(
             "this method takes the coils as its vectors and uses no sensitivities: "
             "drop --joint and --maps, or use --method auto"
         )
-    return CoilProblem(Slices(as_scan(scan), planes=False))
+    return Slices(as_scan(scan), planes=False)
 
 
 def sample(
@@ -202,28 +193,13 @@ def sample(
         `image_lower` to `image_upper`, `image_rhat`, `image_ess`, `converged` and `reliable`.
         `posterior` has the kept draws of `image`, `vartheta` and, for "auto", `noise_variance`.
     """
-    check_choice("method", method, ("auto", *PRIORS))
+    check_choice("method", method, ("auto", "ias", "gsbl"))
     lengths: Any = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "seed": seed}
     if method != "auto":
-        return _sample_coils(_coil_problem(scan, joint, maps), PRIORS[method], lengths, options)
+        from mmvdist.mri.coilwise.chain import sample_coils
+
+        return sample_coils(_coil_slices(scan, joint, maps), method, lengths, options)
     posed: Any = problem(scan, joint=joint, maps=maps)
     tree = api.sample(posed, ImagePrior(), **lengths, **options)
     _report_model(tree.attrs, "maps" in posed.slices.scan)
     return tree
-
-
-def _sample_coils(coils: CoilProblem, prior: Any, lengths: Any, options: RunOptions) -> xr.DataTree:
-    # NumPyro is slow to import, and `reconstruct` needs none of it.
-    from mmvdist.mri.coilwise.chain import CoilChain
-    from mmvdist.sampling.chains import Chains
-    from mmvdist.sampling.plan import KEPT_IMAGES, Plan
-    from mmvdist.sampling.results import run_chains
-    from mmvdist.sampling.sampler import Target
-
-    slices = coils.slices
-    plan = Plan.of(**lengths, batch=slices.batch, most_kept=KEPT_IMAGES)
-    warn(f"however well the chains mix, {TOO_NARROW}")  # the run may take long
-    rows, rank = Difference(slices.shape).out_shape[0], math.prod(slices.shape) - 1
-    target = Target(prior, 2.0 * slices.coils * (rows - rank))
-    chain = CoilChain(plan, target, slices.final, "trajectory" not in slices.scan)
-    return run_chains(Chains(coils, plan.chains), chain, SolveOptions(), **options)

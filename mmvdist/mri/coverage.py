@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
+from mmvdist.arrays import Mask
+
 STRAY = 0.005  # the share of exact zeros on measured lines that is put down to chance
 # The levels, as shares of the peak, below which rounding errors are looked for.
 ROUNDING = (1e-6, 3e-7, 1e-7, 3e-8, 1e-10, 1e-13)
-
-Mask = NDArray[np.bool_]
 
 
 def measured(kspace: NDArray, mask: ArrayLike | None = None) -> Mask:

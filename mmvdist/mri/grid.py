@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-
-def last_axes(rank: int) -> tuple[int, ...]:
-    return tuple(range(-rank, 0))
+from mmvdist.arrays import last_axes
 
 
 def to_images(kspace: NDArray, axes: Sequence[int]) -> NDArray:

@@ -1,42 +1,43 @@
 """A scan as a problem, with all coils of an image in one forward operator."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any
+from typing import Any, NoReturn, Self
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import fft
+from numpy.typing import ArrayLike, NDArray
 
+from mmvdist.arrays import Shape
+from mmvdist.backends.blas import one_thread
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
 from mmvdist.io.layout import CARRIED
-from mmvdist.linalg import Group, one_thread
-from mmvdist.mri import coverage
+from mmvdist.messages import VECTOR
 from mmvdist.mri.calibration import field_of_view
-from mmvdist.mri.calibration.coils import MAX_COILS, Calibration, calibrate
+from mmvdist.mri.calibration.coils import MAX_COILS, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
-from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.acquisition import Acquisition, samplings
 from mmvdist.mri.data.slices import BESIDE_KSPACE, Plane, Selection, Slices
 from mmvdist.mri.data.survey import warn_of_dead_coils
-from mmvdist.mri.encoding import PerCoil, varying_axes
-from mmvdist.mri.output.imager import Imager
-from mmvdist.operators import Difference, Sensitivities
-from mmvdist.operators.across import Mixed, SideBySide
-from mmvdist.operators.base import Shape
-from mmvdist.problem.batch import VECTOR, Labels, Vectors
-from mmvdist.problem.definition import Problem
-from mmvdist.problem.windows import window_of
+from mmvdist.mri.output.checks import ScanChecks
+from mmvdist.mri.output.variables import ScanOutputs
+from mmvdist.mri.physics.encoding import Encoding
+from mmvdist.mri.physics.term import AddTerm, Model
+from mmvdist.mri.scan_images import SERIES, SINGLE, ScanImages
+from mmvdist.outputs import AnyGroup
+from mmvdist.problem.base import BaseProblem
+from mmvdist.problem.batch import Labels, Vectors
 
+KEPT_IMAGES = 50  # the draws that a chain keeps by default
 ALL_ZERO = "the k-space is all zero: check that the right array was given"
 
 
-class ScanBatch(Problem):
+class ScanBatch(BaseProblem):
     """What all ways of posing a scan have in common. Workers build its operators as they read."""
 
-    has_operators = False
+    real, noise_variance, paces = False, None, (SINGLE, SERIES)
     _name_in_0_1: str
 
     def __init__(self, slices: Slices, vector_dim: str | None):
@@ -54,7 +55,23 @@ class ScanBatch(Problem):
             )
         warn_of_dead_coils(scan)
 
-    def with_group_covariance(self, covariance: Any) -> Problem:
+    @property
+    def forwards(self) -> NoReturn:  # type: ignore[override]
+        raise InputError(
+            "a scan's operators exist only on the worker that reads it, and this needs them here: "
+            "sample a scan under ImagePrior or with mmvdist.mri.sample, choose its lines with "
+            "mmvdist.mri.design, or pose a Problem with operators.Sensitivities"
+        )
+
+    transforms = forwards  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        return f"<Problem: a scan of shape {self.shape}, batch {dict(self.labels.batch)}>"
+
+    def kept_draws(self, chains: int) -> int:
+        return KEPT_IMAGES
+
+    def with_group_covariance(self, covariance: ArrayLike) -> NoReturn:
         raise InputError("a scan takes no group_covariance: pose a Problem, and use solve")
 
     def settings(self) -> dict[str, Any]:
@@ -79,28 +96,36 @@ def _is_covariance(matrix: NDArray) -> bool:
 class ScanProblem(ScanBatch):
     """Each image is one vector, seen by whitened coils through their sensitivities.
 
-    x stacks one image for each set of maps, or without maps one for each virtual coil.
+    x stacks one image for each set of maps, or without maps one for each virtual coil. `terms`
+    add further effects to the forward model, from the innermost outwards.
     """
 
     _name_in_0_1 = "CalibratedSource"
 
-    def __init__(self, slices: Slices):
+    def __init__(self, slices: Slices, terms: Sequence[AddTerm] = ()):
         super().__init__(slices, slices.joint)
-        self.vectors = slices.vectors
+        self.vectors, self.terms = slices.vectors, tuple(terms)
 
-    def as_images(self, shape: Shape, in_windows: bool) -> Problem:
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"terms": self.terms or None}
+
+    def as_images(self, shape: Shape, is_series: bool) -> Self:
         if shape != self.shape:
             raise InputError(f"the scan's images have shape {self.shape}: leave out shape={shape}")
-        return self._windowed() if in_windows else self
+        return super().as_images(shape, is_series)
 
-    def select(self, index: Mapping[str, int], vectors: range) -> "Images":
-        slices = self.slices
+    def select(self, index: Mapping[str, int], vectors: range) -> "ScanVectors":
+        slices, windows = self.slices, self.window_numbers(vectors)
+        if self.terms and not windows:
+            raise InputError("only ImagePrior models further terms of a scan: leave out the method")
         # Any image of a Cartesian batch may turn out to need a second set of maps.
         may_fold = slices.coils > 1 and not {"maps", "trajectory"} & set(slices.scan)
         sets = 2 if may_fold and self.labels.entries > 1 else 1
-        imager = Imager(slices.volume_dims, slices.final, slices.joint is not None, sets)
+        outputs = ScanOutputs(slices.volume_dims, slices.final, slices.joint is not None, sets)
         selection = slices.select(index)
-        return Images(selection, vectors, self.vectors, self.in_windows, self.covariance, imager)
+        return ScanVectors(
+            selection, vectors, self.vectors, windows, self.covariance, outputs, self.terms
+        )
 
     def footprint(self) -> tuple[int, int]:
         slices = self.slices
@@ -112,15 +137,16 @@ class ScanProblem(ScanBatch):
 
 
 @dataclass(frozen=True)
-class Images(Vectors):
+class ScanVectors(Vectors):
     """The images of one problem that one worker reads: one image, or some frames of a series."""
 
     selection: Selection
     vectors: range
     total: int  # the number of vectors on all workers
-    in_windows: bool
+    windows: list[int] | None  # that of each vector, under `ImagePrior`
     covariance: NDArray | None
-    imager: Imager
+    outputs: ScanOutputs
+    terms: Sequence[AddTerm]
 
     def read(self) -> list[np.ndarray]:
         return [self.selection.kspace(vector) for vector in self.vectors]
@@ -137,18 +163,33 @@ class Images(Vectors):
         if not kspace.any():
             raise InputError(ALL_ZERO)
         found = found.without_spikes()
-        return found.without_oversampling(self.imager.final) if self.total == 1 else found
+        return found.without_oversampling(self.outputs.final) if self.total == 1 else found
+
+    def _model(self, frames: Sequence[Acquisition], first: int, maps: NDArray | None) -> Model:
+        model: Model = Encoding(samplings(frames), maps)
+        for add_term in self.terms:
+            model = add_term(model, first + np.arange(len(frames)))
+        return model
+
+    def _corrected(self, frame: Acquisition, vector: int) -> Acquisition:
+        """The frame without the effects that the terms can undo."""
+        if not self.terms:
+            return frame
+        model = self._model([frame], vector, None)
+        (sampling,) = model.samplings
+        (y,) = model.corrected(sampling.from_kspace(frame.kspace)[None])
+        return replace(frame, kspace=sampling.to_kspace(y))
 
     @one_thread()
-    def groups(self, data: list[np.ndarray]) -> list[Group]:
+    def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
         own = dict(zip(self.vectors, map(self._acquisition, self.vectors, data), strict=True))
         spikes = []
 
         def every_frame() -> Iterator[Acquisition]:
             for vector in range(self.total):
                 frame = own.get(vector) or self._acquisition(vector)
-                spikes.append(np.count_nonzero(frame.pattern & ~frame.usable))
-                yield frame
+                spikes.append(int(np.count_nonzero(frame.pattern & ~frame.usable)))
+                yield self._corrected(frame, vector)
 
         # Every worker calibrates on all vectors, so that all arrive at the same maps.
         frames = for_calibration(every_frame())
@@ -165,18 +206,30 @@ class Images(Vectors):
             own = {v: one.transposed() for v, one in own.items()}
         calibration = calibrate(frames, covariance)
         maps = calibration.coil_maps(as_given=frames[0].maps is not None)
-        imager = replace(
-            self.imager,
-            transposed=transposed,
-            unmixing=calibration.unmixing,
-            maps=maps,
-            drift=calibration.drift,
-            scanned_noise=calibration.scanned_noise,
-            spikes=sum(spikes),
+        outputs = replace(self.outputs, transposed=transposed, maps=maps)
+        checks, window_of = (
+            ScanChecks(sum(spikes)),
+            dict(zip(own, self.windows or own, strict=True)),
         )
-        windows = groupby(own, lambda v: window_of(v, self.total) if self.in_windows else v)
-        runs = [list(run) for _, run in windows]
-        return [_group(run[0], [own[v] for v in run], calibration, imager) for run in runs]
+
+        def images(vectors: list[int]) -> ScanImages:
+            """Consecutive frames. Their maps have one phase, as a covariance holds its changes."""
+            frames = [own[vector] for vector in vectors]
+            maps = calibration.maps_for(*map(self._corrected, frames, vectors))
+            model, index = self._model(frames, vectors[0], maps), np.array(vectors)
+            pairs = zip(model.samplings, frames, strict=True)
+            data = np.stack([sampling.from_kspace(frame.kspace) for sampling, frame in pairs])
+            y = np.stack([calibration.mixed(one) for one in data])
+            return ScanImages(
+                index, model, y, data, calibration.noise, calibration, outputs, checks
+            )
+
+        windows = [images(list(vectors)) for _, vectors in groupby(own, window_of.get)]
+        if self.windows:
+            return windows
+        from mmvdist.mri.any_method import as_group  # it needs JAX
+
+        return list(map(as_group, own.values(), windows))
 
 
 def _wider_shape(frames: list[Acquisition]) -> Shape:
@@ -184,26 +237,3 @@ def _wider_shape(frames: list[Acquisition]) -> Shape:
     if frames[0].trajectory is None or frames[0].maps is not None:
         return frames[0].shape
     return field_of_view.widened_shape(frames[0])
-
-
-def _group(first: int, run: list[Acquisition], calibration: Calibration, imager: Imager) -> Group:
-    """Consecutive images as one group.
-
-    Their maps have one phase, since a covariance holds how that changes from image to image.
-    """
-    maps, coils, shape = calibration.maps_for(*run), len(calibration.mixing), run[0].shape
-    axes = None
-    if run[0].trajectory is None:
-        axes = varying_axes(np.stack([one.usable for one in run]), len(shape))
-        zero_filled = np.stack([one.zero_filled for one in run])
-        borders = coverage.padding(np.any([one.pattern for one in run], 0))
-        padding = fft.ifftshift(borders) if borders.any() else None
-        imager = replace(imager, zero_filled=zero_filled, padding=padding)
-    samplings = [one.sampling(axes) for one in run]
-    forwards = [PerCoil(coils, s) if maps is None else Sensitivities(maps, s) for s in samplings]
-    # For the methods that bring no transform: first differences of each image in the stack.
-    differences, images = Difference(shape), forwards[0].in_shape[0]
-    transform = Mixed(SideBySide([differences] * images), np.eye(images), differences.out_shape)
-    y = np.stack([calibration.mixed(one.samples(axes)) for one in run])
-    group = Group.of(y, forwards, transform, calibration.noise, first=first, stacked=True)
-    return replace(group, presenter=imager, noise_is_bound=True, nearly_real=maps is not None)

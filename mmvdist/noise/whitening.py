@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mmvdist.checks.operators import inverse_root
 from mmvdist.errors import InputError
 from mmvdist.operators.base import Operator
 from mmvdist.parameters import as_numbers
@@ -42,3 +41,18 @@ def restricted(whitener: np.ndarray, mask: np.ndarray) -> np.ndarray:
     smaller = np.zeros((len(root), mask.size), whitener.dtype)
     smaller[:, measured & mask] = root
     return smaller
+
+
+def inverse_root(covariance: np.ndarray, name: str) -> np.ndarray:
+    """W with W C Wᴴ = I, for a covariance C or a stack of them."""
+    tolerance = 1e-5 * abs(covariance).max()
+    try:
+        if np.allclose(covariance, covariance.conj().mT, rtol=0, atol=tolerance):
+            in_double = covariance.astype(np.result_type(covariance, float))
+            return np.linalg.inv(np.linalg.cholesky(in_double))
+    except np.linalg.LinAlgError:
+        pass
+    raise InputError(
+        f"{name} is not symmetric (Hermitian) positive definite: if it was estimated from few "
+        "samples, add a little to its diagonal"
+    )

@@ -1,10 +1,10 @@
 from .algebra import Stack as Stack
-from .annihilation import PolynomialAnnihilation as PolynomialAnnihilation
 from .base import Operator as Operator
-from .base import adjoint_error as adjoint_error
+from .conversion import adjoint_error as adjoint_error
 from .conversion import as_operator as as_operator
 from .convolution import Convolution as Convolution
 from .difference import Difference as Difference
+from .difference import PolynomialAnnihilation as PolynomialAnnihilation
 from .fourier import DCT as DCT
 from .fourier import Fourier as Fourier
 from .function import Function as Function

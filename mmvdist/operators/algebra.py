@@ -1,147 +1,50 @@
-"""Operators made of operators: adjoints, multiples, products and stacks."""
+"""Operators made of others: one with gaps in its output, and several stacked."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mmvdist.arrays import Array, LinearMap, Mask, SameArray, Shape, add
 from mmvdist.errors import InputError
-from mmvdist.operators.base import LinearMap, Operator, Shape, squared
+from mmvdist.operators.base import Operator, common_shape, reshaped
 from mmvdist.operators.conversion import as_operator
-from mmvdist.parameters import as_numbers
 
 
-class Adjoint(Operator, kind="adjoint"):
-    """x ↦ Aᴴ x, where A is `inner`."""
-
-    inner: Operator
-
-    def __init__(self, inner: Operator):
-        self.inner, self.is_complex = inner, inner.is_complex
-        self.in_shape, self.out_shape = inner.out_shape, inner.in_shape
-
-    def forward(self, x: Array) -> Array:
-        return self.inner.adjoint(x)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.inner.forward(y)
-
-
-class Scaled(Operator, kind="scaled"):
-    """x ↦ factor · A x, where A is `inner`."""
+class Masked(Operator, kind="masked"):
+    """x ↦ mask · inner(x), where the entries outside the mask were not measured."""
 
     inner: Operator
-    factor: Any
+    mask: Array
 
-    def __init__(self, inner: Operator, factor: complex):
-        if isinstance(factor, Operator) or np.ndim(factor):
-            raise InputError("an operator can be multiplied by one number: compose with @ instead")
-        self.inner, self.factor = inner, as_numbers(factor, "an operator's factor")
+    def __init__(self, inner: Operator, mask: Mask):
+        self.inner, self.mask, self.is_complex = inner, mask, inner.is_complex
         self.in_shape, self.out_shape = inner.in_shape, inner.out_shape
-        self.is_complex = inner.is_complex or np.iscomplexobj(factor)
 
     def forward(self, x: Array) -> Array:
-        return self.factor * self.inner.forward(x)
+        return self.mask * self.inner.forward(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(self.factor.conj() * y)
-
-    def gram(self, real: bool = False) -> LinearMap:
-        # The factor is applied twice, because its square can be out of single precision's range.
-        inner, size = self.inner.gram(real), abs(self.factor)
-        return lambda x: size * inner(size * x)
-
-    def weighted_gram(self, weights: Array) -> LinearMap:
-        return self.inner.weighted_gram(squared(self.factor) * weights)
+        return self.inner.adjoint(self.mask * y)
 
     def diagonal(self, weights: Array) -> Array:
-        return self.inner.diagonal(squared(self.factor) * weights)
+        return self.inner.diagonal(self.mask * weights)
 
     def spectrum(self) -> Array | None:
         inner = self.inner.spectrum()
-        return None if inner is None else squared(self.factor) * inner
+        return None if inner is None else self.mask.mean(dtype=inner.dtype) * inner
 
-    def measured(self) -> np.ndarray:
-        return self.inner.measured()
+    def measured(self) -> Array:
+        return self.mask & self.inner.measured()
 
-    def kernel(self) -> np.ndarray | None:
-        return self.inner.kernel() if self.factor else None
+    def gain(self) -> float:
+        return self.inner.gain()
 
-    def leverage(self) -> np.ndarray:
-        return self.inner.leverage()
-
-
-class Reshaped(Operator, kind="reshaped"):
-    """The operator `inner`, with its input and output reshaped in C order."""
-
-    inner: Operator
-
-    def __init__(self, inner: Operator, in_shape: Shape, out_shape: Shape):
-        self.inner, self.is_complex = inner, inner.is_complex
-        self.in_shape, self.out_shape = in_shape, out_shape
-
-    def forward(self, x: Array) -> Array:
-        return self.inner.forward(x.reshape(self.inner.in_shape)).reshape(self.out_shape)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(y.reshape(self.inner.out_shape)).reshape(self.in_shape)
-
-    def diagonal(self, weights: Array) -> Array:
-        weights = jnp.broadcast_to(weights, self.out_shape).reshape(self.inner.out_shape)
-        inner = self.inner.diagonal(weights)
-        return jnp.broadcast_to(inner, self.inner.in_shape).reshape(self.in_shape)
-
-    def measured(self) -> np.ndarray:
-        return np.broadcast_to(self.inner.measured(), self.inner.out_shape).reshape(self.out_shape)
-
-
-def reshaped(operator: Operator, in_shape: Shape, out_shape: Shape | None = None) -> Operator:
-    """`operator` between arrays of these shapes. It is wrapped only if a shape changes."""
-    out_shape = out_shape or operator.out_shape
-    if (in_shape, out_shape) == (operator.in_shape, operator.out_shape):
-        return operator
-    return Reshaped(operator, in_shape, out_shape)
-
-
-def common_shape(shapes: Sequence[Shape]) -> Shape | None:
-    """The shape that all `shapes` agree on, or None. A flat shape agrees with any of its size."""
-    fullest = max(shapes, key=len)
-    return fullest if all(shape in (fullest, (math.prod(fullest),)) for shape in shapes) else None
-
-
-class Product(Operator, kind="product"):
-    """x ↦ outer(inner(x))."""
-
-    outer: Operator
-    inner: Operator
-
-    def __init__(self, outer: Operator, inner: Operator):
-        if common_shape([outer.in_shape, inner.out_shape]) is None:
-            raise InputError(
-                f"{type(outer).__name__} takes shape {outer.in_shape} and {type(inner).__name__} "
-                f"gives {inner.out_shape}: they cannot be composed in this order"
-            )
-        self.outer, self.inner = outer, reshaped(inner, inner.in_shape, outer.in_shape)
-        self.in_shape, self.out_shape = inner.in_shape, outer.out_shape
-        self.is_complex = outer.is_complex or inner.is_complex
-
-    def forward(self, x: Array) -> Array:
-        return self.outer.forward(self.inner.forward(x))
-
-    def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(self.outer.adjoint(y))
-
-    def gram(self, real: bool = False) -> LinearMap:
-        if real:
-            return super().gram(real)
-        outer = self.outer.gram()
-        return lambda x: self.inner.adjoint(outer(self.inner.forward(x)))
-
-    def measured(self) -> np.ndarray:
-        return self.outer.measured()
+    def _matrix(self) -> Array | None:
+        inner = self.inner._matrix()
+        return None if inner is None else inner * self.mask.reshape(*inner.shape[:-1], 1)
 
 
 class Joined(Operator):
@@ -153,15 +56,15 @@ class Joined(Operator):
         self.parts, self.is_complex = tuple(parts), any(part.is_complex for part in parts)
         self.out_shape = (sum(math.prod(part.out_shape) for part in parts),)
 
-    def split(self, values: Any) -> list[Any]:
+    def split(self, values: SameArray) -> list[SameArray]:
         """Cut an output, or an array with one value a row, into an array for each part."""
         return unflatten(values, [part.out_shape for part in self.parts])
 
-    def _paired(self, values: Array) -> Any:
+    def _paired(self, values: Array) -> Iterator[tuple[Operator, Array]]:
         """Each part with its piece of `values`, which broadcast to the output."""
         return zip(self.parts, self.split(jnp.broadcast_to(values, self.out_shape)), strict=True)
 
-    def measured(self) -> np.ndarray:
+    def measured(self) -> Array:
         masks = [np.broadcast_to(part.measured(), part.out_shape) for part in self.parts]
         return np.concatenate(masks, axis=None)
 
@@ -212,8 +115,8 @@ class Stack(Joined, kind="stack"):
         return add(part.diagonal(piece) for part, piece in self._paired(weights))
 
     def spectrum(self) -> Array | None:
-        spectra = [part.spectrum() for part in self.parts]
-        return None if any(spectrum is None for spectrum in spectra) else add(spectra)
+        spectra = [found for part in self.parts if (found := part.spectrum()) is not None]
+        return add(spectra) if len(spectra) == len(self.parts) else None
 
     def kernel(self) -> np.ndarray | None:
         """An empty basis if some part has no null space. Otherwise the null space is unknown."""
@@ -228,9 +131,3 @@ def unflatten(values: Any, shapes: Sequence[Shape]) -> list[Any]:
         pieces.append(values[start : start + math.prod(shape)].reshape(shape))
         start += math.prod(shape)
     return pieces
-
-
-def add(terms: Any) -> Array:
-    """The sum of `terms`. Unlike `sum`, it adds no leading zero to the traced program."""
-    first, *rest = terms
-    return sum(rest, first)

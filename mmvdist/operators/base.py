@@ -1,25 +1,20 @@
-"""The base class of operators: linear maps between arrays, held as immutable JAX pytrees."""
+"""Operators: linear maps held as immutable JAX pytrees, with their adjoints and products."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mmvdist import operators
+from mmvdist.arrays import Array, LinearMap, Shape, signs, squared
 from mmvdist.errors import InputError
+from mmvdist.parameters import as_numbers
 from mmvdist.precision import precision, working_dtype
-
-Shape = tuple[int, ...]
-ShapeLike = int | Iterable[int]
-LinearMap = Callable[[Array], Array]
-
-# Up to this many unknowns, dense matrices are cheaper than iterating.
-DENSE_LIMIT = 1024
 
 
 class Operator(eqx.Module):
@@ -60,6 +55,8 @@ class Operator(eqx.Module):
     is_complex: bool = eqx.field(static=True)
 
     _kind: ClassVar[str]
+    _is_identity: ClassVar[bool] = False
+    _has_circulant_gram: ClassVar[bool] = False  # whether `spectrum` is exactly that of AᴴA
     __array_ufunc__ = None  # makes NumPy hand `array @ operator` to `__rmatmul__`
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
@@ -106,7 +103,7 @@ class Operator(eqx.Module):
         """The eigenvalues, in `fftn` order, of a circulant matrix close to AᴴA, if there is one."""
         return None
 
-    def measured(self) -> np.ndarray:
+    def measured(self) -> Array:
         """A mask, true where the output holds a measurement. It broadcasts to `out_shape`."""
         return np.ones((), bool)
 
@@ -128,16 +125,22 @@ class Operator(eqx.Module):
         size = math.prod(self.in_shape)
         return apply_each(self, np.eye(size).reshape(size, *self.in_shape)).reshape(size, -1).T
 
+    def _matrix(self) -> Array | None:
+        """The dense matrix, if the operator holds one. Any axis before its two counts vectors."""
+        return None
+
+    @property
+    def _runs_users_code(self) -> bool:
+        parts = jax.tree.leaves(vars(self), is_leaf=lambda field: isinstance(field, Operator))
+        is_ours = type(self).__module__.startswith("mmvdist.")
+        return not is_ours or any(getattr(part, "_runs_users_code", False) for part in parts)
+
     @property
     def H(self) -> "Operator":
         """The adjoint, as an operator."""
-        from mmvdist.operators.algebra import Adjoint
-
         return Adjoint(self)
 
     def __matmul__(self, other: Any) -> Any:
-        from mmvdist.operators.algebra import Product
-
         if isinstance(other, Operator):
             return Product(self, other)
         if np.shape(other) != self.in_shape:
@@ -145,18 +148,14 @@ class Operator(eqx.Module):
                 f"{type(self).__name__} takes arrays of shape {self.in_shape}, not "
                 f"{np.shape(other)}: reshape the array, or wrap a matrix in as_operator"
             )
-        if isinstance(other, Array):
+        if isinstance(other, jax.Array):
             return self.forward(other)
         return apply_each(self, np.asarray(other)[None])[0]
 
     def __rmatmul__(self, other: Any) -> "Operator":
-        from mmvdist.operators.conversion import as_operator
-
-        return as_operator(other) @ self
+        return operators.as_operator(other) @ self
 
     def __mul__(self, factor: complex) -> "Operator":
-        from mmvdist.operators.algebra import Scaled
-
         return Scaled(self, factor)
 
     __rmul__ = __mul__
@@ -178,46 +177,141 @@ class Isometry(Operator):
         return np.zeros((0, *self.in_shape))
 
 
-def adjoint_error(operator: Any, seed: int = 0) -> float:
-    """The dot test: how far ⟨A x, y⟩ is from ⟨x, Aᴴ y⟩ for random x and y.
+class Adjoint(Operator, kind="adjoint"):
+    """x ↦ Aᴴ x, where A is `inner`."""
 
-    The difference is divided by the usual size of these products, so a right adjoint gives
-    rounding error, and a wrong one gives a number near 1.
+    inner: Operator
 
-    Source: Claerbout (1992), "Earth Soundings Analysis: Processing versus Inversion", where it is
-    called the dot-product test.
+    def __init__(self, inner: Operator):
+        self.inner, self.is_complex = inner, inner.is_complex
+        self.in_shape, self.out_shape = inner.out_shape, inner.in_shape
 
-    Args:
-        operator: An operator, or anything that `as_operator` takes.
-        seed: The seed of the random x and y.
+    def forward(self, x: Array) -> Array:
+        return self.inner.adjoint(x)
 
-    Examples:
-        >>> ops.adjoint_error(ops.Difference(8)) < 1e-12
-        True
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.forward(y)
 
-        A shift is not its own adjoint:
 
-        >>> from scipy.sparse.linalg import LinearOperator
-        >>> def shift(x):
-        ...     return np.roll(x, 1)
-        >>> ops.adjoint_error(LinearOperator((50, 50), matvec=shift, rmatvec=shift)) > 0.1
-        True
-    """
-    from mmvdist.operators.conversion import as_operator
+class Scaled(Operator, kind="scaled"):
+    """x ↦ factor · A x, where A is `inner`."""
 
-    operator, rng = as_operator(operator), np.random.default_rng(seed)
+    inner: Operator
+    factor: Array
 
-    def random(shape: Shape) -> np.ndarray:
-        real, imaginary = rng.standard_normal((2, 3, *shape))
-        return real + 1j * imaginary if operator.is_complex else real
+    def __init__(self, inner: Operator, factor: complex):
+        if isinstance(factor, Operator) or np.ndim(factor):
+            raise InputError("an operator can be multiplied by one number: compose with @ instead")
+        self.inner, self.factor = inner, as_numbers(factor, "an operator's factor")
+        self.in_shape, self.out_shape = inner.in_shape, inner.out_shape
+        self.is_complex = inner.is_complex or np.iscomplexobj(factor)
 
-    x, y = random(operator.in_shape), random(operator.out_shape)
-    ax, ahy = apply_each(operator, x), apply_each(operator.H, y)
-    # Three draws of x and three of y give nine pairs to compare.
-    x, y, ax, ahy = (draws.reshape(3, -1) for draws in (x, y, ax, ahy))
-    gaps = ax.conj() @ y.T - x.conj() @ ahy.T
-    usual = max(np.linalg.norm(ax), np.linalg.norm(ahy), np.finfo(float).tiny)
-    return float(np.linalg.norm(gaps) / usual / np.sqrt(3))
+    def forward(self, x: Array) -> Array:
+        return self.factor * self.inner.forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.factor.conj() * y)
+
+    def gram(self, real: bool = False) -> LinearMap:
+        # The factor is applied twice, because its square can be out of single precision's range.
+        inner, size = self.inner.gram(real), jnp.abs(self.factor)
+        return lambda x: size * inner(size * x)
+
+    def weighted_gram(self, weights: Array) -> LinearMap:
+        return self.inner.weighted_gram(squared(self.factor) * weights)
+
+    def diagonal(self, weights: Array) -> Array:
+        return self.inner.diagonal(squared(self.factor) * weights)
+
+    def spectrum(self) -> Array | None:
+        inner = self.inner.spectrum()
+        return None if inner is None else squared(self.factor) * inner
+
+    def measured(self) -> Array:
+        return self.inner.measured()
+
+    def kernel(self) -> np.ndarray | None:
+        return self.inner.kernel() if self.factor else None
+
+    def leverage(self) -> np.ndarray:
+        return self.inner.leverage()
+
+    def _matrix(self) -> Array | None:
+        inner = self.inner._matrix()
+        return None if inner is None else inner * self.factor[..., None, None]
+
+
+class Reshaped(Operator, kind="reshaped"):
+    """The operator `inner`, with its input and output reshaped in C order."""
+
+    inner: Operator
+
+    def __init__(self, inner: Operator, in_shape: Shape, out_shape: Shape):
+        self.inner, self.is_complex = inner, inner.is_complex
+        self.in_shape, self.out_shape = in_shape, out_shape
+
+    def forward(self, x: Array) -> Array:
+        return self.inner.forward(x.reshape(self.inner.in_shape)).reshape(self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(y.reshape(self.inner.out_shape)).reshape(self.in_shape)
+
+    def diagonal(self, weights: Array) -> Array:
+        weights = jnp.broadcast_to(weights, self.out_shape).reshape(self.inner.out_shape)
+        inner = self.inner.diagonal(weights)
+        return jnp.broadcast_to(inner, self.inner.in_shape).reshape(self.in_shape)
+
+    def measured(self) -> Array:
+        return np.broadcast_to(self.inner.measured(), self.inner.out_shape).reshape(self.out_shape)
+
+    def _matrix(self) -> Array | None:
+        return self.inner._matrix()
+
+
+def reshaped(operator: Operator, in_shape: Shape, out_shape: Shape | None = None) -> Operator:
+    """`operator` between arrays of these shapes. It is wrapped only if a shape changes."""
+    out_shape = out_shape or operator.out_shape
+    if (in_shape, out_shape) == (operator.in_shape, operator.out_shape):
+        return operator
+    return Reshaped(operator, in_shape, out_shape)
+
+
+def common_shape(shapes: Sequence[Shape]) -> Shape | None:
+    """The shape that all `shapes` agree on, or None. A flat shape agrees with any of its size."""
+    fullest = max(shapes, key=len)
+    return fullest if all(shape in (fullest, (math.prod(fullest),)) for shape in shapes) else None
+
+
+class Product(Operator, kind="product"):
+    """x ↦ outer(inner(x))."""
+
+    outer: Operator
+    inner: Operator
+
+    def __init__(self, outer: Operator, inner: Operator):
+        if common_shape([outer.in_shape, inner.out_shape]) is None:
+            raise InputError(
+                f"{type(outer).__name__} takes shape {outer.in_shape} and {type(inner).__name__} "
+                f"gives {inner.out_shape}: they cannot be composed in this order"
+            )
+        self.outer, self.inner = outer, reshaped(inner, inner.in_shape, outer.in_shape)
+        self.in_shape, self.out_shape = inner.in_shape, outer.out_shape
+        self.is_complex = outer.is_complex or inner.is_complex
+
+    def forward(self, x: Array) -> Array:
+        return self.outer.forward(self.inner.forward(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def gram(self, real: bool = False) -> LinearMap:
+        if real:
+            return super().gram(real)
+        outer = self.outer.gram()
+        return lambda x: self.inner.adjoint(outer(self.inner.forward(x)))
+
+    def measured(self) -> Array:
+        return self.outer.measured()
 
 
 def apply_each(operator: Operator, arrays: np.ndarray) -> np.ndarray:
@@ -232,23 +326,8 @@ def _apply_each(operator: Operator, arrays: Array) -> Array:
     return jax.vmap(operator.forward)(arrays)
 
 
-def apply_real(function: LinearMap, x: Array) -> Array:
+def apply_real(function: Callable[..., Array], x: Array) -> Array:
     """A linear `function` of real arrays, applied to real or complex x."""
     if jnp.iscomplexobj(x):
         return jax.lax.complex(function(x.real), function(x.imag))
     return function(x)
-
-
-def squared(values: Any) -> Any:
-    """|values|², computed without the square root that `abs` would take."""
-    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
-
-
-def along_axis(values: np.ndarray, axis: int, rank: int) -> np.ndarray:
-    """1-D `values`, shaped to broadcast along `axis` of an array with `rank` axes."""
-    return np.expand_dims(values, tuple(range(1, rank - axis)))
-
-
-def signs(shape: Shape) -> np.ndarray:
-    """A fixed array of random ±1."""
-    return np.random.default_rng(0).integers(0, 2, shape) * 2.0 - 1.0

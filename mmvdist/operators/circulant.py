@@ -1,27 +1,21 @@
 """Circulant matrices, applied by the fewest and smallest FFTs. For use under `jit`."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mmvdist.operators.base import LinearMap, Shape, along_axis
+from mmvdist.arrays import Array, LinearMap, Shape, along_axis
 
 
 class Waves(NamedTuple):
-    """An orthogonal basis in which circulant matrices need no FFT.
-
-    Inner products in it are larger by `inner_product_factor`.
-    """
+    """An orthogonal basis in which circulant matrices need no FFT."""
 
     analyse: LinearMap
     synthesise: LinearMap
     circulant: Callable[[Array], LinearMap]  # from real eigenvalues in `fftn` order
-    inner_product_factor: int
 
 
 def waves(shape: Shape, real: bool) -> Waves:
@@ -29,11 +23,10 @@ def waves(shape: Shape, real: bool) -> Waves:
 
     With `real`, the arrays must be real, and the eigenvalues must have been made `symmetric`.
     """
-    size = math.prod(shape)
     if real and shape[0] % 2 == 0:
-        return Waves(_pack, _unpack, _packed, size // 2)
+        return Waves(_pack, _unpack, _packed)
     synthesise = (lambda z: jnp.fft.ifftn(z).real) if real else jnp.fft.ifftn
-    return Waves(jnp.fft.fftn, synthesise, lambda spectrum: lambda z: spectrum * z, size)
+    return Waves(jnp.fft.fftn, synthesise, lambda spectrum: lambda z: spectrum * z)
 
 
 def circulant(spectrum: Array, real: bool, axes: tuple[int, ...] | None = None) -> LinearMap:

@@ -1,15 +1,15 @@
 """Convolution with a small or large kernel, by FFT."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
+from mmvdist.arrays import Array, Shape, ShapeLike, squared
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Operator, Shape, ShapeLike, squared
+from mmvdist.operators.base import Operator
 from mmvdist.parameters import as_numbers, as_shape
 
 
@@ -33,7 +33,7 @@ class Convolution(Operator, kind="convolution"):
         array([7., 6., 9., 8.])
     """
 
-    taps: Any
+    taps: Array
     grid: Shape = eqx.field(static=True)  # the shape of the FFT, with its padding
 
     def __init__(

@@ -2,18 +2,17 @@
 
 import math
 from functools import reduce
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial.legendre import legvander
 
+from mmvdist.arrays import Array, LinearMap, SameArray, Shape, ShapeLike, add
 from mmvdist.errors import InputError
-from mmvdist.operators.algebra import add, unflatten
-from mmvdist.operators.base import LinearMap, Operator, Shape, ShapeLike
+from mmvdist.operators.algebra import unflatten
+from mmvdist.operators.base import Operator, Scaled
 from mmvdist.parameters import as_shape
 
 
@@ -58,7 +57,7 @@ class Difference(Operator, kind="difference"):
         long = [axis for axis, n in enumerate(shape) if n > self.order]
         return {a: (*shape[:a], shape[a] - self.order, *shape[a + 1 :]) for a in long}
 
-    def split(self, values: Any) -> list[Any]:
+    def split(self, values: SameArray) -> list[SameArray]:
         """Cut an output, or an array with one value a row, into an array for each axis."""
         return unflatten(values, list(self._shapes.values()))
 
@@ -117,3 +116,36 @@ class Difference(Operator, kind="difference"):
         grids = [np.linspace(-1, 1, n) for n in self.in_shape]
         polynomials = [legvander(grid, min(self.order, len(grid)) - 1).T for grid in grids]
         return reduce(np.kron, polynomials).reshape(-1, *self.in_shape)
+
+
+class PolynomialAnnihilation(Scaled, kind="polynomial_annihilation"):
+    """An edge detector: x ↦ `Difference(shape, order)` x / C(order − 1, ⌊(order − 1)/2⌋).
+
+    C is the binomial coefficient. The operator maps polynomials of degree below `order` to zero,
+    and its largest response to a jump has the jump's height, whatever the order. An image is
+    differenced along each axis in turn.
+
+    Source: Archibald, Gelb and Platte (2016), "Image reconstruction from undersampled Fourier data
+    using the polynomial annihilation transform", J. Sci. Comput. 67.
+
+    Args:
+        shape: The shape of x. The output is flat, as for `Difference`.
+        order: The order of the differences, from 1 to one less than the longest axis.
+
+    Examples:
+        A parabola gives zeros, and a jump of 4 gives a peak of size 4.
+
+        >>> edges = ops.PolynomialAnnihilation(6, order=3)
+        >>> edges @ np.arange(6.0) ** 2
+        array([0., 0., 0.])
+        >>> edges @ np.array([0.0, 0.0, 0.0, 4.0, 4.0, 4.0])
+        array([ 2., -4.,  2.])
+    """
+
+    def __init__(self, shape: ShapeLike, order: int = 1):
+        super().__init__(Difference(shape, order), 1 / math.comb(order - 1, (order - 1) // 2))
+
+    def split(self, values: SameArray) -> list[SameArray]:
+        """Cut an output, or an array with one value a row, into an array for each axis."""
+        assert isinstance(self.inner, Difference)
+        return self.inner.split(values)

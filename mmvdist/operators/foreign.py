@@ -3,14 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 
+from mmvdist.arrays import Array, LinearMap, Shape
+from mmvdist.backends.fourier import call_numpy
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Operator, Shape, apply_real
+from mmvdist.operators.base import Operator, apply_real
 from mmvdist.parameters import as_shape
 
 
@@ -23,6 +22,7 @@ class Foreign(Operator, kind="foreign"):
 
     linear: Any = eqx.field(static=True)
     takes_real: bool = eqx.field(static=True, compare=False)
+    _runs_users_code = True
 
     def __init__(self, linear: Any):
         rows, columns = linear.shape
@@ -42,7 +42,7 @@ class Foreign(Operator, kind="foreign"):
         if not self.takes_real:
             return self._call(self.linear.matvec, x, self.out_shape)
 
-        def apply(x: np.ndarray) -> np.ndarray:
+        def apply(x: Array) -> Array:
             real, imaginary = x.real.flatten(), x.imag.flatten()
             rest = self.linear.matvec(imaginary) if imaginary.any() else 0
             return self.linear.matvec(real) + 1j * rest
@@ -55,7 +55,7 @@ class Foreign(Operator, kind="foreign"):
             return real
         return real + 1j * self._call(self.linear.rmatvec, -1j * y, self.in_shape)
 
-    def _call(self, function: Any, values: Array, shape: Shape) -> Array:
+    def _call(self, function: LinearMap, values: Array, shape: Shape) -> Array:
         def apply(x: Array) -> Array:
             return call_numpy(lambda x: function(x.flatten()), shape, x)
 
@@ -69,23 +69,3 @@ def _is_real_to_complex(linear: Any) -> bool:
     """Whether it gives complex data for a real signal, and its adjoint a real signal for those."""
     data = linear.matvec(np.random.default_rng(0).standard_normal(linear.shape[1]))
     return bool(np.imag(data).any() and not np.imag(linear.rmatvec(data * (1 + 1j))).any())
-
-
-def call_numpy(function: Any, shape: Shape, *arrays: Any) -> Array:
-    """Call a NumPy `function` from compiled code, for a result of `shape`.
-
-    The result has the dtype of the last array. `jax.pure_callback` is of no use on a CPU: it copies
-    its arguments on JAX's other threads, which rounds doubles, and hangs if there is only one.
-    """
-
-    def callback(_: Any, out: Any, *buffers: Any) -> None:
-        np.asarray(out)[...] = np.reshape(function(*map(np.asarray, buffers)), shape)
-
-    like = jax.ShapeDtypeStruct(shape, arrays[-1].dtype)
-    if jax.default_backend() != "cpu":  # there NumPy cannot reach the buffers themselves
-
-        def on_host(*copies: Any) -> np.ndarray:
-            return np.reshape(function(*map(np.asarray, copies)), shape).astype(like.dtype)
-
-        return jax.pure_callback(on_host, like, *arrays, vmap_method="sequential")
-    return buffer_callback(callback, like, vmap_method="sequential")(*arrays)

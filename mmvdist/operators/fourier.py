@@ -1,23 +1,23 @@
 """Subsampled Fourier and cosine transforms."""
 
-from typing import Any
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
+from mmvdist.arrays import Array, LinearMap, along_axis
 from mmvdist.errors import InputError
-from mmvdist.operators.base import LinearMap, Operator, along_axis, apply_real
+from mmvdist.operators.base import Operator, apply_real
 from mmvdist.operators.circulant import circulant
 
 
 class Subsampled(Operator):
     """An orthonormal transform whose data lie on the full grid, zero where `mask` is false."""
 
-    mask: Any
+    mask: Array
 
     def _sample(self, mask: ArrayLike, is_complex: bool) -> None:
         """Check `mask`, and set it and the shapes. A subclass calls this in its `__init__`."""
@@ -33,7 +33,7 @@ class Subsampled(Operator):
     def diagonal(self, weights: Array) -> Array:
         return jnp.mean(weights * self.mask)
 
-    def measured(self) -> np.ndarray:
+    def measured(self) -> Array:
         return self.mask
 
     def gain(self) -> float:
@@ -62,6 +62,7 @@ class Fourier(Subsampled, kind="fourier"):
 
     # The axes along which the mask varies. Along the others the Gram needs no transform.
     axes: tuple[int, ...] = eqx.field(static=True)
+    _has_circulant_gram = True
 
     def __init__(self, mask: ArrayLike):
         self._sample(mask, is_complex=True)
@@ -107,10 +108,10 @@ class DCT(Subsampled, kind="dct"):
         self._sample(mask, is_complex=False)
 
     def forward(self, x: Array) -> Array:
-        return self.mask * apply_real(lambda x: jax.scipy.fft.dctn(x, norm="ortho"), x)
+        return self.mask * apply_real(partial(jax.scipy.fft.dctn, norm="ortho"), x)
 
     def adjoint(self, y: Array) -> Array:
-        return apply_real(lambda y: jax.scipy.fft.idctn(y, norm="ortho"), self.mask * y)
+        return apply_real(partial(jax.scipy.fft.idctn, norm="ortho"), self.mask * y)
 
 
 def _ramped(values: Array, sign: int, *, centred: bool) -> Array:

@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mmvdist.arrays import Array, LinearMap, ShapeLike
 from mmvdist.errors import InputError
-from mmvdist.operators.base import LinearMap, Operator, ShapeLike, apply_real
+from mmvdist.operators.base import Operator, apply_real
 from mmvdist.parameters import as_shape
 
 
@@ -33,6 +33,7 @@ class Function(Operator, kind="function"):
     """
 
     function: LinearMap = eqx.field(static=True)
+    _runs_users_code = True
 
     def __init__(self, function: LinearMap, shape: ShapeLike):
         self.function, self.in_shape = function, as_shape(shape)

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
+from mmvdist.arrays import Array, ShapeLike, squared
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Isometry, Operator, ShapeLike, squared
+from mmvdist.operators.base import Isometry, Operator
 from mmvdist.parameters import as_numbers, as_shape
 
 
@@ -28,6 +28,8 @@ class Identity(Isometry, kind="identity"):
         array([1., 2., 3.])
     """
 
+    _is_identity = True
+
     def __init__(self, shape: ShapeLike):
         self.in_shape = self.out_shape = as_shape(shape)
         self.is_complex = False
@@ -45,7 +47,7 @@ class Identity(Isometry, kind="identity"):
 class Matrix(Operator, kind="matrix"):
     """x ↦ M x, for a dense matrix."""
 
-    matrix: Any
+    matrix: Array
 
     def __init__(self, matrix: ArrayLike):
         self.matrix = as_numbers(matrix, "the matrix")
@@ -67,15 +69,18 @@ class Matrix(Operator, kind="matrix"):
         return jnp.broadcast_to(weights, self.out_shape) @ squared(self.matrix)
 
     def gain(self) -> float:
-        return float(np.sqrt(squared(abs(self.matrix).astype(float)).sum(1).mean()))
+        return float(np.sqrt(squared(np.abs(self.matrix).astype(float)).sum(1).mean()))
+
+    def _matrix(self) -> Array:
+        return self.matrix
 
 
 class SparseMatrix(Operator, kind="sparse_matrix"):
     """x ↦ M x, for a SciPy sparse matrix."""
 
-    rows: Any
-    columns: Any
-    values: Any
+    rows: Array
+    columns: Array
+    values: Array
 
     def __init__(self, matrix: Any):
         entries = matrix.tocoo()

@@ -1,17 +1,14 @@
 """Parallel MRI, where each coil sees the image through its own sensitivity map (SENSE)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
+from mmvdist.arrays import Array, LinearMap, add, squared
+from mmvdist.backends.fourier import blurred_spectrum
 from mmvdist.errors import InputError
-from mmvdist.operators.algebra import add
-from mmvdist.operators.base import LinearMap, Operator, squared
+from mmvdist.operators.base import Operator
 from mmvdist.parameters import as_numbers
 
 
@@ -40,7 +37,7 @@ class Sensitivities(Operator, kind="sensitivities"):
                [0., 2., 6.]])
     """
 
-    maps: Any
+    maps: Array
     sampling: Operator
 
     def __init__(self, maps: ArrayLike, sampling: Operator):
@@ -65,45 +62,30 @@ class Sensitivities(Operator, kind="sensitivities"):
         coils = jax.vmap(self.sampling.adjoint)(y)
         return jnp.stack([jnp.sum(maps.conj() * coils, 0) for maps in self.maps])
 
-    def misfit(self, x: Array, y: Array) -> Array:
-        def one(coil: Array, maps: Array) -> Array:
-            return self.sampling.misfit(_coil_image(maps, x), jnp.asarray(y)[coil])
-
-        return self._sum_over_coils(one)
-
     def gram(self, real: bool = False) -> LinearMap:
         each = self.sampling.gram()
 
         def apply(x: Array) -> Array:
-            return self._sum_over_coils(lambda _, maps: maps.conj() * each(_coil_image(maps, x)))
+            # A loop keeps one coil in the cache, which is a third quicker.
+            def add_coil(total: Array, maps: Array) -> tuple[Array, None]:
+                return total + maps.conj() * each(_coil_image(maps, x)), None
+
+            zeros: Array = jnp.zeros_like(jax.eval_shape(lambda: self.adjoint(self.forward(x))))
+            return jax.lax.scan(add_coil, zeros, self.maps.swapaxes(0, 1))[0]
 
         return (lambda x: apply(x).real) if real else apply
 
-    def _sum_over_coils(self, term: Callable[[Array, Array], Array]) -> Array:
-        """Σ term(coil, its maps). A loop keeps one coil in the cache, which is a third quicker."""
-        maps = jnp.asarray(self.maps)
-        like = jax.eval_shape(term, 0, maps[:, 0])
-
-        def add_coil(coil: Array, total: Array) -> Array:
-            return total + term(coil, maps[:, coil])
-
-        return jax.lax.fori_loop(0, maps.shape[1], add_coil, jnp.zeros_like(like))
-
     def diagonal(self, weights: Array) -> Array:
-        power = self._sum_over_coils(lambda _, maps: squared(maps))
-        return self.sampling.diagonal(jnp.mean(weights)) * power
+        return self.sampling.diagonal(jnp.mean(weights)) * squared(self.maps).sum(1)
 
     def spectrum(self) -> Array | None:
         """The spectrum of `sampling`, blurred by the maps, which mix neighbouring frequencies."""
-        own = self.sampling.spectrum()
-        if own is None:
+        if (own := self.sampling.spectrum()) is None:
             return None
-        axes = tuple(range(1, self.maps.ndim - 1))
-        blur = squared(jnp.fft.fftn(self.maps[0], axes=axes, norm="forward")).sum(0)
-        product = jnp.fft.fftn(blur).conj() * jnp.fft.fftn(jnp.broadcast_to(own, blur.shape))
-        return jnp.maximum(jnp.fft.ifftn(product).real, 0)
+        maps = jnp.asarray(self.maps[0])
+        return blurred_spectrum(jnp.broadcast_to(own, maps.shape[1:]), maps)
 
-    def measured(self) -> np.ndarray:
+    def measured(self) -> Array:
         return self.sampling.measured()
 
     def gain(self) -> float:

@@ -6,11 +6,10 @@ from functools import reduce
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mmvdist.arrays import Array, ShapeLike, add, along_axis
 from mmvdist.errors import InputError
-from mmvdist.operators.algebra import add
-from mmvdist.operators.base import Isometry, ShapeLike, along_axis
+from mmvdist.operators.base import Isometry
 from mmvdist.operators.wavelet import Wavelet
 from mmvdist.parameters import as_shape
 

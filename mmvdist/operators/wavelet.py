@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mmvdist.arrays import Array, ShapeLike, add
 from mmvdist.errors import InputError
-from mmvdist.operators.algebra import add
-from mmvdist.operators.base import Isometry, ShapeLike
+from mmvdist.operators.base import Isometry
 from mmvdist.parameters import as_shape
 
 

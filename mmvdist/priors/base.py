@@ -1,38 +1,31 @@
-"""`Prior`: the law of the variances θ, and what is derived from its density alone."""
+"""`Prior`: the law of the variances θ, with what each method asks of it."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import lru_cache, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike, NDArray
 
+from mmvdist.arrays import Array, namespace
 from mmvdist.errors import InputError
 from mmvdist.parameters import Settings
-from mmvdist.precision import precision
+from mmvdist.priors import density
+from mmvdist.reductions import ABSENT
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 # Left to the data, the typical θ is this share of the coefficients' mean square.
 TYPICAL_SHARE = 1e-2
-# A MAP estimate keeps log t within this range around its typical value.
-MODE_RANGE = (-14.0, 50.0)
-
-
-class Profile(NamedTuple):
-    """The outline of the density of log t."""
-
-    typical: float  # its mode
-    width: float  # its standard deviation near the mode, or 1 if that is less
-    order_at_zero: float  # the power with which P(t < ε) vanishes
+# What a subclass may know in closed form, and a density alone does not tell.
+CLOSED_FORMS = ("_law", "_distribution", "_inverse_gamma_shape", "_penalty", "_width", "_touching")
 
 
 class Prior(Settings):
     """The base class of priors. Row k of R x is Gaussian with the variance θ_k = ϑ t_k.
 
-    The relative variances t_k are independent and have no units. A subclass gives their density,
-    and both `solve(problem, prior)`, the MAP estimate, and `sample(problem, prior)` then work.
+    The relative variances t_k are independent and have no units. A subclass gives their density.
+    Then `solve(problem, prior)`, the MAP estimate, `Variational(prior)` and `sample` all work.
 
     Its annotated attributes are its parameters, as in a frozen dataclass. One that is called
     `vartheta` is the scale ϑ in the data's units: a number, or one a row. Without it, `solve` sets
@@ -51,19 +44,24 @@ class Prior(Settings):
         [0]
     """
 
-    vartheta = None
+    vartheta = ABSENT
 
     # The result's θ and the scale are these powers of a variance, and the scale has this name.
     _theta_power: ClassVar[float] = 1
     _scale_power: ClassVar[float] = 1
     _scale_name: ClassVar[str] = "vartheta"
 
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        super().__init_subclass__(kind)
+        if "log_density" in vars(cls):  # its parent's closed forms are for another density
+            for name in set(CLOSED_FORMS) - set(vars(cls)):
+                setattr(cls, name, getattr(Prior, name))
+
     @abstractmethod
     def log_density(self, t: Array) -> Array:
         """log p(t) up to a constant, entry by entry, in `jax.numpy`."""
 
     # Compiled code is shared between priors that are equal.
-
     def __eq__(self, other: object) -> bool:
         same_kind = type(other) is type(self)
         return same_kind and all(map(np.array_equal, vars(self).values(), vars(other).values()))
@@ -72,59 +70,71 @@ class Prior(Settings):
         return hash(self._kind)
 
     @property
-    def _scale(self) -> Any:
-        return self.vartheta
+    def _scale(self) -> ArrayLike | None:
+        return getattr(self, self._scale_name)
+
+    @property
+    def _vartheta(self) -> NDArray | None:
+        """The scale as a variance, if it was given."""
+        if self._scale is None:
+            return None
+        return np.asarray(self._scale, float) ** (1 / self._scale_power)
+
+    def _check_is_density(self) -> None:
+        """Raise `InputError` unless `log_density` says all, with one θ for each row."""
 
     def _law(self, components: int) -> "Prior":
         """The prior of t alone, with defaults set for this many real numbers under one θ."""
         return self
 
     def _log_density_of_log(self, log_t: Array) -> Array:
-        return self.log_density(jnp.exp(log_t)) + log_t
+        return self.log_density(namespace(log_t).exp(log_t)) + log_t
 
-    def _distribution(self) -> Any:
+    def _distribution(self) -> "Distribution | None":
         """The law of t as a NumPyro distribution, if there is one."""
+        return None
 
     def _inverse_gamma_shape(self) -> float | None:
         """The shape of t if it is inverse gamma. Then so is t given x, which is quick to draw."""
         return None
 
+    # With t integrated out, `size` real values of norm s have a density p(s) that Seeger and
+    # Nickisch (2011) call a potential. It is the upper envelope of Gaussians of all widths γ, and
+    # `moment` is the s² at which one of them touches it. All are in units of the prior's scale.
 
-@lru_cache(32)
-def profile(law: Prior) -> Profile:
-    """Read off a fine grid that spans the range of floating point."""
-    step = 0.01
-    log_t = np.arange(-700, 700, step)
-    with precision(float), np.errstate(all="ignore"):
-        values = np.asarray(jax.jit(law._log_density_of_log)(log_t))
-        peak = int(np.argmax(np.where(np.isfinite(values), values, -np.inf)))
-        order = np.nan_to_num((values[100] - values[0]) / (100 * step), nan=np.inf, posinf=np.inf)
-    if not 0 < peak < len(values) - 1 or not np.isfinite(values[peak - 1 : peak + 2]).all():
+    @property
+    def _groups(self) -> ArrayLike | None:
+        """Which rows share a potential, if any do."""
+        return None
+
+    def _penalty(self, moment: NDArray, size: NDArray) -> NDArray:
+        """−2 log p(s) without any linear term."""
+        return density.potential(self._law, moment, size)[0]
+
+    def _width(self, moment: NDArray, size: NDArray) -> NDArray:
+        """The width γ of the Gaussian that touches the potential."""
+        return density.potential(self._law, moment, size)[1]
+
+    def _touching(self, energy: NDArray, slope: NDArray, size: NDArray) -> NDArray:
+        """The moment of the γ that minimises energy / γ + slope · γ − size · log γ + h(γ).
+
+        Since γ² h′(γ) is the moment, the derivative's sign needs no h, and bisection finds it.
+        """
+        low, high = np.full(energy.shape, -60.0), np.full(energy.shape, 60.0)
+        for _ in range(50):
+            middle = (low + high) / 2
+            width = self._width(np.exp(middle), size)
+            rising = np.exp(middle) + (slope * width - size) * width > energy
+            low, high = np.where(rising, low, middle), np.where(rising, middle, high)
+        return np.exp(low)
+
+
+def checked_prior(prior: object) -> Prior:
+    """`prior`, for a method that needs nothing of it but its density."""
+    if not isinstance(prior, Prior):
         raise InputError(
-            f"t · p(t) of {law!r} has no peak between 0 and infinity: give a proper density of t"
+            f"prior is {prior!r}: give an instance of mmvdist.GeneralizedGamma, GammaPrecision, "
+            "Horseshoe or another Prior"
         )
-    before, at, after = values[peak - 1 : peak + 2]
-    curvature = (2 * at - before - after) / step**2
-    typical = log_t[peak] + (after - before) / (2 * step * curvature)
-    return Profile(float(typical), min(1.0, float(curvature**-0.5)), round(float(order), 6))
-
-
-def bisect_peak(log_density: Callable[[Array], Array], low: Any, high: Any) -> Array:
-    """A local maximum between `low` and `high`, entry by entry. For use under `jit`."""
-    slope = jax.grad(lambda points: log_density(points).sum())
-
-    def halve(number: Array, middle: Array) -> Array:
-        return middle + jnp.sign(slope(middle)) * abs(high - low) * 0.5**number / 4
-
-    return jax.lax.fori_loop(0, 45, halve, (low + high) / 2)
-
-
-@partial(jax.jit, static_argnums=0)
-def most_probable(law: Prior, components: int, energy: Array, typical: float) -> Array:
-    """The t that maximises p(t) t^(−components/2) exp(−energy / 2t), for an energy over ϑ."""
-
-    def log_density(log_t: Array) -> Array:
-        return law.log_density(jnp.exp(log_t)) - (components * log_t + energy * jnp.exp(-log_t)) / 2
-
-    low, high = (jnp.full(energy.shape, typical + end) for end in MODE_RANGE)
-    return jnp.exp(bisect_peak(log_density, low, high))
+    prior._check_is_density()
+    return prior

@@ -1,12 +1,16 @@
 """GSBL's hyper-prior on the precisions θ."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-from jax import Array
+from numpy.typing import ArrayLike
 
+from mmvdist.arrays import Array
 from mmvdist.parameters import check_positive
 from mmvdist.priors.base import Prior
 from mmvdist.priors.generalized_gamma import GeneralizedGamma
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class GammaPrecision(Prior, kind="GammaPrecision"):
@@ -31,7 +35,7 @@ class GammaPrecision(Prior, kind="GammaPrecision"):
     """
 
     beta: float = 1.0
-    vartheta: Any = None
+    vartheta: ArrayLike | None = None
 
     _theta_power = -1
     _scale_power = -1
@@ -46,7 +50,7 @@ class GammaPrecision(Prior, kind="GammaPrecision"):
     def _law(self, components: int) -> "GammaPrecision":
         return GammaPrecision(float(self.beta or 1.0))
 
-    def _distribution(self) -> Any:
+    def _distribution(self) -> "Distribution | None":
         return GeneralizedGamma(-1.0, self.beta)._distribution()
 
     def _inverse_gamma_shape(self) -> float | None:

@@ -1,12 +1,16 @@
 """The horseshoe hyper-prior on the variances θ."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-from jax import Array
+from numpy.typing import ArrayLike
 
+from mmvdist.arrays import Array
 from mmvdist.parameters import check_positive
 from mmvdist.priors.base import Prior
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class Horseshoe(Prior, kind="Horseshoe"):
@@ -27,7 +31,7 @@ class Horseshoe(Prior, kind="Horseshoe"):
         [0]
     """
 
-    tau: Any = None
+    tau: ArrayLike | None = None
 
     _scale_power = 0.5
     _scale_name = "tau"
@@ -38,14 +42,10 @@ class Horseshoe(Prior, kind="Horseshoe"):
     def log_density(self, t: Array) -> Array:
         return -jnp.log(t) / 2 - jnp.log1p(t)
 
-    @property
-    def _scale(self) -> Any:
-        return self.tau
-
     def _law(self, components: int) -> "Horseshoe":
         return Horseshoe()
 
-    def _distribution(self) -> Any:
+    def _distribution(self) -> "Distribution":
         from numpyro.distributions import HalfCauchy, TransformedDistribution, transforms
 
         return TransformedDistribution(HalfCauchy(1.0), transforms.PowerTransform(2.0))

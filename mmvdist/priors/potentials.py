@@ -1,73 +1,58 @@
-"""Super-Gaussian potentials t(s): each is the upper envelope of Gaussians of all widths γ.
+"""Priors that are named after their potential t(s): the density of a row, with θ integrated out.
 
-Seeger and Nickisch (2011), section 2.1 and appendix A.6. Below, s is in units of the potential's
-own length, log t(s) = g(s²) + b s, and the `moment` is the s² at which a Gaussian touches t.
-`size` is the number of real values under one potential, whose norm s then is (section 4.5).
+Seeger and Nickisch (2011), section 2.1 and appendix A.6. `Prior` explains the terms.
 """
 
-from abc import abstractmethod
 from dataclasses import KW_ONLY, field
-from typing import Any, cast
+from typing import TYPE_CHECKING, NoReturn
 
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from mmvdist.arrays import Array
 from mmvdist.errors import InputError
-from mmvdist.parameters import Settings, as_numbers, check_positive
+from mmvdist.parameters import as_numbers, check_positive
+from mmvdist.priors.base import Prior
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
-class Potential(Settings):
-    """What `Variational` needs of a potential."""
+class Potential(Prior):
+    """A prior with the scale τ, whose rows may share a variance in `groups`."""
 
-    # A subclass makes these its fields, each in its own place among the arguments.
-    tau = groups = cast(Any, None)
-
-    # The potential's length is τ to this power.
-    _power = -1.0
+    _scale_name = "tau"
 
     def __post_init__(self) -> None:
-        check_positive("tau", self.tau, per_row=True)
-        if self.groups is None:
+        check_positive("tau", self._scale, per_row=True)
+        if self._groups is None:
             return
-        isotropic = isinstance(self.groups, str) and self.groups == "isotropic"
-        if not isotropic and np.asarray(self.groups).dtype.kind not in "iu":
+        isotropic = isinstance(self._groups, str) and self._groups == "isotropic"
+        if not isotropic and np.asarray(self._groups).dtype.kind not in "iu":
             raise InputError(
                 "groups is 'isotropic', or one whole number a row, equal within a group"
             )
-        if np.size(self.tau) > 1:
+        if np.asarray(self._scale).size > 1:
             raise InputError("the rows of a group share one potential: with groups, give one tau")
 
-    @abstractmethod
-    def _penalty(self, moment: np.ndarray, size: Any) -> np.ndarray:
-        """The penalty −2 log t(s) without its linear term, at s² = `moment`."""
+    @property
+    def _groups(self) -> ArrayLike | None:
+        return vars(self).get("groups")
 
-    @abstractmethod
-    def _width(self, moment: np.ndarray, size: Any) -> np.ndarray:
-        """The width γ = −1 / (2 g′) of the Gaussian that touches t at `moment`."""
-
-    def _touching(self, energy: np.ndarray, slope: np.ndarray, size: Any) -> np.ndarray:
-        """The moment of the γ that minimises energy / γ + slope · γ − size · log γ + h(γ).
-
-        Since γ² h′(γ) is the moment, the derivative's sign needs no h, and bisection finds it.
-        """
-        low, high = np.full(energy.shape, -60.0), np.full(energy.shape, 60.0)
-        for _ in range(50):
-            middle = (low + high) / 2
-            width = self._width(np.exp(middle), size)
-            rising = np.exp(middle) + (slope * width - size) * width > energy
-            low, high = np.where(rising, low, middle), np.where(rising, middle, high)
-        return np.exp(low)
-
-    def _linear(self) -> np.ndarray:
-        """The coefficient b of the linear term in log t(s)."""
-        return np.zeros(())
-
-    def _parameters(self) -> dict[str, Any]:
-        """The parameters other than τ, for the result's attributes."""
-        return {}
+    def _check_is_density(self) -> None:
+        if self._groups is not None:
+            raise InputError(
+                "this method gives each row a θ of its own, so rows cannot share one in groups: "
+                f"leave out groups, or use Variational({self._kind}(groups=...))"
+            )
 
 
 class Laplace(Potential, kind="Laplace"):
-    """t(s) = exp(−τ |s|).
+    """t(s) = exp(−τ |s|), for the norm s of d real values.
+
+    Their variance θ is gamma, with the shape (d + 1) / 2 and the rate τ² / 2. `solve(problem,
+    prior)` is `IAS` with r = 1, which is the lasso.
 
     Source: Seeger and Nickisch (2011), section 2.1.
 
@@ -86,24 +71,48 @@ class Laplace(Potential, kind="Laplace"):
         9.9
     """
 
-    tau: Any = None
+    tau: ArrayLike | None = None
     _: KW_ONLY
-    groups: Any = field(default=None, repr=False)
+    groups: ArrayLike | None = field(default=None, repr=False)
 
-    def _penalty(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    _scale_power = -0.5
+
+    def log_density(self, t: Array) -> Array:
+        """For one real value."""
+        return -t / 2
+
+    def _law(self, components: int) -> Prior:
+        return _SharedLaplace(components=components)
+
+    def _penalty(self, moment: NDArray, size: NDArray) -> NDArray:
         return 2 * np.sqrt(moment)
 
-    def _width(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    def _width(self, moment: NDArray, size: NDArray) -> NDArray:
         return np.sqrt(moment)
 
-    def _touching(self, energy: np.ndarray, slope: np.ndarray, size: Any) -> np.ndarray:
+    def _touching(self, energy: NDArray, slope: NDArray, size: NDArray) -> NDArray:
         return ((size + np.sqrt(size**2 + 4 * (1 + slope) * energy)) / (2 * (1 + slope))) ** 2
+
+
+class _SharedLaplace(Laplace, kind="Laplace"):
+    """The law of a variance that several real values share."""
+
+    components: int = 1
+
+    def log_density(self, t: Array) -> Array:
+        return (self.components - 1) / 2 * jnp.log(t) - t / 2
+
+    def _distribution(self) -> "Distribution":
+        from numpyro.distributions import Gamma
+
+        return Gamma((self.components + 1) / 2, 0.5)
 
 
 class StudentT(Potential, kind="StudentT"):
     """t(s) = (1 + τ s² / ν) ^ (−(ν + d) / 2), for the norm s of d real values.
 
-    It is not log-concave, so the result can depend on the start.
+    Their variance θ is inverse gamma, with the shape ν / 2 and the scale ν / 2τ. `solve(problem,
+    prior)` is `IAS` with that prior. It is not log-concave, so a result can depend on the start.
 
     Source: Seeger and Nickisch (2011), section 2.1.
 
@@ -122,29 +131,37 @@ class StudentT(Potential, kind="StudentT"):
     """
 
     nu: float = 2.1
-    tau: Any = None
+    tau: ArrayLike | None = None
     _: KW_ONLY
-    groups: Any = field(default=None, repr=False)
+    groups: ArrayLike | None = field(default=None, repr=False)
 
-    _power = -0.5
+    _scale_power = -1
 
     def __post_init__(self) -> None:
         check_positive("nu", self.nu, required=True)
         super().__post_init__()
 
-    def _penalty(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    def log_density(self, t: Array) -> Array:
+        return -(self.nu / 2 + 1) * jnp.log(t) - self.nu / (2 * t)
+
+    def _law(self, components: int) -> Prior:
+        return StudentT(self.nu)
+
+    def _distribution(self) -> "Distribution":
+        from numpyro.distributions import InverseGamma
+
+        return InverseGamma(self.nu / 2, self.nu / 2)
+
+    def _penalty(self, moment: NDArray, size: NDArray) -> NDArray:
         return (self.nu + size) * np.log1p(moment / self.nu)
 
-    def _width(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    def _width(self, moment: NDArray, size: NDArray) -> NDArray:
         return (self.nu + moment) / (self.nu + size)
 
-    def _touching(self, energy: np.ndarray, slope: np.ndarray, size: Any) -> np.ndarray:
+    def _touching(self, energy: NDArray, slope: NDArray, size: NDArray) -> NDArray:
         total = self.nu + energy
         width = 2 * total / (self.nu + np.sqrt(self.nu**2 + 4 * slope * total))
         return np.maximum((self.nu + size) * width - self.nu, 0)
-
-    def _parameters(self) -> dict[str, Any]:
-        return {"nu": self.nu}
 
 
 class Bernoulli(Potential, kind="Bernoulli"):
@@ -165,8 +182,10 @@ class Bernoulli(Potential, kind="Bernoulli"):
         True
     """
 
-    labels: Any = field(repr=False)
-    tau: Any = 1.0
+    labels: ArrayLike = field(repr=False)
+    tau: ArrayLike = 1.0
+
+    _scale_power = -0.5
 
     def __post_init__(self) -> None:
         found = set(np.unique(as_numbers(self.labels, "labels")).tolist())
@@ -176,13 +195,24 @@ class Bernoulli(Potential, kind="Bernoulli"):
             raise InputError("labels do not tell the scale of x: give tau, or leave it at 1")
         super().__post_init__()
 
-    def _penalty(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    def log_density(self, t: Array) -> NoReturn:
+        """There is none, since the labels also pull each row to one side."""
+        self._check_is_density()
+
+    def _check_is_density(self) -> NoReturn:
+        raise InputError(
+            "Bernoulli is the likelihood of labels, which pull each row to one side, and no law "
+            "of a variance θ: use Variational(Bernoulli(labels))"
+        )
+
+    def _penalty(self, moment: NDArray, size: NDArray) -> NDArray:
         half = np.sqrt(moment) / 2
         return 2 * np.logaddexp(half, -half)
 
-    def _width(self, moment: np.ndarray, size: Any) -> np.ndarray:
+    def _width(self, moment: NDArray, size: NDArray) -> NDArray:
         half = np.maximum(np.sqrt(moment) / 2, 1e-9)
         return 4 * half / np.tanh(half)
 
-    def _linear(self) -> np.ndarray:
+    def _linear(self) -> NDArray:
+        """The coefficient b of the linear term in log t(s)."""
         return np.where(np.asarray(self.labels) > 0, 0.5, -0.5)

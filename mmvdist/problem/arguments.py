@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mmvdist.arrays import DENSE_LIMIT, Shape
 from mmvdist.checks.operators import check_adjoint
 from mmvdist.errors import InputError
 from mmvdist.operators import Operator, as_operator
-from mmvdist.operators.algebra import common_shape, reshaped
-from mmvdist.operators.base import DENSE_LIMIT, Shape
+from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.foreign import Foreign
 from mmvdist.operators.matrix import Matrix
 from mmvdist.problem.labelled_operators import in_order_of

@@ -2,18 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
-from mmvdist.linalg import Group
-from mmvdist.operators.base import DENSE_LIMIT, Shape
-
-VECTOR = "vector"
-ERROR_DRAW = "error_draw"  # the dimension of the draws that a result keeps beside its error bars
+from mmvdist.arrays import DENSE_LIMIT
+from mmvdist.outputs import AnyGroup
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ class Vectors(ABC):
         return self
 
     @abstractmethod
-    def groups(self, data: list[np.ndarray]) -> list[Group]:
+    def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
         """The vectors in order, in the data's units. Raises `InputError` if they are unusable."""
 
 
@@ -83,20 +81,13 @@ class Batch(ABC):
         """What decides the result, beside what `Vectors` read: arrays, operators and values."""
 
     def settings_in_0_1(self) -> Any:
-        """The settings in the form in which release 0.1 hashed them: see `engine.release_0_1`."""
+        """The settings as release 0.1 hashed them: see `engine.storage.release_0_1`."""
         return None
 
 
-def footprint(unknowns: int, data: int, rows: int, dtype: Any) -> tuple[int, int]:
+def footprint(unknowns: int, data: int, rows: int, dtype: DTypeLike) -> tuple[int, int]:
     """`Batch.footprint` from the sizes of one vector: a solver's scratch space, and its state."""
     size = np.dtype(dtype).itemsize
     factors = 4 * 16 * unknowns**2 if unknowns <= DENSE_LIMIT else 0
     scratch = size * (12 * unknowns + 6 * rows) + factors
     return scratch, size * (5 * unknowns + 3 * data) + 4 * rows
-
-
-def signal_dims(shape: Shape) -> tuple[str, ...]:
-    """Our names for the dimensions of one vector of x."""
-    if len(shape) > 3:
-        return tuple(f"axis_{axis}" for axis in range(len(shape)))
-    return ("position",) if len(shape) == 1 else ("depth", "row", "column")[-len(shape) :]

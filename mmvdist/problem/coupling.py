@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmvdist.checks.operators import inverse_root
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group
-from mmvdist.linalg.group import same
+from mmvdist.linalg.group import Group, same
+from mmvdist.noise.level import KNOWN, UNKNOWN
+from mmvdist.noise.whitening import inverse_root
 from mmvdist.operators.across import Mixed, SideBySide
 from mmvdist.operators.base import Operator
-from mmvdist.problem.data import in_precision_of
+from mmvdist.precision import in_precision_of
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ class Coupling:
         rotation = basis.conj().T @ root
         y = in_precision_of(np.tensordot(rotation, np.stack(data), 1), data[0].dtype)
         group = Group.of(y, self.forwards[0], self.transforms[0], variances, real=self.real)
-        known = self.noise_variance is not None
-        return replace(group, rotation=np.linalg.inv(rotation), noise_known=known)
+        noise = UNKNOWN if self.noise_variance is None else KNOWN
+        return replace(group, rotation=np.linalg.inv(rotation), noise=noise)
 
     def _stacked(self, data: list[np.ndarray]) -> Group:
         """All vectors as one, with both covariances whitened away: (2.4) and (3.16)."""

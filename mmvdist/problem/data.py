@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mmvdist.arrays import Shape
 from mmvdist.errors import InputError
-from mmvdist.operators.base import Shape
+from mmvdist.messages import ERROR_DRAW, VECTOR
 from mmvdist.parameters import as_numbers
 from mmvdist.precision import working_dtype
-from mmvdist.problem.batch import ERROR_DRAW, VECTOR, Labels
+from mmvdist.problem.batch import Labels
 
 # Names in a result. A dimension or coordinate of the user's that has one gets an underscore.
 RESERVED = {"x", "theta", "std", "noise_variance", "converged", "coefficient", "round"}
@@ -98,11 +99,6 @@ def _persisting_client(variable: Any) -> Any:
     """The Dask client on whose cluster `variable` is persisted, or None."""
     tasks = (variable.__dask_graph__() or {}).values()
     return next((task.client for task in tasks if hasattr(task, "client")), None)
-
-
-def in_precision_of(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """`values` as `dtype`, or as its complex counterpart if they are complex."""
-    return values.astype(np.result_type(dtype, 1j) if np.iscomplexobj(values) else dtype)
 
 
 def has_mask(y: Any) -> bool:

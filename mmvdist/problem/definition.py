@@ -3,18 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mmvdist.checks.operators import check_common_kernel, check_finite, inverse_root, kernel
+from mmvdist.arrays import DENSE_LIMIT, Shape
+from mmvdist.checks.operators import check_common_kernel, check_finite, kernel
 from mmvdist.errors import InputError
-from mmvdist.noise.whitening import whitener_of
+from mmvdist.messages import VECTOR, signal_dims
+from mmvdist.noise.whitening import inverse_root, whitener_of
+from mmvdist.notices import warn
 from mmvdist.operators import Convolution, Identity, Operator
-from mmvdist.operators.algebra import common_shape, reshaped
-from mmvdist.operators.base import DENSE_LIMIT, Shape
+from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.foreign import Foreign
 from mmvdist.parameters import as_numbers
 from mmvdist.problem.arguments import (
@@ -25,14 +27,17 @@ from mmvdist.problem.arguments import (
     once_each,
     signal_shape,
 )
-from mmvdist.problem.batch import VECTOR, Batch, footprint, signal_dims
+from mmvdist.problem.base import BaseProblem, checked_problem
+from mmvdist.problem.batch import footprint
 from mmvdist.problem.data import as_data, has_mask
 from mmvdist.problem.grouping import ProblemVectors
 from mmvdist.problem.labelled_operators import aligned, in_order_of
-from mmvdist.problem.windows import check_length, window_bytes
+from mmvdist.problem.operator_images import SERIES, SINGLE
+
+KEPT_BYTES = 2**28  # by default, the draws of one problem are thinned to about this size
 
 
-class Problem(Batch):
+class Problem(BaseProblem):
     """y_l = F_l x_l + noise for l = 1 ... L, where the R x_l are sparse in the same rows.
 
     Args:
@@ -69,9 +74,8 @@ class Problem(Batch):
     """
 
     group_covariance: np.ndarray | None = None  # C_k of (3.14), which a method may bring
-    in_windows = False  # whether its vectors are grouped for a local covariance
     least_offset = 0.0  # an offset is subtracted if it has at least this share of the data's energy
-    has_operators = True  # a scan's problem has none until a worker calibrates it
+    paces = SINGLE, SERIES
 
     def __init__(
         self,
@@ -129,22 +133,27 @@ class Problem(Batch):
             noise_variance = 1.0
         self.noise_variance = None if noise_variance is None else self._variances(noise_variance)
 
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        """A scan's problem does not inherit from this class, which would make it import JAX."""
+        return (cls is Problem and BaseProblem in other.__mro__) or NotImplemented
+
     def __repr__(self) -> str:
         batch = dict(self.labels.batch)
         return f"<Problem: {self.vectors} vectors of shape {self.shape}, batch {batch}>"
 
-    def with_group_covariance(self, covariance: Any) -> "Problem":
-        """A copy whose coefficients have this covariance across the vectors, up to θ."""
+    def with_group_covariance(self, covariance: ArrayLike) -> Self:
         coupled, rows = copy(self), self.transforms[0].out_shape
         coupled.group_covariance = self._across_vectors(covariance, "group_covariance", rows)
         coupled.splits = False
         return coupled
 
-    def as_images(self, shape: Shape, in_windows: bool) -> "Problem":
-        """A copy whose signals have this shape, for a prior that brings its own transform."""
+    def as_images(self, shape: Shape, is_series: bool) -> Self:
         if common_shape([self.shape, shape]) is None:
             raise InputError(f"the signals have shape {self.shape}, not {shape}: correct `shape`")
-        images = self._windowed() if in_windows else copy(self)
+        if not all(transform._is_identity for transform in self.transforms):
+            warn("ImagePrior brings its own transform, so the problem's is not used: leave it out")
+        images = super().as_images(shape, is_series)
         images.shape, images.transforms = shape, [Identity(shape)] * self.vectors
         images.forwards = once_each(lambda forward: reshaped(forward, shape), self.forwards)
         # Such a prior does model a constant, so one is subtracted only if it dominates the data.
@@ -152,16 +161,12 @@ class Problem(Batch):
         images.least_offset = 0.95
         return images
 
-    def _windowed(self) -> "Problem":
-        check_length(self.vectors)
-        windowed = copy(self)
-        windowed.in_windows, windowed.splits = True, False
-        return windowed
+    def kept_draws(self, chains: int) -> int:
+        unknowns = self.vectors * math.prod(self.shape) * (1 if self.real else 2)
+        numbers = unknowns + math.prod(self.transforms[0].out_shape)
+        return KEPT_BYTES // (chains * numbers * np.finfo(self.data.dtype).dtype.itemsize)
 
-    def _window_bytes(self) -> int:
-        return window_bytes(math.prod(self.shape), self.vectors) if self.in_windows else 0
-
-    def select(self, index: Mapping[str, int], vectors: range) -> Any:
+    def select(self, index: Mapping[str, int], vectors: range) -> ProblemVectors:
         span, variances = slice(vectors.start, vectors.stop), self.noise_variance
         return ProblemVectors(
             data=self.data.select(index, vectors),
@@ -174,7 +179,7 @@ class Problem(Batch):
             complex_data=self.complex_data,
             vector_covariance=self.vector_covariance,
             group_covariance=self.group_covariance,
-            in_windows=self.in_windows,
+            windows=self.window_numbers(vectors),
             skipna=self.skipna,
             kernels=self.kernels[span],
             least_offset=self.least_offset,
@@ -269,6 +274,12 @@ class Problem(Batch):
         return matrix.astype(np.result_type(matrix, float))
 
 
+def with_operators(problem: object) -> Problem:
+    """`problem`, for what needs its operators before a worker has read any data."""
+    checked_problem(problem).forwards  # noqa: B018 (a problem that has none yet says why)
+    return cast(Problem, problem)
+
+
 def _fullest_shape(operators: list[Operator]) -> Shape:
     """The input shape with the most axes. The other operators may take a flattened signal."""
     return max((operator.in_shape for operator in operators), key=len, default=(1,))
@@ -289,9 +300,3 @@ def _check_data_shapes(forwards: list[Operator], shapes: list[Shape]) -> None:
                 f"{operator.out_shape}: put the vectors on the first axis of y, and use a "
                 "DataArray for further dimensions"
             )
-
-
-def checked_problem(problem: object) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not {type(problem).__name__}: wrap y in one")
-    return problem

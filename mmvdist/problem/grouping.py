@@ -7,23 +7,23 @@ noise within each vector is whitened, and the vectors are grouped.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
 from mmvdist.checks.operators import check_common_kernel, check_finite
-from mmvdist.linalg import Group
-from mmvdist.linalg.group import structure
+from mmvdist.linalg.group import Group, structure
 from mmvdist.noise.whitening import restricted
+from mmvdist.operators.algebra import Masked
 from mmvdist.operators.base import Operator, apply_each
-from mmvdist.operators.masked import Masked
 from mmvdist.operators.matrix import Matrix
+from mmvdist.outputs import AnyGroup
+from mmvdist.precision import in_precision_of
 from mmvdist.problem.arguments import once_each
 from mmvdist.problem.batch import Vectors
 from mmvdist.problem.coupling import Coupling
-from mmvdist.problem.data import Data, in_precision_of
+from mmvdist.problem.data import Data
 from mmvdist.problem.offsets import split_offset
-from mmvdist.problem.windows import window_of
+from mmvdist.problem.operator_images import OperatorImages
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class ProblemVectors(Vectors):
     complex_data: bool
     vector_covariance: np.ndarray | None
     group_covariance: np.ndarray | None
-    in_windows: bool
+    windows: Sequence[int] | None  # the window of each vector, if they are wanted as `Images`
     skipna: bool
     kernels: Sequence[np.ndarray]  # for each vector, a basis of the transform's null space
     least_offset: float  # as in `Problem`
@@ -62,7 +62,14 @@ class ProblemVectors(Vectors):
             real=self.real,
         )
 
-    def groups(self, data: list[np.ndarray]) -> list[Group]:
+    def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
+        groups, windows = self._checked(data), self.windows
+        if windows is None:
+            return groups
+        by_window = groupby(groups, lambda group: windows[int(group.index[0]) - self.first])
+        return [OperatorImages(list(own)) for _, own in by_window]
+
+    def _checked(self, data: list[np.ndarray]) -> list[Group]:
         for place, y in enumerate(data, self.first):
             check_finite(y, place, self.skipna)
         data = [y.reshape(f.out_shape) for y, f in zip(data, self.forwards, strict=True)]
@@ -80,7 +87,7 @@ class ProblemVectors(Vectors):
                 check_common_kernel(forward, basis, self.real, name)
         whiteners = self.whiteners and list(map(restricted, self.whiteners, masks))
         masked = replace(self, forwards=forwards, whiteners=whiteners, skipna=False)
-        return masked.groups([np.nan_to_num(y) for y in data])
+        return masked._checked([np.nan_to_num(y) for y in data])
 
     def _without_offsets(self, data: list[np.ndarray]) -> list[Group]:
         images = once_each(apply_each, self.forwards, self.kernels)
@@ -112,9 +119,8 @@ class ProblemVectors(Vectors):
         forwards = once_each(structure, self.forwards)
         transforms = once_each(structure, self.transforms)
 
-        def kind(place: int) -> Any:
-            window = window_of(place, len(data)) if self.in_windows else 0
-            return window, forwards[place], transforms[place]
+        def kind(place: int) -> tuple:
+            return self.windows and self.windows[place], forwards[place], transforms[place]
 
         def group(places: list[int]) -> Group:
             span, first = slice(places[0], places[-1] + 1), self.first + places[0]

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from mmvdist.errors import InputError
-from mmvdist.operators.algebra import reshaped
-from mmvdist.operators.base import Operator
+from mmvdist.operators.base import Operator, reshaped
 from mmvdist.operators.matrix import Matrix
 
 

@@ -6,7 +6,7 @@ fitted to the data and subtracted before solving, and added to the solution afte
 
 import numpy as np
 
-from mmvdist.problem.data import in_precision_of
+from mmvdist.precision import in_precision_of
 
 
 def split_offset(

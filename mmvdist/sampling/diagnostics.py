@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from mmvdist.reliability import DOUBTS
@@ -74,12 +73,15 @@ def _of_draws(draws: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _of_block(draws: np.ndarray) -> np.ndarray:
     """Mean, standard deviation, and the rank-normalised R-hat and bulk effective sample size."""
+    from numpyro.diagnostics import effective_sample_size  # NumPyro is slow to import
+
     half = draws.shape[2] // 2
     halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
     folded = abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
     bulk, tails = _normal_scores(halves), _normal_scores(folded)
+    scores = np.stack([bulk, tails])
+    rhat = moments.split_rhat(scores.mean(2).mT, scores.var(2, ddof=1).mean(1), half).max(0)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        rhat = np.maximum(gelman_rubin(bulk), gelman_rubin(tails))
         ess = effective_sample_size(bulk)
         # Very short chains can give any number, of either sign.
         most = halves[0].size * np.log10(halves[0].size)

@@ -2,29 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import jax
 import xarray as xr
-from jax import Array
 
+from mmvdist.arrays import Array
 from mmvdist.engine.run import RunOptions
 from mmvdist.errors import InputError
-from mmvdist.linalg import Gaussian, Group, WhiteNoise
+from mmvdist.linalg.gaussian import Gaussian
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.prepared import Prepared, WhiteNoise
+from mmvdist.messages import ProblemInfo, Reply, Result, SolveOptions, Stage, State
 from mmvdist.methods.map.alternating import Alternating, Largest
-from mmvdist.problem.definition import Problem
-from mmvdist.protocol import DriverOnly, ProblemInfo, Reply, Result, SolveOptions, Stage
+from mmvdist.methods.map.any_prior import map_estimate
+from mmvdist.methods.method import Method
+from mmvdist.priors.base import Prior
+from mmvdist.problem.definition import Problem, with_operators
+from mmvdist.reductions import ABSENT, DriverOnly
 from mmvdist.sampling import diagnostics
 from mmvdist.sampling.chains import CHAIN, Chains
-from mmvdist.sampling.plan import WORKERS, Plan, most_kept
-from mmvdist.sampling.propriety import checked_prior
+from mmvdist.sampling.plan import WORKERS, Plan
 from mmvdist.sampling.results import run_chains
 from mmvdist.sampling.stepwise import Drawn, Local, StepwiseChain, Tally, Variables
 
 
 def at_map(
     problem: Problem,
-    method: Alternating,
+    method: Alternating | Prior,
     *,
     draws: int = 1000,
     thin: int | None = None,
@@ -40,7 +45,7 @@ def at_map(
 
     Args:
         problem: The data and how they were measured.
-        method: An `IAS` or a `GSBL`.
+        method: An `IAS` or a `GSBL`, or a prior, which stands for its MAP estimate.
         draws: How many.
         thin: As for `mmvdist.sample`.
         seed: As for `mmvdist.sample`.
@@ -51,15 +56,17 @@ def at_map(
     Returns:
         A tree like that of `mmvdist.sample`, with one chain of `x`.
     """
+    method = map_estimate(method) if isinstance(method, Prior) else method
     if not isinstance(method, Alternating):
-        raise InputError(f"method is {method!r}: give an instance of mmvdist.IAS or mmvdist.GSBL")
-    checked_prior(problem, None)
-    plan = Plan.of(1, draws, 0, thin, seed, problem.labels.batch, most_kept(problem, 1))
+        raise InputError(
+            f"method is {method!r}: give an instance of mmvdist.IAS or mmvdist.GSBL, or a prior"
+        )
+    plan = Plan.of(with_operators(problem), 1, draws, 0, thin, seed)
     chains, solving = Chains(method.pose(problem), 1), SolveOptions(tolerance, max_rounds)
     return run_chains(chains, AtMap(plan, method), solving, **options)
 
 
-class AtMap(StepwiseChain, kind="draws at a MAP estimate"):
+class AtMap(StepwiseChain, Method, kind="draws at a MAP estimate"):
     """The stages of `method`, and then a chain that draws x alone."""
 
     class Shared(NamedTuple):
@@ -72,13 +79,13 @@ class AtMap(StepwiseChain, kind="draws at a MAP estimate"):
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         return [*self.method.stages(info), *super().stages(info)]
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         theta = None if self.method.sharing == "joint" else local.theta
         largest = self.method.local_result(info, group, local, shared).statistics
         return Local(local.x, None, local.x, theta), largest
 
-    def init_global(self, info: ProblemInfo, shared: Any, largest: Largest | None) -> Shared:
-        solved = Alternating.Shared(None, shared.noise_factor, None) if largest else shared
+    def init_global(self, info: ProblemInfo, shared: State, largest: Largest | None) -> Shared:
+        solved = Alternating.Shared(ABSENT, shared.noise_factor, ABSENT) if largest else shared
         return self.Shared(solved, largest)
 
     def _draw_x(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
@@ -87,10 +94,12 @@ class AtMap(StepwiseChain, kind="draws at a MAP estimate"):
         x, steps = _around(group, local.centre, weights, shared.solved.noise_factor, key)
         return x, Drawn(steps=steps)
 
-    def _draw_rest(self, info: ProblemInfo, shared: Shared, drawn: Drawn) -> tuple[Any, Variables]:
+    def _draw_rest(
+        self, info: ProblemInfo, shared: Shared, drawn: Drawn
+    ) -> tuple[State, Variables]:
         return shared, {}
 
-    def global_result(self, info: ProblemInfo, shared: Any, statistics: None) -> Result:
+    def global_result(self, info: ProblemInfo, shared: State, statistics: None) -> Result:
         solved = self.method.global_result(info, shared.solved, shared.largest)
         return super().global_result(info, shared, None).adding(**solved.attributes)
 
@@ -102,7 +111,9 @@ class AtMap(StepwiseChain, kind="draws at a MAP estimate"):
 
 
 @jax.jit
-def _around(group: Group, centre: Array, weights: Array, noise_factor: Any, key: Array) -> Any:
+def _around(
+    group: Prepared, centre: Array, weights: Array, noise_factor: float, key: Array
+) -> tuple[Array, Array]:
     # With zero data, a draw is the deviation from the mean.
     centred = Gaussian.of(replace(group, back=0 * group.back), weights, noise_factor)
     deviation, steps = centred.draw(WhiteNoise.normal(group, key), 0 * centre)

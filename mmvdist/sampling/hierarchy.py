@@ -1,18 +1,24 @@
 """The model above x: the variances, their scale and the noise level, with their conditionals."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mmvdist.methods.evidence.selection import selects
+from mmvdist.arrays import Array, Scalar
+from mmvdist.messages import Output, ProblemInfo, Stage, State
+from mmvdist.methods.selection.noise_level import noise_stages
+from mmvdist.methods.selection.selecting import selects
+from mmvdist.outputs import draw_dims
 from mmvdist.parameters import per_row
-from mmvdist.priors.base import TYPICAL_SHARE, Prior, bisect_peak, profile
-from mmvdist.protocol import ProblemInfo
+from mmvdist.priors.base import TYPICAL_SHARE, Prior
+from mmvdist.priors.density import bisect_peak, profile
+from mmvdist.reductions import ABSENT
 from mmvdist.sampling import lattice
 
 # An unknown scale or noise variance is log-normal around `TYPICAL_SHARE` of the data's mean square.
@@ -35,25 +41,25 @@ def needs_estimate(info: ProblemInfo) -> bool:
 class Draw(NamedTuple):
     """The state of a chain. The logarithm of a level that is known stays at 0."""
 
-    log_t: Any  # of each row's relative variance
-    log_noise: Any  # of the factor on the noise variances
-    log_scale: Any  # of a factor on all variances
-    x: Any = None
+    log_t: Array  # of each row's relative variance
+    log_noise: Scalar  # of the factor on the noise variances
+    log_scale: Scalar  # of a factor on all variances
+    x: Array = ABSENT
 
 
 class Hierarchy(eqx.Module):
     """The priors of t, the scale and the noise level in one problem, and the moves given x."""
 
     law: Prior = eqx.field(static=True)  # of the relative variances t
-    typical: Any  # as in `Profile`
-    width: Any  # as in `Profile`
-    unit: Any  # the variance at t = 1 and log_scale = 0: a number, or one a row
-    floor: Any  # what is added to every variance
-    variance: Any  # a rough mean square of the real numbers in R x
-    noise_centre: Any  # the mean of the prior of `log_noise`
-    noise_spread: Any  # its standard deviation
-    measurements: Any
-    redundancy: Any  # the real numbers in all R x_l, less the rank that they span
+    typical: Scalar  # as in `Profile`
+    width: Scalar  # as in `Profile`
+    unit: Scalar  # the variance at t = 1 and log_scale = 0: a number, or one a row
+    floor: Scalar  # what is added to every variance
+    variance: Scalar  # a rough mean square of the real numbers in R x
+    noise_centre: Scalar  # the mean of the prior of `log_noise`
+    noise_spread: Scalar  # its standard deviation
+    measurements: Scalar
+    redundancy: Scalar  # the real numbers in all R x_l, less the rank that they span
     components: int = eqx.field(static=True)
     is_redundant: bool = eqx.field(static=True)
     scale_known: bool = eqx.field(static=True)
@@ -78,8 +84,7 @@ class Hierarchy(eqx.Module):
         if prior._scale is None:
             unit = TYPICAL_SHARE * variance / math.exp(typical)
         else:
-            unit = per_row(prior._scale_name, prior._scale, info.rows) ** (1 / prior._scale_power)
-            unit = unit / info.x_scale**2
+            unit = per_row(prior._scale_name, prior._vartheta, info.rows) / info.x_scale**2
         resolved = min(info.noise_variance / mean_square, 1.0) if info.noise_variance else 1e-3
         return cls(
             law=law,
@@ -111,7 +116,7 @@ class Hierarchy(eqx.Module):
             variables["noise_variance"] = jnp.exp(draw.log_noise)
         return variables
 
-    def unknown_levels(self, draw: Draw) -> dict[str, Array]:
+    def unknown_levels(self, draw: Draw) -> dict[str, Scalar]:
         """The scale and the noise level as the model's latent sites, where they are unknown."""
         sites = {}
         if not self.scale_known:
@@ -137,7 +142,7 @@ class Hierarchy(eqx.Module):
         log_t = bisect_peak(log_density, wanted, self.typical)
         return Draw(log_t + self.width * scatter[2:].reshape(energy.shape), log_noise, log_scale)
 
-    def log_scale_prior(self, log_scale: Array) -> Array:
+    def log_scale_prior(self, log_scale: Scalar) -> Scalar:
         """With the part of the normalising constant of p(x, θ) that depends on the scale.
 
         Each row brings a factor θ^(−1/2), but x has only as many directions as R has rank. Without
@@ -145,7 +150,7 @@ class Hierarchy(eqx.Module):
         """
         return self.redundancy / 2 * log_scale - (log_scale / SPREAD) ** 2 / 2
 
-    def log_noise_prior(self, log_noise: Array) -> Array:
+    def log_noise_prior(self, log_noise: Scalar) -> Scalar:
         return -(((log_noise - self.noise_centre) / self.noise_spread) ** 2) / 2
 
     def log_rows(self, draw: Draw, energy: Array) -> Array:
@@ -153,7 +158,7 @@ class Hierarchy(eqx.Module):
         variances = self.variances(draw)
         return -(self.components * jnp.log(variances) + energy / variances) / 2
 
-    def log_data(self, log_noise: Array, misfit: Array) -> Array:
+    def log_data(self, log_noise: Scalar, misfit: Scalar) -> Array:
         """The log likelihood, given Σ ‖y − F x‖² over the stated noise variances."""
         return -(self.measurements * log_noise + misfit * jnp.exp(-log_noise)) / 2
 
@@ -168,7 +173,7 @@ class Hierarchy(eqx.Module):
         return draw._replace(log_t=lattice.move(log_density, draw.log_t, spacing, uniform))
 
     def draw_levels(
-        self, draw: Draw, energy: Array, misfit: Array, uniform: Array, stride: Any = 0.0
+        self, draw: Draw, energy: Array, misfit: Scalar, uniform: Array, stride: Scalar = 0.0
     ) -> Draw:
         """Move the scale and the noise level, given x. `uniform` is (3, 3).
 
@@ -176,7 +181,7 @@ class Hierarchy(eqx.Module):
         """
         if not self.noise_known:
 
-            def log_density(log_noise: Array) -> Array:
+            def log_density(log_noise: Scalar) -> Scalar:
                 return self.log_noise_prior(log_noise) + self.log_data(log_noise, misfit)
 
             spacing = self.measurements ** ((stride - 1) / 2)
@@ -191,7 +196,7 @@ class Hierarchy(eqx.Module):
         return draw
 
     def _shift_scale(
-        self, draw: Draw, energy: Array, hold_theta: bool, spacing: Any, uniform: Array
+        self, draw: Draw, energy: Array, hold_theta: bool, spacing: Scalar, uniform: Array
     ) -> Draw:
         def shifted(step: Array) -> Draw:
             log_t = draw.log_t - step if hold_theta else draw.log_t
@@ -206,3 +211,44 @@ class Hierarchy(eqx.Module):
             return jax.lax.map(log_density, steps, batch_size=max(1, 2**14 // energy.size))
 
         return shifted(lattice.move(of_each, jnp.zeros(()), spacing, uniform))
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The posterior under `prior`, between the engine's working units and the data's."""
+
+    prior: Prior
+    redundancy: float
+
+    def hierarchy(
+        self, info: ProblemInfo, variance: float, noise: float | None = None
+    ) -> Hierarchy:
+        return Hierarchy.of(self.prior, info, self.redundancy, variance, 1.0, noise)
+
+    def variables(self, info: ProblemInfo, named: Mapping[str, Array]) -> dict[str, Output]:
+        """The model's variables, which may have draws on a first axis, in the data's units."""
+        prior, variance = self.prior, info.x_scale**2
+        layouts = {
+            "x": (draw_dims(info), info.x_scale),
+            "theta": (info.row_dims, variance**prior._theta_power),
+            prior._scale_name: ((), variance**prior._scale_power),
+            "noise_variance": ((), info.y_scale**2),
+        }
+        scaled = {name: np.asarray(named[name], float) * layouts[name][1] for name in named}
+        return {name: Output(layouts[name][0], values) for name, values in scaled.items()}
+
+    def attributes(self, info: ProblemInfo) -> dict[str, Any]:
+        prior = self.prior
+        attributes = {"prior": prior._kind, **prior._law(info.components)._attributes()}
+        if prior._scale is not None and np.size(prior._scale) == 1:
+            attributes[prior._scale_name] = np.asarray(prior._scale, float).item()
+        return attributes
+
+
+def estimating_stages(info: ProblemInfo) -> list[Stage]:
+    """What runs before a chain of `Target`. `estimated_noise` reads its result."""
+    return noise_stages(info) if needs_estimate(info) else []
+
+
+def estimated_noise(info: ProblemInfo, shared: State) -> float | None:
+    return shared.noise_factor if needs_estimate(info) else None

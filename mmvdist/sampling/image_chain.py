@@ -9,38 +9,46 @@ widened as those behind `std` are.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import NDArray
 
-from mmvdist.linalg import Gaussian, Group, WhiteNoise
-from mmvdist.methods import held_out, image_evidence, results
-from mmvdist.methods.image_evidence import ImageEvidence
-from mmvdist.methods.presenter import presenter_of
-from mmvdist.protocol import DriverOnly, Output, ProblemInfo, Reply, Result, Stage
+from mmvdist.arrays import Array, Shape, along_axis, namespace
+from mmvdist.linalg.cg import solve_for_draw
+from mmvdist.messages import Output, ProblemInfo, Reply, Result, Stage, State
+from mmvdist.methods.image.equations import Equations, Frame, Learned, Solution, Window
+from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.outputs import Variables
+from mmvdist.priors.image.framelet import SHARES
+from mmvdist.problem.images import Images
+from mmvdist.reductions import DriverOnly
 from mmvdist.sampling.moments import Sums
 from mmvdist.sampling.plan import DRIVER, RECORD, WORKERS
-from mmvdist.sampling.stepwise import Drawn, StepwiseChain, Tally, Variables
-from mmvdist.uncertainty.spread import widened
+from mmvdist.sampling.stepwise import Drawn, StepwiseChain, Tally
 
 POOLED = 20.0  # about how many coefficients the smoothing of a learned variance takes in
 
 
+@dataclass
+class Sampled(Window):
+    """A window, with its learned forward operator and frame once they are needed."""
+
+    learned: tuple[Window, Frame] | None = None
+
+
 class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
-    state_version = 3
+    state_version = 4
 
     class Local(NamedTuple):
-        x: Any  # (vector, 2, ...): the mean given the variances, and the draw
+        x: NDArray  # (vector, 2, ...): the mean given the variances, and the draw
         sums: Sums | None
-        learned: image_evidence.Local
+        learned: Solution
 
     class Shared(NamedTuple):
         noise_factor: float
-        learned: image_evidence.Shared
+        learned: Learned
         tally: DriverOnly[Tally] = Tally()
 
     method: ImageEvidence
@@ -50,92 +58,79 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
         learning = [stage._replace(preliminary=True) for stage in self.method.stages(with_std)]
         return [*learning, *super().stages(info)]
 
-    def prepare(self, info: ProblemInfo, group: Group) -> Group:
-        return self.method.prepare(info, replace(group, fold=None))
+    def prepare(self, info: ProblemInfo, group: Images) -> Sampled:
+        return Sampled(group)
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Sampled, local: State, shared: State) -> Reply:
         return self.Local(np.stack([local.x, local.x], 1), None, local), None
 
-    def init_global(self, info: ProblemInfo, shared: Any, statistics: None) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, statistics: None) -> Shared:
         return self.Shared(shared.noise_factor, shared)
 
-    def _draw_x(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
-        spread = self.method._spread(info, group, local.learned, shared.learned)
-        # The vectors of a series are one to the posterior, and stay apart in `group`.
-        whole, apart = spread.group, np.shape(local.learned.x)
-        mean, x = (local.x[:, n].reshape(whole.count, *whole.forward.in_shape) for n in (0, 1))
-        gammas, data, rows = self._random_numbers(info, whole, spread.weights.dtype)
-        weights, log_variance = _draw_weights(whole, x, spread.weights, gammas)
+    def _draw_x(self, info: ProblemInfo, group: Sampled, local: Local, shared: Shared) -> Reply:
+        if group.learned is None:
+            window = group.at(local.learned)
+            frame = self.method.sharing(info).frame(window, local.learned, shared.learned)
+            group.learned = window, frame
+        window, frame = group.learned
+        mean, x = (window.backend.asarray(local.x[:, which]) for which in (0, 1))
+        random = self.plan.random(info.entry, WORKERS, info.round, int(window.images.index[0]))
+        frame, log_variance = _with_drawn_weights(frame, x, random)
+        given = Equations(window.likelihood, frame, shared.noise_factor)
         if info.round >= self.plan.warmup:
-            mean, _ = _draw(whole, weights, shared.noise_factor, 0 * data, 0 * rows, mean)
-        x, steps = _draw(whole, weights, shared.noise_factor, data, rows, mean)
-        both = np.stack([np.reshape(each, apart) for each in (mean, x)], 1)
-        misfit = np.sum(np.asarray(_misfit(group, both[:, 1])), dtype=float)
-        logs = np.sum(np.asarray(log_variance), dtype=float) * group.count / whole.count
-        return both, Drawn(logs, misfit, steps)
+            mean, _ = solve_for_draw(given.system, given.for_mean, mean, 1.0)
 
-    def _random_numbers(self, info: ProblemInfo, group: Group, dtype: Any) -> list[np.ndarray]:
-        """For each vector: gamma variates for its rows, and white noise on its data and rows."""
-        shapes = (POOLED + 1) / 2 * group.transform.leverage().astype(np.float32)
+        def normal(shape: Shape) -> NDArray:
+            return random.standard_normal(shape, np.float32)
 
-        def of_vector(vector: int) -> list[np.ndarray]:
-            random = self.plan.random(info.entry, WORKERS, info.round, vector)
-            white = [random.standard_normal(each, np.float32) for each in WhiteNoise.shapes(group)]
-            return [random.standard_gamma(shapes, group.rows, np.float32), *white]
+        right = given.for_mean + given.for_deviation(window.white_noise(frame, normal, normal))
+        x, steps = solve_for_draw(given.system, right, mean, 1.0)
+        misfit = window.likelihood.misfit(x, window.likelihood.gram(x))
+        return np.stack([mean, x], 1), Drawn(np.array(len(x) * log_variance), misfit, steps)
 
-        by_kind = zip(*map(of_vector, np.asarray(group.index).tolist()), strict=True)
-        return [np.stack(numbers).astype(dtype, copy=False) for numbers in by_kind]
-
-    def _draw_rest(self, info: ProblemInfo, shared: Shared, drawn: Drawn) -> tuple[Any, Variables]:
-        typical = np.exp(drawn.energy / info.group_vectors)
-        variables = {"vartheta": Output((), results.as_variance(info, typical))}
-        if info.noise_variance and not info.noise_is_bound:
+    def _draw_rest(
+        self, info: ProblemInfo, shared: Shared, drawn: Drawn
+    ) -> tuple[Shared, Variables]:
+        variables = {"vartheta": Output((), info.as_variance(np.exp(drawn.energy / info.vectors)))}
+        if not info.noise.is_learned:
             return shared, variables
         # The learned level counts as much as the data do.
         squares = info.measurements * shared.learned.noise_factor + drawn.misfit
         random = self.plan.random(info.entry, DRIVER, info.round)
         factor = float(squares / random.chisquare(2 * info.measurements))
-        variables["noise_variance"] = Output((), results.noise_variance(info, factor))
+        variables["noise_variance"] = Output((), info.noise_level(factor))
         return shared._replace(noise_factor=factor), variables
 
     def _observe(
-        self, info: ProblemInfo, group: Group, x: Any, shared: Any
-    ) -> tuple[Variables, Any]:
-        factors = self.method._widening(shared.learned)
-        signal = group.signal(x[:, 0]) + widened(group, x[:, 1] - x[:, 0], factors)
-        vectors = np.asarray(group.index).tolist()
-        randoms = [self.plan.random(info.entry, RECORD, info.round, vector) for vector in vectors]
-        presenter = presenter_of(group)
-        return presenter.draw(info, group, signal, shared.noise_factor, randoms), None
+        self, info: ProblemInfo, group: Sampled, x: Array, shared: Shared
+    ) -> tuple[Variables, None]:
+        images, factors = (group.learned or [group])[0].images, self.method.widening(shared.learned)
+        signal = images.signal(x[:, 0]) + images.widened(x[:, 1] - x[:, 0], factors)
+        random = self.plan.random(info.entry, RECORD, info.round, int(images.index[0]))
+        return images.outputs.of_draw(info, images, signal, shared.noise_factor, random), None
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
-        signal = group.signal(local.learned.x)
-        return presenter_of(group).check(info, group, signal, shared.learned.noise_factor)
+    def local_result(
+        self, info: ProblemInfo, group: Sampled, local: Local, shared: Shared
+    ) -> Result:
+        images, factor = group.at(local.learned).images, shared.learned.noise_factor
+        return images.checks.verdict(info, images, images.signal(local.learned.x), factor)
 
-    def global_result(self, info: ProblemInfo, shared: Any, statistics: None) -> Result:
+    def global_result(self, info: ProblemInfo, shared: Shared, statistics: None) -> Result:
         result = super().global_result(info, shared, None).adding(prior=self.method.prior._kind)
-        return result._replace(warnings=held_out.warnings(shared.learned.misses, info.shape))
+        misses = shared.learned.misses
+        return result._replace(warnings=misses.warnings(info.shape) if misses else ())
 
 
-@jax.jit
-def _draw_weights(group: Group, x: Array, learned: Array, gammas: Array) -> tuple[Array, Array]:
-    """Each vector's weights given its x, and the mean logarithm of their variances.
+def _with_drawn_weights(frame: Frame, x: Array, random: np.random.Generator) -> tuple[Frame, float]:
+    """The `frame` with weights that are drawn given x, and the mean logarithm of their variances.
 
-    A row of a redundant frame is only its leverage's share of an observation.
+    A coefficient of a redundant frame is only its band's share of an observation.
     """
-    shares = jnp.asarray(group.transform.leverage(), learned.dtype)
-    weights = 2 * gammas * learned / (POOLED * shares + learned * group.coefficients(x) ** 2)
-    in_use = weights > 0
-    logs = jnp.log(shares / jnp.where(in_use, weights, 1))
-    return weights, jnp.mean(logs, tuple(range(1, weights.ndim)), where=in_use)
-
-
-@jax.jit
-def _draw(
-    group: Group, weights: Array, noise_factor: Any, data: Array, rows: Array, start: Array
-) -> tuple[Array, Array]:
-    white = WhiteNoise.of(group, data, rows)
-    return Gaussian.of(group, weights, noise_factor).draw(white, start)
-
-
-_misfit = jax.jit(Group.misfit)
+    xp, weights, logs = namespace(x), [], []
+    shares = along_axis(SHARES / len(frame.weights), 1, 4)
+    for learned, coefficients in zip(frame.weights, frame.coefficients(x), strict=True):
+        gammas = random.standard_gamma((POOLED + 1) / 2 * shares, learned.shape, np.float32)
+        drawn = 2 * gammas * learned / (POOLED * shares + learned * coefficients**2)
+        logs.append(float(xp.log(shares / xp.where(drawn > 0, drawn, 1)).mean(where=drawn > 0)))
+        weights.append(drawn)
+    return frame.with_weights(tuple(weights)), float(np.mean(logs))

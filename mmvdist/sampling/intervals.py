@@ -1,4 +1,4 @@
-"""The mean of a region, or the difference between two, with its interval."""
+"""Credible intervals: of each entry, of a region's mean, or of the difference between two."""
 
 from typing import Any
 
@@ -6,8 +6,29 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.errors import InputError
-from mmvdist.problem.batch import ERROR_DRAW
-from mmvdist.sampling.results import in_parts, tail_of
+from mmvdist.messages import ERROR_DRAW
+
+
+def interval(result: xr.Dataset | xr.DataTree, probability: float = 0.9) -> xr.Dataset:
+    """The central credible interval of each entry of x, as `lower` and `upper`.
+
+    Args:
+        result: From `sample`, whose draws give the quantiles, or from `solve(..., std=True)`,
+            which is taken as Gaussian. Complex x gets an interval for each `part`. For a scan, the
+            interval is that of `image`.
+        probability: The share of the posterior inside.
+    """
+    from scipy.special import ndtri
+
+    tail = _tail_of(probability)
+    if isinstance(result, xr.DataTree) and "posterior" in result.children:
+        lower, upper = _ends(_estimate_and_draws(result)[1].compute(), tail)
+        return xr.Dataset({"lower": lower, "upper": upper})
+    centre, std = ("image", "image_std") if "image" in result else ("x", "std")
+    if std not in result:
+        raise InputError(f"the result has no `{std}`: compute it with std=True")
+    mean, reach = _in_parts(xr.DataArray(result[centre])), float(-ndtri(tail)) * result[std]
+    return xr.Dataset({"lower": mean - reach, "upper": mean + reach})
 
 
 def region_mean(
@@ -38,7 +59,7 @@ def region_mean(
     """
     from scipy.stats import t
 
-    tail = tail_of(probability)
+    tail = _tail_of(probability)
     estimate, draws = _estimate_and_draws(result)
     weights = _weights(region, estimate, "region")
     if minus is not None:
@@ -54,12 +75,11 @@ def region_mean(
         # A problem that failed is NaN, which spoils only the regions that reach into it.
         in_double = values.astype(np.result_type(values.dtype, float))
         terms = (in_double * weights).where(weights != 0, 0)
-        return in_parts(terms.sum(weights.dims, skipna=False).compute())
+        return _in_parts(terms.sum(weights.dims, skipna=False).compute())
 
     mean, each = over_region(estimate), over_region(draws)
     if isinstance(result, xr.DataTree):
-        ends = each.quantile([tail, 1 - tail], ("chain", "draw"), method="weibull", skipna=False)
-        lower, upper = (ends.isel(quantile=end, drop=True) for end in (0, 1))
+        lower, upper = _ends(each, tail)
         std = each.std(("chain", "draw"), ddof=1, skipna=False)
     else:  # Student's t allows for the few draws that a result keeps
         std = ((each - mean) ** 2).mean(ERROR_DRAW, skipna=False) ** 0.5
@@ -103,3 +123,23 @@ def _weights(region: Any, estimate: xr.DataArray, name: str) -> xr.DataArray:
     if not region.any():
         raise InputError(f"{name} is empty: mark at least one entry")
     return region / region.sum(dtype=float)
+
+
+def _ends(draws: xr.DataArray, tail: float) -> list[xr.DataArray]:
+    ends = draws.quantile([tail, 1 - tail], ("chain", "draw"), method="weibull", skipna=False)
+    return [ends.isel(quantile=end, drop=True) for end in (0, 1)]
+
+
+def _tail_of(probability: float) -> float:
+    """The share that lies on either side of a central interval."""
+    if not isinstance(probability, float | np.floating) or not 0 < probability < 1:
+        raise InputError(f"probability lies between 0 and 1, such as 0.9; it is {probability!r}")
+    return (1 - probability) / 2
+
+
+def _in_parts(values: xr.DataArray) -> xr.DataArray:
+    """Complex values as real ones, with a last dimension `part`."""
+    if values.dtype.kind != "c":
+        return values
+    both = xr.concat([values.real, values.imag], "part").transpose(..., "part")
+    return both.assign_coords(part=["real", "imag"])

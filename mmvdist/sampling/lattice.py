@@ -6,22 +6,22 @@ lattice was as likely, so the density is left invariant whatever the spacing.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from mmvdist.arrays import Array, Scalar
 
 POINTS = 16
 
 
-def offsets(spacing: Any, uniform: Array) -> Array:
+def offsets(spacing: Scalar, uniform: Array) -> Array:
     """A lattice that holds 0, on a new first axis. `uniform` holds two random numbers for each."""
     places = jnp.arange(POINTS).reshape(-1, *[1] * (uniform.ndim - 1))
     return (places - jnp.floor(POINTS * uniform[0])) * spacing * (0.5 + uniform[1])
 
 
-def choose(log_densities: Array, uniform: Array) -> Array:
+def choose(log_densities: Scalar, uniform: Array) -> Array:
     """An index along the first axis, drawn in proportion to the densities. NaN counts as none."""
     log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
     densities = jnp.exp(log_densities - log_densities.max(0))
@@ -33,7 +33,7 @@ def choose(log_densities: Array, uniform: Array) -> Array:
 
 
 def move(
-    log_density: Callable[[Array], Array], value: Array, spacing: Any, uniform: Array
+    log_density: Callable[[Array], Scalar], value: Scalar, spacing: Scalar, uniform: Array
 ) -> Array:
     """The next value of independent numbers. `uniform` holds three random numbers for each."""
     points = value + offsets(spacing, uniform[:2])

@@ -6,48 +6,51 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mmvdist.linalg import Gaussian, Group, WhiteNoise
-from mmvdist.operators.base import squared
+from mmvdist.arrays import Array, Scalar, squared
+from mmvdist.linalg.gaussian import Gaussian
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.prepared import WhiteNoise
+from mmvdist.messages import ProblemInfo, Reply, Result, Stage, State
+from mmvdist.methods.method import Method
+from mmvdist.methods.reweighting import mean_square
 from mmvdist.precision import precision
-from mmvdist.protocol import DriverOnly, ProblemInfo, Reply, Result, Stage
-from mmvdist.sampling.hierarchy import Draw, Hierarchy
+from mmvdist.reductions import DriverOnly
+from mmvdist.sampling.hierarchy import Draw, Hierarchy, Target, estimated_noise, estimating_stages
 from mmvdist.sampling.plan import DRIVER, START, WORKERS
-from mmvdist.sampling.sampler import Target, estimated_noise, estimating_stages, rough_variance
 from mmvdist.sampling.stepwise import Drawn, Local, StepwiseChain, Tally, Variables
 
 STRIDES = (0.8, 0.4, 0.0)  # for `Hierarchy.draw_levels`; after the warm-up, only the last is used
 
 
-class GibbsRounds(StepwiseChain, kind="matrix-free Gibbs"):
+class GibbsRounds(StepwiseChain, Method, kind="matrix-free Gibbs"):
     """A round draws x given θ on the workers, and θ and the levels given x on the driver."""
 
     class Shared(NamedTuple):
-        weights: Any
+        weights: np.ndarray
         noise_factor: float
         draw: DriverOnly[Draw]
         variance: float  # as in `Hierarchy`
         tally: DriverOnly[Tally] = Tally()
-        noise: Any = None  # as in `Hierarchy.of`
+        noise: float | None = None  # as in `Hierarchy.of`
 
     target: Target
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         return [*estimating_stages(info), *super().stages(info)]
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         x, squares = guess(group)
         return Local(x), Drawn(pooled(group, squares))
 
-    def init_global(self, info: ProblemInfo, shared: Any, drawn: Drawn) -> Shared:
-        variance, noise = rough_variance(info, drawn.energy), estimated_noise(info, shared)
+    def init_global(self, info: ProblemInfo, shared: State, drawn: Drawn) -> Shared:
+        variance, noise = mean_square(info, drawn.energy), estimated_noise(info, shared)
         uniform = self.plan.random(info.entry, START).random(drawn.energy.size + 2)
         with precision(float):
             first = _first(self.target.hierarchy(info, variance, noise), drawn.energy, uniform)
         return self._shared(info, *jax.device_get(first), variance, Tally(), noise)
 
-    def _shared(self, info: ProblemInfo, draw: Draw, weights: Any, *rest: Any) -> Shared:
+    def _shared(self, info: ProblemInfo, draw: Draw, weights: np.ndarray, *rest: Any) -> Shared:
         return self.Shared(weights.astype(info.dtype), float(np.exp(draw.log_noise)), draw, *rest)
 
     def _draw_x(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
@@ -56,7 +59,9 @@ class GibbsRounds(StepwiseChain, kind="matrix-free Gibbs"):
         x, squares, misfits, steps = _draw_x(group, local.x, weights, noise_factor, key)
         return x, Drawn(pooled(group, squares), np.sum(np.asarray(misfits), dtype=float), steps)
 
-    def _draw_rest(self, info: ProblemInfo, shared: Shared, drawn: Drawn) -> tuple[Any, Variables]:
+    def _draw_rest(
+        self, info: ProblemInfo, shared: Shared, drawn: Drawn
+    ) -> tuple[State, Variables]:
         hierarchy = self.target.hierarchy(info, shared.variance, shared.noise)
         rows = drawn.energy.shape
         random = self.plan.random(info.entry, DRIVER, info.round)
@@ -97,14 +102,16 @@ def _first(hierarchy: Hierarchy, energy: Array, uniform: Array) -> tuple[Draw, A
 
 
 @jax.jit
-def _draw_x(group: Group, x: Array, weights: Array, noise_factor: Any, key: Array) -> Any:
+def _draw_x(
+    group: Group, x: Array, weights: Array, noise_factor: Scalar, key: Array
+) -> tuple[Array, ...]:
     x, steps = Gaussian.of(group, weights, noise_factor).draw(WhiteNoise.normal(group, key), x)
     return x, squared(group.coefficients(x)), group.misfit(x), steps
 
 
 @jax.jit
 def _draw_rest(
-    hierarchy: Hierarchy, draw: Draw, drawn: Drawn, for_rows: Array, for_levels: Array, first: Any
+    hierarchy: Hierarchy, draw: Draw, drawn: Drawn, for_rows: Array, for_levels: Array, first: int
 ) -> tuple[Draw, Array, dict[str, Array]]:
     """Move t by the random numbers `for_rows`, and the levels by each stride from the `first`."""
     if hierarchy.law._inverse_gamma_shape() is None:

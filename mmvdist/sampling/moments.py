@@ -4,7 +4,7 @@ The chain is cut into two halves, for R-hat, and into batches, whose means vary 
 draws' autocorrelation makes them: that gives the effective sample size.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,11 @@ def batches(draws: int) -> int:
 
 
 class Sums(NamedTuple):
-    first_half: Any
-    second_half: Any
-    squares: Any
-    batch: Any  # of the batch that is being filled
-    batch_squares: Any  # of the finished batches' sums, each over its size
+    first_half: np.ndarray
+    second_half: np.ndarray
+    squares: np.ndarray
+    batch: np.ndarray  # of the batch that is being filled
+    batch_squares: np.ndarray  # of the finished batches' sums, each over its size
 
 
 def add(sums: Sums | None, values: np.ndarray, number: int, draws: int) -> Sums:
@@ -47,6 +47,15 @@ def of_chain(sums: Sums, draws: int) -> dict[str, np.ndarray]:
     return {"mean": (first + second) / draws, "drift": drift, "std": std, "batch_std": batch_std}
 
 
+def split_rhat(means: np.ndarray, within: np.ndarray, length: float) -> np.ndarray:
+    """R-hat of half-chains of this `length`, with their `means` on the last axis.
+
+    `within` is the mean of their variances (Gelman and others, 2013, section 11.4).
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt((length - 1) / length + means.var(-1, ddof=1) / within)
+
+
 def pooled(
     mean: np.ndarray, drift: np.ndarray, std: np.ndarray, batch_std: np.ndarray, draws: int
 ) -> tuple[np.ndarray, ...]:
@@ -55,9 +64,9 @@ def pooled(
     chains, count, half = mean.shape[-1], batches(draws), draws / 2
     within = np.mean(std**2, -1)
     halves = np.concatenate([mean - drift / 2, mean + drift / 2], -1)
-    total = (half - 1) / half * within + halves.var(-1, ddof=1)
+    rhat = split_rhat(halves, within, half)
     between = (count - 1) * np.sum(batch_std**2, -1) + chains * draws * mean.var(-1)
     spread = np.sqrt((half - 1) / half * within + halves.var(-1))
     with np.errstate(divide="ignore", invalid="ignore"):
-        share = np.minimum(total * (chains * count - 1) / between, 1)
-        return mean.mean(-1), spread, np.sqrt(total / within), chains * draws * share
+        share = np.minimum(rhat**2 * within * (chains * count - 1) / between, 1)
+        return mean.mean(-1), spread, rhat, chains * draws * share

@@ -2,19 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mmvdist.errors import InputError
+from mmvdist.messages import Output
 from mmvdist.parameters import check_count
-from mmvdist.problem.definition import Problem
-from mmvdist.protocol import Output
+from mmvdist.problem.base import BaseProblem
 from mmvdist.sampling.chains import CHAIN
 
 START, WORKERS, DRIVER, RECORD = range(4)  # the streams of random numbers within a chain
-KEPT_BYTES = 2**28  # by default, the draws of one problem are thinned to about this size
-KEPT_IMAGES = 50  # in a chain of a scan, by default
 LEAST_KEPT = 25  # in a chain, however large they are
 
 
@@ -29,22 +26,23 @@ class Plan:
 
     @classmethod
     def of(
-        cls, chains: Any, draws: Any, warmup: Any, thin: Any, seed: Any, batch: Any, most_kept: int
+        cls, problem: BaseProblem, chains: int, draws: int, warmup: int, thin: int | None, seed: int
     ) -> "Plan":
-        """From the caller's arguments. Without `thin`, a chain keeps `most_kept` at most."""
+        """From the caller's arguments. Without `thin`, the problem says how many draws to keep."""
         check_count("chains", chains)
         check_count("draws", draws)
         check_count("thin", thin, optional=True)
         check_count("warmup", warmup, least=0)
         check_count("seed", seed, least=0)
-        thin = thin or math.ceil(draws / max(most_kept, LEAST_KEPT))
+        thin = thin or math.ceil(draws / max(problem.kept_draws(chains), LEAST_KEPT))
         if draws // thin < 4:
             less = ", or thin them less" if thin > 1 else ""
             raise InputError(
                 f"R-hat needs at least 4 draws in a chain, and {draws // thin} would be kept: "
                 f"ask for more draws{less}"
             )
-        return cls(int(chains), int(draws), int(warmup), int(thin), int(seed), tuple(batch))
+        batch = tuple(problem.labels.batch)
+        return cls(int(chains), int(draws), int(warmup), int(thin), int(seed), batch)
 
     @property
     def kept(self) -> int:
@@ -66,13 +64,3 @@ class Plan:
 
     def attributes(self) -> dict[str, int]:
         return {name: value for name, value in vars(self).items() if name != "batch"}
-
-
-def most_kept(problem: Problem, chains: int) -> int:
-    """How many draws of x and θ a chain keeps by default."""
-    check_count("chains", chains)
-    if not problem.has_operators:
-        return KEPT_IMAGES
-    unknowns = problem.vectors * math.prod(problem.shape) * (1 if problem.real else 2)
-    numbers = unknowns + math.prod(problem.transforms[0].out_shape)
-    return KEPT_BYTES // (chains * numbers * np.finfo(problem.data.dtype).dtype.itemsize)

@@ -4,29 +4,14 @@ import math
 
 import numpy as np
 
-from mmvdist.errors import ConvergenceWarning, InputError
+from mmvdist.arrays import DENSE_LIMIT
+from mmvdist.errors import ConvergenceWarning
 from mmvdist.notices import warn
-from mmvdist.operators.base import DENSE_LIMIT, Operator
+from mmvdist.operators.base import Operator
 from mmvdist.parameters import per_row
-from mmvdist.priors.base import Prior, profile
-from mmvdist.priors.generalized_gamma import GeneralizedGamma
-from mmvdist.priors.image import ImagePrior
-from mmvdist.problem.definition import Problem, checked_problem
-
-
-def checked_prior(problem: Problem, prior: object) -> Prior:
-    """The prior to sample `problem` under."""
-    if isinstance(prior, ImagePrior) or not checked_problem(problem).has_operators:
-        raise InputError(
-            "ImagePrior has no NumPyro model or MAP estimate, and a scan's problem is sampled "
-            "under no other prior: use mmvdist.sample(problem, ImagePrior()), or mmvdist.mri.sample"
-        )
-    if not isinstance(prior, Prior | None):
-        raise InputError(
-            f"prior is {prior!r}: give an instance of mmvdist.GeneralizedGamma, GammaPrecision, "
-            "Horseshoe or another Prior"
-        )
-    return prior or GeneralizedGamma()
+from mmvdist.priors.base import Prior
+from mmvdist.priors.density import profile
+from mmvdist.problem.definition import Problem
 
 
 def redundancy(problem: Problem, prior: Prior) -> float:

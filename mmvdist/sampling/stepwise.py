@@ -6,23 +6,21 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mmvdist.checks import residuals
-from mmvdist.linalg import Group
+from mmvdist.arrays import Array, Scalar
 from mmvdist.linalg.cg import MAX_DRAW_STEPS
-from mmvdist.methods.presenter import Presenter
-from mmvdist.protocol import Max, Output, ProblemInfo, Reply, Result, Round, Sum
+from mmvdist.messages import Output, ProblemInfo, Reply, Result, Round, State
+from mmvdist.outputs import AnyGroup, Variables
+from mmvdist.reductions import ABSENT, Max, Sum
 from mmvdist.sampling import moments
 from mmvdist.sampling.moments import Sums
 from mmvdist.sampling.sampler import Sampler
 
-Variables = dict[str, Output]
-
 
 class Local(NamedTuple):
-    x: Any
+    x: Array
     sums: Sums | None = None  # of the variables that the workers record
-    centre: Any = None  # for draws around a MAP estimate: that estimate
-    theta: Any = None  # and its θ, if each vector has its own
+    centre: Array = ABSENT  # for draws around a MAP estimate: that estimate
+    theta: Array | None = None  # and its θ, if each vector has its own
 
 
 class Tally(NamedTuple):
@@ -35,10 +33,10 @@ class Tally(NamedTuple):
 class Drawn(NamedTuple):
     """The statistics of a draw of x."""
 
-    energy: Sum[Any] = None
-    misfit: Sum[Any] = 0.0
-    steps: Max[Any] = 0  # of the longest solve
-    observed: Sum[Any] = None  # whatever else the driver needs to record the draw
+    energy: Sum[np.ndarray] = ABSENT
+    misfit: Sum[float] = 0.0
+    steps: Max[Scalar] = 0  # of the longest solve
+    observed: Sum[np.ndarray | None] = None  # whatever else the driver needs to record the draw
 
 
 class StepwiseChain(Sampler):
@@ -46,32 +44,32 @@ class StepwiseChain(Sampler):
     state_version = 2
 
     @abstractmethod
-    def _draw_x(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def _draw_x(self, info: ProblemInfo, group: AnyGroup, local: State, shared: State) -> Reply:
         """On a worker: the next x, and what is `Drawn`."""
 
     @abstractmethod
-    def _draw_rest(self, info: ProblemInfo, shared: Any, drawn: Drawn) -> tuple[Any, Variables]:
+    def _draw_rest(self, info: ProblemInfo, shared: State, drawn: Drawn) -> tuple[State, Variables]:
         """On the driver: the next shared state, and the variables to record."""
 
     def _observe(
-        self, info: ProblemInfo, group: Group, x: Any, shared: Any
-    ) -> tuple[Variables, Any]:
+        self, info: ProblemInfo, group: AnyGroup, x: Array, shared: State
+    ) -> tuple[Variables, np.ndarray | None]:
         """On a worker, after the warm-up: the variables to record, and `Drawn.observed`."""
-        return Presenter().draw(info, group, group.signal(x), 1.0, []), None
+        return group.outputs.of_draw(info, group, group.signal(x), 1.0, None), None
 
     def _rounds(self, info: ProblemInfo) -> int:
         return self.plan.warmup + self.plan.draws
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def local_step(self, info: ProblemInfo, group: AnyGroup, local: State, shared: State) -> Reply:
         x, drawn = self._draw_x(info, group, local, shared)
         if info.round < self.plan.warmup:
             return local._replace(x=x), drawn
         variables, observed = self._observe(info, group, x, shared)
-        sums, outputs = self._record(info, local.sums, variables, group.count)
+        sums, outputs = self._record(info, local.sums, variables, len(x))
         result = Result(outputs, statistics=drawn._replace(observed=observed))
         return local._replace(x=x, sums=sums), result
 
-    def global_step(self, info: ProblemInfo, shared: Any, drawn: Drawn) -> tuple[Any, Round]:
+    def global_step(self, info: ProblemInfo, shared: State, drawn: Drawn) -> tuple[State, Round]:
         record = Round(objective=drawn.misfit)
         if math.isnan(drawn.misfit):  # the engine ends the run, with its message
             return shared, record
@@ -84,11 +82,13 @@ class StepwiseChain(Sampler):
         tally = Tally(sums, tally.unfinished + int(drawn.steps >= MAX_DRAW_STEPS))
         return shared._replace(tally=tally), record._replace(variables=outputs)
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
+    def local_result(
+        self, info: ProblemInfo, group: AnyGroup, local: State, shared: State
+    ) -> Result:
         """The last draw is checked: under the model, its residuals are the noise itself."""
-        return Result(residuals=residuals.of(group, group.signal(local.x)))
+        return Result(residuals=group.residuals(group.signal(local.x)))
 
-    def global_result(self, info: ProblemInfo, shared: Any, statistics: None) -> Result:
+    def global_result(self, info: ProblemInfo, shared: State, statistics: None) -> Result:
         attributes = {"method": "Gibbs", "unfinished_solves": shared.tally.unfinished}
         return Result(attributes=attributes | self.plan.attributes())
 

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from mmvdist.operators.base import Shape, squared
+from mmvdist.arrays import Shape, squared
+from mmvdist.backends.fourier import filtered
 
 RINGS = 11  # the last lies at half a cycle per pixel, and the first at 1/64
 
@@ -40,12 +41,13 @@ def _sums(spectrum: NDArray) -> NDArray:
     return np.bincount(rings, shares * np.tile(spectrum.ravel(), 2), RINGS)[:RINGS]
 
 
-def scaled(images: NDArray, factors: NDArray | None, known: NDArray | None = None) -> NDArray:
-    """`images` with each ring multiplied by any factor, but for the `known` frequencies."""
+def scaled(
+    images: NDArray, shape: Shape, factors: NDArray | None, known: NDArray | None = None
+) -> NDArray:
+    """`images` (..., *shape) with a factor on each ring, but not on `known` frequencies."""
     if factors is None:
         return images
-    axes = range(1, images.ndim)
-    response = np.interp(_places(images.shape[1:]), range(RINGS), factors)
+    response = np.interp(_places(shape), range(RINGS), factors)
     response = response if known is None else np.where(known, 1, response)
-    found = fft.ifftn(fft.fftn(images, axes=axes) * response.astype(images.real.dtype), axes=axes)
+    found = np.asarray(filtered(response.astype(images.real.dtype), images, len(shape)))
     return found if np.iscomplexobj(images) else found.real

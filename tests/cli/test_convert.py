@@ -59,6 +59,7 @@ def test_a_useless_scan_leaves_no_store(tmp_path, capsys, value, cause):
     assert not (tmp_path / "scan.zarr").exists()
 
 
+@pytest.mark.filterwarnings("always:.* holds NaN or infinity at slice 1", "always:.* has dead coil")
 def test_a_bad_slice_and_a_dead_coil_are_named(tmp_path, capsys):
     stack = samples.slices(3)
     stack[:, 2], stack[1, 0, 4, 4] = 0, np.nan

@@ -23,6 +23,7 @@ def scans():
 
 @pytest.mark.parametrize(("method", "gain", "least"), [("auto", 0.6, 0.85), ("ias", 0.95, 0.4)])
 @pytest.mark.filterwarnings("ignore:the result is not reliable. the coil-by-coil model")
+@pytest.mark.filterwarnings("ignore:however well the chains mix")
 def test_the_interval_holds_the_full_scan(scans, method, gain, least, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("scan.npy", scans[1])

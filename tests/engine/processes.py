@@ -19,9 +19,9 @@ import numpy as np
 from distributed import Client, Scheduler, Worker
 from zarr.storage import _local
 
-from mmvdist.engine import checkpoints
 from mmvdist.engine.dask import cost
 from mmvdist.engine.shard import Shard
+from mmvdist.engine.storage import checkpoints
 from mmvdist.io.store.location import Location
 from tests.engine import workloads
 

@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mmvdist.engine import checkpoints
+from mmvdist.engine.storage import checkpoints
 from mmvdist.io.store.location import Location
 
 VALUES = np.arange(30.0).reshape(10, 3) * 1j

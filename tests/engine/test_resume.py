@@ -116,7 +116,9 @@ def test_another_release_goes_on_and_the_result_says_who_solved_what(steps, stor
 def test_a_checkpoint_of_another_state_version_starts_again(steps, store, expected, monkeypatch):
     interrupt(steps, Y, store)
     monkeypatch.setattr(mmv.IAS, "state_version", 99)
-    with pytest.warns(mmv.RunWarning, match="at trial=1, .* state version 1 .* started again"):
+    with pytest.warns(
+        mmv.RunWarning, match="at trial=1, .* another kind of state, so it started again"
+    ):
         found = solve(Y, store=store, resume=True)
     assert steps == [1] * 12 + [2] * 12
     assert np.array_equal(found["x"], expected)
@@ -146,6 +148,7 @@ def test_a_kill_between_the_two_moves_of_a_replacement(store, expected):
 
 @pytest.mark.parametrize("pattern", ["1/driver.npz", "1/*/0-4.npz", "0/report.json"])
 @pytest.mark.parametrize("damage", ["flip", "cut", "delete"])
+@pytest.mark.filterwarnings("ignore:.* is damaged, so it started again")
 def test_a_damaged_checkpoint_costs_only_its_own_problem(pattern, damage, steps, store, expected):
     interrupt(steps, Y, store)
     (file,) = store.glob(f"_unfinished/{pattern}")

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import aslinearoperator
 import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.engine import resources
-from mmvdist.engine.run_spec import describe, differences
 from mmvdist.engine.shard import Shard
+from mmvdist.engine.storage.run_spec import describe, differences
 from tests.engine.test_resume import files
 
 RNG = np.random.default_rng(0)

@@ -55,6 +55,7 @@ def command(inputs, cache, tmp_path):
     ],
     ids=["ctrl-c at start-up", "ctrl-c", "time limit", "killed"],
 )
+@pytest.mark.filterwarnings(r"ignore:os.fork\(\) was called")
 def test_stopping_leaves_no_process_and_no_traceback(send, how, running, command, tmp_path):
     driver = psutil.Process(command.pid)
     until(lambda: len(driver.children()) >= 3)  # two workers, and Python's resource tracker

@@ -12,7 +12,7 @@ from zarr.storage import _local
 
 import mmvdist as mmv
 from mmvdist.cli.main import main
-from mmvdist.engine import pieces
+from mmvdist.engine.storage import pieces
 from mmvdist.mri.data.conversion import convert
 from tests.engine import workloads
 

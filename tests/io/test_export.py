@@ -36,6 +36,7 @@ def test_numpy_matlab_and_fastmri(tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "std.npy"), IMAGE / 8)
 
 
+@pytest.mark.filterwarnings("ignore:the scan has no geometry")
 def test_nibabel_reads_a_volume_with_its_voxel_sizes(tmp_path):
     result(tmp_path, ("depth", "row", "column"), voxel_size_mm=[4.0, 2.0, 0.5])
     assert export(tmp_path, "a.nii.gz") == 0
@@ -45,6 +46,7 @@ def test_nibabel_reads_a_volume_with_its_voxel_sizes(tmp_path):
     assert volume.header["sform_code"] == volume.header["qform_code"] == 0
 
 
+@pytest.mark.filterwarnings("ignore:the scan has no geometry")
 def test_nifti_stacks_interleaved_slices_in_space(tmp_path):
     result(tmp_path, coords={"slice_position_mm": ("slice", [0, 10, 5.0])}, voxel_size_mm=[2, 1])
     assert export(tmp_path, "a.nii") == 0
@@ -69,6 +71,7 @@ def test_a_scan_goes_to_bart_and_back(tmp_path):
     np.testing.assert_array_equal(open_scan(tmp_path / "a")["kspace"], samples.slices(2))
 
 
+@pytest.mark.filterwarnings("always:.* has NaN where its run failed")
 def test_failed_slices_are_named_and_a_lost_one_is_refused(tmp_path, capsys):
     for folder, failed, status in ((tmp_path / "a", ["slice 1"], 0), (tmp_path / "b", [], 2)):
         result(folder, failed=failed)

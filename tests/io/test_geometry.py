@@ -90,6 +90,7 @@ def test_a_series_is_derived_has_no_patient_and_is_not_replaced_unasked(tmp_path
     assert main([*call, "--overwrite"]) == 2
 
 
+@pytest.mark.filterwarnings("always:the slices are no even stack")
 def test_slices_that_are_no_even_stack_get_no_affine(tmp_path, capsys):
     exported(tmp_path, STACKS["axial"], (0, 5, 17), "out.nii")
     assert "export them to .dcm" in capsys.readouterr().err
@@ -111,6 +112,7 @@ def test_a_volume_is_placed_by_its_middle(tmp_path):
     np.testing.assert_allclose(brightest(tmp_path / "out.nii")[0], expected, atol=0.01)
 
 
+@pytest.mark.filterwarnings("always:the scan has no geometry")
 def test_without_geometry_both_outputs_say_so(tmp_path, capsys):
     mmv.mri.reconstruct(full_scan(), store=tmp_path / "out.zarr")
     for output in ("out.nii", "out.dcm"):

@@ -1,6 +1,7 @@
 """One scan gives one image, whatever it was saved as."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from mmvdist.cli.main import main
@@ -19,11 +20,12 @@ def test_every_format_gives_the_same_image(tmp_path):
         assert "Erika" not in repr(result.attrs)
     first = images["scan.npy"]
     truth = np.linalg.norm(samples.coil_images(3, (25, 31)), axis=0)
-    assert np.linalg.norm(first - truth) < 0.1 * np.linalg.norm(truth)
+    assert np.linalg.norm(first - truth) < 0.0125 * np.linalg.norm(truth)
     for name, image in images.items():
         assert np.linalg.norm(image - first) < 1e-5 * np.linalg.norm(first), name
 
 
+@pytest.mark.filterwarnings("always:scan.npy has dead coil 1")
 def test_a_dead_coil_is_named_and_does_no_harm(tmp_path, capsys):
     alive = np.array([1, 0, 1])[:, None, None]
     lines = [line for line in range(25) if line % 2 == 0 or abs(line - 12) < 6]

@@ -38,6 +38,7 @@ def test_matlab_asks_for_the_trajectory_that_it_holds(tmp_path):
 @pytest.mark.parametrize(
     ("scale", "units"), [(1, "cycles"), (2 * np.pi, "radians"), (32, "pixels")]
 )
+@pytest.mark.filterwarnings("ignore:the units of the trajectory .* are a guess")
 def test_evident_units_are_stated(tmp_path, caplog, scale, units):
     np.save(tmp_path / "data.npy", DATA)
     np.save(tmp_path / "points.npy", POINTS * scale)
@@ -101,6 +102,7 @@ def test_barts_samples_lie_where_its_image_has_them(tmp_path):
 
 
 @pytest.mark.parametrize("scale", [1, 32, 64])
+@pytest.mark.filterwarnings("ignore:the units of the trajectory .* are a guess")
 def test_ismrmrd_brings_its_trajectory_and_drops_its_weights(tmp_path, scale):
     paths = np.stack([K.real * scale, K.imag * scale, abs(K)], -1).astype(np.float32)
     readouts = [{"data": DATA[:, n], "traj": paths[n], "line": n} for n in range(9)]

@@ -4,8 +4,9 @@ import pytest
 
 from mmvdist import operators as ops
 from mmvdist.linalg.cg import MAX_DRAW_STEPS
-from mmvdist.linalg.gaussian import Gaussian, WhiteNoise
+from mmvdist.linalg.gaussian import Gaussian
 from mmvdist.linalg.group import Group
+from mmvdist.linalg.prepared import WhiteNoise
 
 
 @jax.jit

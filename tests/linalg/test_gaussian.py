@@ -4,9 +4,9 @@ import pytest
 
 from mmvdist import operators as ops
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
-from mmvdist.linalg.compiled import with_gram
 from mmvdist.linalg.gaussian import Gaussian
 from mmvdist.linalg.group import Group
+from mmvdist.linalg.prepared import Prepared
 
 
 @jax.jit
@@ -34,7 +34,7 @@ def test_mean_solves_the_normal_equations(direct, real, masks, shape):
     group = Group.of(y, forwards, transform, 0.1, real=real)
     with jax.enable_x64():
         if direct:
-            group = with_gram(group)
+            group = Prepared.build(group, direct=True)
         x, residual = jax.device_get(mean(group, weights))
     for forward, data, found in zip(forwards, y, x, strict=True):
         f, part = forward.to_matrix(), np.real if real else np.asarray

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mmvdist as mmv
 from mmvdist import operators as ops
-from mmvdist.priors.generalized_gamma import mode
+from mmvdist.methods.map.ias import mode
 
 rng = np.random.default_rng(0)
 GRID = np.linspace(0, 1, 40)
@@ -183,7 +183,7 @@ def test_convexity_is_reported(method, verdict):
 def test_noise_and_parameters_are_set_from_the_data(method):
     result = mmv.solve(problem(noise_variance=None), method)
     assert result.attrs["noise_variance"] == pytest.approx(NOISE, rel=0.3)
-    assert error(result["x"], TRUTH) < 0.03
+    assert error(result["x"], TRUTH) < 0.0233
 
 
 @pytest.mark.filterwarnings("ignore:the result is not reliable")  # a tenth of the noise
@@ -214,7 +214,7 @@ def test_large_problems_are_solved_matrix_free_and_compile_once(compilations):
     result = mmv.solve(given, mmv.IAS(vartheta=1e-4), tolerance=1e-5)
     assert not compilations
     assert result["x"].dtype == np.float32
-    assert error(result["x"], truth) < 0.01
+    assert error(result["x"], truth) < 0.0053
     assert 0 < result["residual"][-1] < 1e-4
 
 

@@ -90,7 +90,7 @@ def test_mean_and_std_are_the_gaussians(method, case):
         mean, covariance, _ = posterior(forwards[i], y[i], noise[i], matrix.T @ prior @ matrix)
         np.testing.assert_allclose(result["x"][i], mean, atol=1e-5)
         np.testing.assert_allclose(result["std"][i], abs(covariance.diagonal()) ** 0.5, atol=1e-5)
-    assert nmse(result["x"][0], x) < 0.01
+    assert nmse(result["x"][0], x) < 0.00117
 
 
 @pytest.mark.parametrize("rule", ["bo", "em", "l1"])
@@ -110,7 +110,7 @@ def test_unknown_blocks_and_noise(rule):
         methods = mmv.EBSBL(4, rule), mmv.BSBL(1)
         errors.append([nmse(mmv.solve(problem, method)["x"][0], x) for method in methods])
     expanded, plain = np.mean(errors, 0)
-    assert expanded < plain / 2
+    assert expanded < 0.231 * plain
 
 
 def test_pruning_leaves_the_true_blocks_and_can_be_turned_off():

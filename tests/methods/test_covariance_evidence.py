@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mmvdist as mmv
-from mmvdist.methods.evidence.covariance_evidence import shrunk
+from mmvdist.methods.evidence.covariance import shrunk
 
 LEARN = mmv.Evidence(group_covariance="learn")
 
@@ -35,7 +35,7 @@ def mean_errors(correlation):
 @pytest.mark.filterwarnings("ignore:the result is not reliable")  # so many rows
 def test_it_wins_on_vectors_that_are_alike_and_costs_little_on_others():
     learned, plain = mean_errors(0.99)
-    assert learned < 0.7 * plain
+    assert learned < 0.53 * plain
     learned, plain = mean_errors(0.0)
     assert learned < 1.03 * plain
 
@@ -74,7 +74,7 @@ def test_large_problems_learn_it_from_probes():
         for method in (LEARN, mmv.Evidence())
     )
     assert learned.dtype == np.float32
-    assert error(learned, x) < 0.8 * error(plain, x)
+    assert error(learned, x) < 0.78 * error(plain, x)
 
 
 @given(st.integers(0, 1000), st.integers(1, 8), st.integers(0, 20))

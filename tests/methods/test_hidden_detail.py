@@ -7,9 +7,9 @@ from matplotlib import cbook, image
 import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.engine import states
-from mmvdist.methods.held_out import Misses
+from mmvdist.reductions import reduce
 from mmvdist.uncertainty import rings
-from mmvdist.uncertainty.hidden_detail import Hidden
+from mmvdist.uncertainty.held_out import Misses
 
 SHAPE = 48, 48
 
@@ -31,8 +31,9 @@ def test_the_rings_share_out_all_frequencies(shape):
 
 
 def test_what_is_hidden_adds_up_over_workers_and_survives_a_checkpoint():
-    one = Misses(np.ones(2), np.ones(2), Hidden(np.array([0.0, 3.0]), 3))
-    stored = states.flatten(states.reduce(one, one), Misses)
-    hidden = states.unflatten(stored, Misses).plus(one).hidden
-    assert hidden.images == 9
-    assert hidden.allowed_for(np.array([1.2, 1.2])) == pytest.approx([1.2, 2.5])
+    hidden = np.arange(rings.RINGS) == 1
+    one = Misses(np.full(rings.RINGS, 1.44), np.ones(rings.RINGS), 3.0 * hidden, 3)
+    stored = states.flatten(reduce(one, one), Misses)
+    total = reduce(states.unflatten(stored, Misses), one)
+    assert total.images == 9
+    assert total.widening(least=1) == pytest.approx(np.where(hidden, 2.5, 1.2))

@@ -19,4 +19,4 @@ def test_it_does_not_collapse(method, rows, columns, nonzeros):
     result = mmv.solve(mmv.Problem(y.astype("f4"), forward), method)
     oracle = np.linalg.lstsq(forward[:, support], y.T)[0].T - truth[:, support]
     assert 0.3 < result.attrs["noise_variance"] / NOISE < 1.5
-    assert np.linalg.norm(result["x"] - truth) < 3 * np.linalg.norm(oracle)
+    assert np.linalg.norm(result["x"] - truth) < 1.03 * np.linalg.norm(oracle)

@@ -7,7 +7,7 @@ import xarray as xr
 import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.checks import residuals
-from mmvdist.linalg import Group
+from mmvdist.linalg.group import Group
 from mmvdist.operators.conversion import as_operator
 
 RNG = np.random.default_rng(0)
@@ -86,7 +86,7 @@ def test_an_image_whose_noise_level_collapses_is_marked():
 def test_the_sums_are_the_same_if_taken_vector_by_vector(monkeypatch):
     monkeypatch.setattr(residuals, "AT_ONCE", 1)
     group = Group.of(X @ TALL.T + NOISE, as_operator(TALL), ops.Identity(20), 0.01)
-    sums, left = residuals.of(group, X), NOISE / 0.1
+    sums, left = group.residuals(X), NOISE / 0.1
     assert sums.squares == pytest.approx(np.sum(left**2))
     assert sums.products == pytest.approx(np.sum(left[:, 1:] * left[:, :-1]))
     assert sums.largest == pytest.approx(abs(left).max())

@@ -64,11 +64,11 @@ def test_columns_that_are_alike_or_of_unequal_norm(case, method):
     best = error(on_true_rows(forward, truth, y), truth)
     for given_noise in (None, noise):
         result = mmv.solve(mmv.Problem(y, forward, None, given_noise), method, std=method is None)
-        assert error(result["x"], truth) < 1.1 * best
+        assert error(result["x"], truth) < 1.06 * best
         assert result.attrs["noise_variance"] == pytest.approx(noise, rel=0.15)
     if method is None:
         held = abs((result["x"].values - truth).real) < 1.645 * result["std"].values
-        assert held[truth != 0].mean() > 0.85
+        assert held[truth != 0].mean() > 0.94
 
 
 @pytest.mark.parametrize("method", [mmv.L21(), mmv.Variational()], ids=repr)
@@ -82,14 +82,14 @@ def test_convex_methods_warn_of_unequal_columns(method):
 def test_many_rows_of_like_size_do_not_pass_for_noise():
     draws = [textbook(seed, 35, rows=28) for seed in range(6)]
     errors = [error(mmv.solve(mmv.Problem(y, f))["x"], x) for f, x, y, _ in draws]
-    assert max(errors) < 0.06
+    assert max(errors) < 0.028
 
 
 def test_error_bars_allow_for_small_values_that_pass_for_noise():
     rng = np.random.default_rng(0)
     x, forward = rng.normal(size=(6, 150)) / np.arange(1, 151), rng.normal(size=(48, 150))
     result = mmv.solve(mmv.Problem(measured(rng, forward, x, 30)[0], forward), std=True)
-    assert np.mean(abs(result["x"] - x) < 1.645 * result["std"]) > 0.75
+    assert np.mean(abs(result["x"] - x) < 1.645 * result["std"]) > 0.86
 
 
 @pytest.mark.parametrize("real", [False, True])
@@ -134,4 +134,4 @@ def test_an_offset_changes_nothing_but_the_offset(method):
     )
     np.testing.assert_allclose(moved["x"] - offsets, plain["x"], atol=1e-5)
     assert moved.attrs["noise_variance"] == pytest.approx(0.05**2, rel=0.3)
-    assert error(plain["x"], STEPS) < 0.9 * error(NOISY, STEPS)
+    assert error(plain["x"], STEPS) < 0.74 * error(NOISY, STEPS)

@@ -90,7 +90,7 @@ def test_sparse_logistic_regression_finds_the_feature_that_counts():
     labels = rng.random(300) < expit(2 * features[:, 0])
     problem = mmv.Problem(np.zeros(6), None, ops.Stack([features, ops.Identity(6)]), 100.0)
     result = mmv.solve(problem, mmv.Variational([mmv.Bernoulli(labels), mmv.Laplace()]))
-    assert abs(result["x"][0] - [2, 0, 0, 0, 0, 0]).max() < 0.4
+    assert abs(result["x"][0] - [2, 0, 0, 0, 0, 0]).max() < 0.116
 
 
 @pytest.mark.parametrize(
@@ -155,4 +155,4 @@ def test_a_run_with_few_lanczos_steps_ends(deblurring):
     result = deblurred(deblurring, mmv.Variational(mmv.Laplace(15), variances="lanczos", rank=12))
     assert result["converged"]
     assert result.sizes["round"] < 40
-    assert abs(result["x"][0] - deblurring["variational_mean"]).max() < 0.2
+    assert abs(result["x"][0] - deblurring["variational_mean"]).max() < 0.103

@@ -5,7 +5,7 @@ import xarray as xr
 
 import mmvdist as mmv
 from mmvdist import operators as ops
-from mmvdist.engine import checkpoints
+from mmvdist.engine.storage import checkpoints
 from tests.methods.convex_cases import (
     FORWARDS,
     SIGMA,
@@ -40,6 +40,7 @@ def solve(method, y=Y, noise_variance=SIGMA**2, **options):
         (mmv.VBJS(2, pool=True, mu=0.5), 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # CVXPY says so of its own
 def test_the_weighted_solve_reaches_the_optimum(method, phase):
     y = measure(SIGNALS * phase)
     result, x = solve(method, y), cp.Variable(SIZE, complex=phase != 1)
@@ -73,7 +74,7 @@ def test_finds_the_false_vectors(noise_variance):
     result = solve(mmv.VBJS(), Y, noise_variance)
     assert list(result["agrees"]) == HONEST
     assert result["x"].dims == ("position",)
-    assert error(result["x"], SIGNAL) < 0.02
+    assert error(result["x"], SIGNAL) < 0.0081
 
 
 def test_pooling_helps_on_average():
@@ -82,7 +83,7 @@ def test_pooling_helps_on_average():
         np.mean([error(solve(mmv.VBJS(pool=pool), y)["x"], SIGNAL) for y in draws])
         for pool in (False, True)
     )
-    assert pooled < one
+    assert pooled < 0.82 * one
 
 
 def test_the_default_mu_does_not_flatten_what_the_data_show():
@@ -95,7 +96,7 @@ def test_the_default_mu_does_not_flatten_what_the_data_show():
 def test_dead_sensors_do_not_vouch_for_each_other():
     result = solve(mmv.VBJS(), Y * np.array(HONEST)[:, None])
     assert list(result["agrees"]) == HONEST
-    assert error(result["x"], SIGNAL) < 0.02
+    assert error(result["x"], SIGNAL) < 0.0112
 
 
 def test_pooling_is_the_same_across_workers(client):
@@ -131,7 +132,7 @@ def test_a_complex_image_from_fourier_samples_in_single_precision():
     result = mmv.solve(problem, mmv.VBJS())
     assert result["x"].dtype == np.complex64
     assert result["suspicion"].argmax("vector") == 2
-    assert error(result["x"], images[0]) < error(result["x_separate"][0], images[0]) / 2
+    assert error(result["x"], images[0]) < 0.35 * error(result["x_separate"][0], images[0])
 
 
 @pytest.mark.parametrize(

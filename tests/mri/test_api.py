@@ -26,7 +26,7 @@ def result():
 
 
 def test_it_unfolds_and_keeps_the_measured_samples(result):
-    assert gain(result, FULL, lines()) > 8
+    assert gain(result, FULL, lines()) > 13
     assert result.attrs["model"] == "sensitivities"
     assert result.attrs["map_sets"] == 1
     assert result["x"].dims == ("coil", "row", "column")
@@ -40,8 +40,8 @@ def test_the_noise_is_learned_and_the_error_bars_hold(result):
     assert 0.5 < result.attrs["noise_variance"] / 0.003**2 < 4
     gaps, inside = abs(result["image"].values - TRUTH), TRUTH > 0.1
     gaps, std = gaps[inside], result["image_std"].values[inside]
-    assert np.mean(gaps < 1.645 * std) > 0.85
-    assert std.mean() < 8 * gaps.mean()
+    assert np.mean(gaps < 1.645 * std) > 0.96
+    assert std.mean() < 2.2 * gaps.mean()
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
@@ -67,26 +67,26 @@ def test_a_full_scan_comes_back_as_it_is():
     ids=["regular", "partial Fourier"],
 )
 def test_other_patterns(mask):
-    assert gain(reconstruct(FULL * mask), FULL, mask) > 4
+    assert gain(reconstruct(FULL * mask), FULL, mask) > 7.8
 
 
 def test_one_coil_gains_from_its_smooth_phase():
     full, mask = full_scan(coils=1), np.arange(48) >= 18
-    assert gain(reconstruct(full[0] * mask), full, mask) > 3
+    assert gain(reconstruct(full[0] * mask), full, mask) > 4.2
 
 
 def test_an_object_larger_than_the_field_of_view_gets_a_second_set():
     full, mask = phantoms.folded_scan(), lines(28, 16)
     found = reconstruct(full * mask)
     assert found.attrs["map_sets"] == 2
-    assert gain(found, full, mask) > 3
+    assert gain(found, full, mask) > 6.5
 
 
 @pytest.mark.parametrize("shift", [-6, 9])
 def test_the_echo_may_lie_off_the_middle(result, shift):
     moved = reconstruct(np.roll(SCAN, shift, -1))
     assert moved.attrs["model"] == "sensitivities"
-    assert error(moved["image"], TRUTH) < 1.2 * error(result["image"], TRUTH)
+    assert error(moved["image"], TRUTH) < 1.1 * error(result["image"], TRUTH)
 
 
 def test_k_space_that_was_filtered_is_as_good_as_filtering_afterwards():
@@ -94,16 +94,16 @@ def test_k_space_that_was_filtered_is_as_good_as_filtering_afterwards():
     mask, truth = (np.arange(48) % 3 == 0) | lines(12, 12), rss(to_images(full * window))
     afterwards = rss(to_images(to_kspace(reconstruct(full * mask)["x"].values) * window))
     before = reconstruct((full * mask * window).astype("c8"))["image"]
-    assert error(before, truth) < 1.5 * error(afterwards, truth)
+    assert error(before, truth) < 1.1 * error(afterwards, truth)
 
 
 def test_reference_lines_or_given_maps_unfold_what_has_no_centre(tmp_path):
     mask = np.arange(48) % 2 == 0
     other_contrast = full_scan(head(contrast=0.5), seed=1) * lines(12, 12)
     scan = xr.Dataset({"kspace": (DIMS, FULL * mask), "calibration": (DIMS, other_contrast)})
-    assert gain(reconstruct(scan), FULL, mask) > 20
+    assert gain(reconstruct(scan), FULL, mask) > 74
     np.save(tmp_path / "maps.npy", np.moveaxis(phantoms.sensitivities(), 0, -1))
-    assert gain(reconstruct(FULL * mask, maps=tmp_path / "maps.npy"), FULL, mask) > 20
+    assert gain(reconstruct(FULL * mask, maps=tmp_path / "maps.npy"), FULL, mask) > 82
 
 
 def test_two_sets_of_maps_are_read_as_bart_writes_them(tmp_path):
@@ -113,7 +113,7 @@ def test_two_sets_of_maps_are_read_as_bart_writes_them(tmp_path):
     (tmp_path / "maps.hdr").write_text(f"# Dimensions\n{' '.join(map(str, sets.shape))}\n")
     found = reconstruct(FULL * mask, maps=tmp_path / "maps.cfl")
     assert found.attrs["map_sets"] == 2
-    assert gain(found, FULL, mask) > 20
+    assert gain(found, FULL, mask) > 83
 
 
 def test_a_noise_scan_tames_a_noisy_coil():
@@ -122,7 +122,7 @@ def test_a_noise_scan_tames_a_noisy_coil():
     scan = xr.Dataset({"kspace": (DIMS, noisy)})
     scan["noise_covariance"] = ("coil", "coil_"), np.diag(2 * levels**2)
     clean = rss(to_images(FULL[1:]))
-    assert error(rss(reconstruct(scan)["x"].values[1:]), clean) < 0.05
+    assert error(rss(reconstruct(scan)["x"].values[1:]), clean) < 0.022
 
 
 def test_the_mask_wins_and_an_oversampled_readout_is_cropped(result):
@@ -151,7 +151,7 @@ def test_radial_spokes():
     scan["trajectory"] = ("shot", "sample", "axis"), points
     found = reconstruct(scan.assign_attrs(recon_shape=list(SHAPE)))
     assert found.attrs["model"] == "sensitivities"
-    assert error(found["image"], rss(images)) < 0.08
+    assert error(found["image"], rss(images)) < 0.0441
 
 
 @pytest.mark.parametrize(
@@ -159,16 +159,17 @@ def test_radial_spokes():
 )
 def test_the_papers_model(method):
     found = reconstruct(SCAN, method, tolerance=5e-3)
-    assert gain(found, FULL, lines()) > 1.3
+    assert gain(found, FULL, lines()) > 1.4
     assert method in ("l21", "variational") or found["theta_image"].shape == SHAPE
     np.testing.assert_allclose(to_kspace(found["x"].values) * lines(), SCAN, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the scan has dead coils 2, 3")
 def test_coils_split_among_workers_even_if_some_are_dead(client):
     scan = SCAN * np.array([1e12, 1e12, 0, 0], "f4")[:, None, None]
     alone = reconstruct(scan, "ias")["image"].values
     assert error(reconstruct(scan, "ias", client=client)["image"], alone) < 1e-3
-    assert error(alone / 1e12, rss(to_images(FULL[:2]))) < 0.25
+    assert error(alone / 1e12, rss(to_images(FULL[:2]))) < 0.0166
 
 
 @pytest.mark.parametrize(
@@ -214,4 +215,14 @@ def test_reconstruct_is_three_public_calls(result):
 def test_any_method_solves_the_problem_of_a_scan(method):
     problem = mmv.mri.problem(SCAN)
     found = mmv.mri.image(problem, mmv.solve(problem, method, tolerance=5e-3))
-    assert gain(found, FULL, lines()) > 2
+    assert gain(found, FULL, lines()) > 2.05
+
+
+def test_a_scans_problem_has_a_problems_attributes_or_says_why_not():
+    problem = mmv.mri.problem(SCAN)
+    assert isinstance(problem, mmv.Problem)
+    assert (problem.shape, problem.vectors, problem.real) == (SHAPE, 1, False)
+    assert problem.noise_variance is None
+    for name in ("forwards", "transforms"):
+        with pytest.raises(mmv.InputError, match="exist only on the worker"):
+            getattr(problem, name)

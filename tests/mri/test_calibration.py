@@ -23,7 +23,7 @@ def test_maps_point_along_the_true_sensitivities_and_leave_the_image_real(shape,
     (maps,), seen, inside = calibration.maps_for(scan), calibration.mixed(true * image), image != 0
     overlap = (maps.conj() * seen).sum(0)[inside] / np.linalg.norm(seen, axis=0)[inside]
     assert np.quantile(abs(overlap), 0.02) > 0.998
-    assert np.median(abs(np.angle(overlap))) < 0.03
+    assert np.median(abs(np.angle(overlap))) < 0.0074
 
 
 def test_a_noise_scan_is_whitened_exactly():

@@ -122,7 +122,7 @@ def test_spikes_are_left_out_and_counted():
         result = reconstruct(spiked)
     assert result["reliable"]
     clean = error(reconstruct(scan(FULL))["image"], rss(to_images(FULL)))
-    assert error(result["image"], rss(to_images(FULL))) < 1.2 * clean
+    assert error(result["image"], rss(to_images(FULL))) < 1.04 * clean
 
 
 def test_the_peaks_of_a_tagged_object_are_no_spikes():

@@ -29,14 +29,14 @@ def test_their_product_is_the_coils_images_and_the_first_coil_is_real(store):
     assert result["maps"].dims == ("map_set", "coil", "row", "column")
     maps, image = result["maps"].values[0], result["image_complex"].values
     expected = TRUE_MAPS / rss(TRUE_MAPS) * np.exp(-1j * np.angle(TRUE_MAPS[0]))
-    assert error(maps[:, INSIDE], expected[:, INSIDE]) < 0.05
-    assert error(maps * image, TRUE_MAPS * head()) < 0.06
+    assert error(maps[:, INSIDE], expected[:, INSIDE]) < 0.016
+    assert error(maps * image, TRUE_MAPS * head()) < 0.025
 
 
 def test_given_maps_keep_their_phase_so_the_image_has_the_true_one():
     result = reconstruct(SCAN.swapaxes(1, 2), maps=TRUE_MAPS.swapaxes(1, 2))
     assert error(result["maps"][0], (TRUE_MAPS / rss(TRUE_MAPS)).swapaxes(1, 2)) < 1e-4
-    assert error(result["image_complex"].T, head() * rss(TRUE_MAPS)) < 0.05
+    assert error(result["image_complex"].T, head() * rss(TRUE_MAPS)) < 0.023
 
 
 def test_echoes_that_were_reconstructed_apart_give_their_phase_difference():
@@ -45,14 +45,14 @@ def test_echoes_that_were_reconstructed_apart_give_their_phase_difference():
     result = reconstruct(scan)
     assert result["maps"].shape == (2, 2, 4, *SHAPE)
     first, second = result["image_complex"].values
-    assert np.median(abs(np.angle(second * first.conj()) - field)[INSIDE]) < 0.03
+    assert np.median(abs(np.angle(second * first.conj()) - field)[INSIDE]) < 0.0084
 
 
 @pytest.mark.parametrize("ending", [None, ".npy", ".cfl", ".mat"])
 def test_a_second_run_takes_the_maps_of_the_first(store, ending, tmp_path):
     maps = store if ending is None else tmp_path / f"maps{ending}"
     assert ending is None or main(["export", str(store), str(maps), "--variable", "maps"]) == 0
-    assert error(reconstruct(REGULAR, maps=maps)["image"], rss(TRUE_MAPS * head())) < 0.05
+    assert error(reconstruct(REGULAR, maps=maps)["image"], rss(TRUE_MAPS * head())) < 0.0144
 
 
 def test_maps_that_were_cropped_with_the_image_serve_too():
@@ -64,12 +64,13 @@ def test_maps_that_were_cropped_with_the_image_serve_too():
 
     maps = reconstruct(oversampled(SCAN, 1))["maps"]
     found = reconstruct(oversampled(REGULAR, 1) * (np.arange(48) % 2 == 0), maps=maps)
-    assert error(found["image"], rss(TRUE_MAPS * head())) < 0.05
+    assert error(found["image"], rss(TRUE_MAPS * head())) < 0.0144
     with pytest.warns(mmv.InputWarning, match="cropped along kx"):
         mmv.mri.problem(oversampled(full_scan(), 2).where(np.arange(96) % 2 == 0, 0), maps=maps)
 
 
 @pytest.mark.parametrize("name", ["maps", "image_complex"])
+@pytest.mark.filterwarnings("ignore:the scan has no geometry")
 def test_export_and_plot_take_both(store, name, tmp_path):
     values = xr.open_zarr(store, consolidated=False)[name].values
     assert main(["export", str(store), str(tmp_path / "out.nii"), "--variable", name]) == 0

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import mmvdist as mmv
-from mmvdist.methods.presenter import FOLDS
-from mmvdist.mri import folds, reconstruct
+from mmvdist.mri import reconstruct
+from mmvdist.mri.physics.sampling import OnGrid
 from mmvdist.uncertainty import rings
+from mmvdist.uncertainty.held_out import FOLDS
 from tests.mri import phantoms
 from tests.mri.phantoms import SHAPE, full_scan, lines, rss, to_images
 
@@ -33,15 +34,15 @@ def test_they_widen_by_themselves_when_the_maps_are_off():
     right = reconstruct(scan, maps=maps, std=True)
     wrong = reconstruct(scan, maps=maps * np.exp(0.3j * X * np.arange(4)[:, None, None]), std=True)
     assert phantoms.error(wrong["image"], TRUTH) > 1.5 * phantoms.error(right["image"], TRUTH)
-    assert held(wrong) > 0.8
+    assert held(wrong) > 0.87
 
 
 @pytest.mark.parametrize("is_by_line", [True, False])
 def test_the_folds_share_out_all_but_the_core_in_the_masks_own_pattern(is_by_line):
     points = np.random.default_rng(0).random(SHAPE) < 0.4
     mask = np.broadcast_to(lines(), SHAPE) if is_by_line else points | (np.hypot(Y, X) < 0.2)
-    pattern, y = np.fft.ifftshift(mask), np.fft.ifftshift(FULL * mask, (1, 2))
-    each = np.array([folds._on_grid(pattern, y, fold) > 0 for fold in range(FOLDS)])
+    (sampling,), pattern = OnGrid.of([mask], np.zeros(SHAPE, bool)), np.fft.ifftshift(mask)
+    each = np.array([sampling.fold(fold, sampling.from_kspace(FULL)) > 0 for fold in range(FOLDS)])
     assert (each.sum(0) <= pattern).all()
     assert pattern.sum() - each.sum() == (3 * SHAPE[0] if is_by_line else 9)
     assert not each[:, 0, 0].any()
@@ -53,7 +54,7 @@ def test_rings_keep_the_power_and_scale_a_wave_by_its_own_factor(shape):
     images = np.random.default_rng(0).normal(size=(2, *shape))
     assert rings.power(images).sum() == pytest.approx(np.sum(images**2))
     factors, finest = np.linspace(3, 1.5, rings.RINGS), (-1.0) ** np.indices(shape)[0]
-    np.testing.assert_allclose(rings.scaled(1 + finest[None], factors)[0], 3 + 1.5 * finest)
+    np.testing.assert_allclose(rings.scaled(1 + finest[None], shape, factors)[0], 3 + 1.5 * finest)
 
 
 def test_the_coil_by_coil_models_error_bars_are_marked():

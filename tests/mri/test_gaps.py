@@ -34,7 +34,7 @@ def test_zero_padding_stays_zero_while_gaps_are_filled():
     result = reconstruct(FULL * INSIDE * ((np.arange(48) % 2 == 0) | lines(10)))
     assert abs(to_kspace(result["x"].values)[..., ~INSIDE]).max() < 1e-5
     truth = rss(to_images(FULL * INSIDE))
-    assert error(result["image"], truth) < error(result["zero_filled"], truth) / 2
+    assert error(result["image"], truth) < 0.182 * error(result["zero_filled"], truth)
 
 
 def test_the_edges_of_a_sparse_mask_and_partial_fourier_are_no_padding():
@@ -44,6 +44,7 @@ def test_the_edges_of_a_sparse_mask_and_partial_fourier_are_no_padding():
 
 
 @pytest.mark.parametrize("kept", [slice(14, None), slice(None, 33)])
+@pytest.mark.filterwarnings("ignore:.* has no peak along kx")
 def test_partial_fourier_that_was_never_padded_is_padded(kept, tmp_path):
     np.save(tmp_path / "scan.npy", FULL[..., kept])
     with pytest.warns(mmv.InputWarning, match=r"padded from 3\d to 48 kx"):
@@ -63,4 +64,4 @@ def test_a_radial_object_wider_than_the_image_is_found_whole_and_cropped():
     variables["trajectory"] = (("shot", "sample", "axis"), points.astype("f4"))
     image = reconstruct(xr.Dataset(variables, attrs={"recon_shape": [26, 26]}))["image"]
     truth = rss(to_images(FULL))[7:33, 11:37] * np.sqrt(26 * 26 / (40 * 48))
-    assert error(image, truth) < 0.06
+    assert error(image, truth) < 0.0343

@@ -36,21 +36,21 @@ def reconstruct(tmp_path):
 def test_the_default_beats_bart_and_its_error_bars_hold(cases, reconstruct):
     kspace, reference = cases.load("brain16_lines4")
     result = reconstruct(kspace, "--std")
-    assert cases.error(result["image"].values, reference) < 0.89 * 0.0818
+    assert cases.error(result["image"].values, reference) < 0.061  # BART's best is 0.0818
     inside = cases.foreground(reference)
     gaps, std = abs(result["image"].values - reference)[inside], result["image_std"].values[inside]
     assert 0.85 < np.mean(gaps < 1.645 * std) < 0.95
-    assert np.corrcoef(gaps, std)[0, 1] > 0.3
+    assert np.corrcoef(gaps, std)[0, 1] > 0.54
 
 
 def test_ias_needs_no_settings(cases, reconstruct):
     kspace, reference = cases.load("brain16_lines4")
     image = reconstruct(kspace, "--method", "ias")["image"].values
-    assert cases.error(image, reference) < 0.150
+    assert cases.error(image, reference) < 0.146
 
 
 def test_with_no_calibration_region_it_beats_bart(cases, reconstruct):
     full, steps = cases.read_brain16(), np.linspace(-1, 1, 24)
     lines = np.isin(np.arange(96), (40 * (0.3 * steps + 0.7 * steps**3) + 48.4).round())
     image = reconstruct((full * lines).astype("c8"))["image"].values
-    assert cases.error(image, cases.rss(cases.to_images(full))) < 0.0414
+    assert cases.error(image, cases.rss(cases.to_images(full))) < 0.0275  # BART's best is 0.0414

@@ -7,7 +7,6 @@ import xarray as xr
 import mmvdist as mmv
 from mmvdist.engine.shard import Shard
 from mmvdist.mri import reconstruct
-from mmvdist.problem import windows
 from tests.mri import phantoms
 from tests.mri.phantoms import SHAPE, error, full_scan, head, lines, rss, to_images
 
@@ -53,7 +52,7 @@ def test_the_course_through_the_echoes_is_kept(joint):
     np.testing.assert_allclose(found[0] - found[1:], true[0] - true[1:], atol=0.02)
     images = joint["image_complex"].values
     misses = np.angle(images[3] * images[0].conj() * ECHOES[3].conj() * ECHOES[0])
-    assert np.median(abs(misses[TRUTH[3] > 0.1])) < 0.05
+    assert np.median(abs(misses[TRUTH[3] > 0.1])) < 0.0224
 
 
 def test_unrelated_images_lose_little():
@@ -82,10 +81,10 @@ def test_workers_and_an_interruption_change_nothing(joint, client, tmp_path, mon
 
 
 def test_a_long_series_is_cut_into_windows(joint, monkeypatch):
-    monkeypatch.setattr(windows, "WINDOW", 4)
+    monkeypatch.setattr("mmvdist.problem.base.WINDOW", 4)
     found = reconstruct(xr.concat([SCAN, SCAN[::-1]], "echo"), joint="echo")["image"]
     assert error(found[:4], TRUTH) < 1.05 * error(joint["image"], TRUTH)
-    assert error(found[4:], TRUTH[::-1]) < 1.05 * error(joint["image"], TRUTH)
+    assert error(found[4:], TRUTH[::-1]) < 0.99 * error(joint["image"], TRUTH)
 
 
 def test_past_the_longest_series_it_refuses_with_the_way_out():
@@ -103,4 +102,4 @@ def test_radial_frames_with_few_spokes_each():
     scan["trajectory"] = ("frame", "shot", "sample", "axis"), points
     scan = scan.assign_attrs(recon_shape=list(SHAPE))
     together, apart = (reconstruct(scan, joint=dim, tolerance=0.01) for dim in ("frame", None))
-    assert error(together["image"], rss(images)) < 0.85 * error(apart["image"], rss(images))
+    assert error(together["image"], rss(images)) < 0.51 * error(apart["image"], rss(images))

@@ -22,9 +22,10 @@ def test_the_gaussian_lies_below_the_potential_and_touches_it(potential, log_t, 
     moment = np.array([touch**2])
     width = potential._width(moment, 1)
     height = potential._penalty(moment, 1) - moment / width
+    linear = potential._linear() if isinstance(potential, mmv.Bernoulli) else 0
 
     def gap(s):
-        return log_t(s) - (potential._linear() * s - s**2 / (2 * width) - height / 2)
+        return log_t(s) - (linear * s - s**2 / (2 * width) - height / 2)
 
     assert gap(S).min() > -1e-9
     assert abs(gap(np.array([touch, -touch]))).max() < 1e-9

@@ -38,7 +38,7 @@ def expected():
 )
 def test_gaps_are_not_measured(y, options, expected):
     np.testing.assert_allclose(solve(y, **options), expected, atol=1e-4)
-    assert np.std(expected - TRUTH) < 0.05
+    assert np.std(expected - TRUTH) < 0.021
 
 
 def test_correlated_noise_keeps_the_covariance_of_what_was_measured():

@@ -39,7 +39,8 @@ class Sabotaged(Hierarchy):
 def chains(model, data, keys, thin):
     def one(inputs):
         y, key = inputs
-        kernel = mmv.sampling.Gibbs(replace(model, group=replace(model.group, y=y)))
+        group = replace(model.group, y=y, back=model.group.adjoint(y))
+        kernel = mmv.sampling.Gibbs(replace(model, group=group))
 
         def keep(state, _):
             state = jax.lax.fori_loop(0, thin, lambda _, s: kernel.sample(s, (), {}), state)

@@ -10,12 +10,12 @@ from queue import Empty, SimpleQueue
 
 from distributed import Future
 
-from mmvdist.engine import checkpoints
 from mmvdist.engine.dask.connection import POLL, Connection, pack
 from mmvdist.engine.dask.worker import run_bundle
 from mmvdist.engine.executor import Outcome, Task
 from mmvdist.engine.job import Job, ProblemError, WorkerLostError
 from mmvdist.engine.shard import Shard
+from mmvdist.engine.storage import checkpoints
 from mmvdist.problem.batch import Batch
 
 LOSSES = 8  # a problem is given up once it has lost this many workers since its last checkpoint

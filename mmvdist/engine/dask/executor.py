@@ -9,7 +9,6 @@ from threading import Event
 
 from distributed import Client
 
-from mmvdist.engine import checkpoints
 from mmvdist.engine.dask.allocation import Allocation, MemoryNeeds
 from mmvdist.engine.dask.bundles import LOSSES, Bundles, workers_kept_dying
 from mmvdist.engine.dask.connection import Connection, pack
@@ -21,6 +20,7 @@ from mmvdist.engine.job import Job, WorkerLostError
 from mmvdist.engine.local import side_by_side
 from mmvdist.engine.loop import Watch
 from mmvdist.engine.shard import Shard
+from mmvdist.engine.storage import checkpoints
 from mmvdist.errors import RunWarning
 from mmvdist.notices import log, warn
 from mmvdist.problem.batch import Batch

@@ -11,12 +11,13 @@ import time
 import warnings
 from dataclasses import dataclass
 from functools import cache
-from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
 from distributed import Reschedule, get_worker
 from distributed.core import Status
 
+import mmvdist
 from mmvdist.engine import heap
 from mmvdist.engine.dask.cost import WHOLE, BetterPlan, Costs, Stopwatch
 from mmvdist.engine.executor import Outcome, Task, attempt
@@ -38,7 +39,8 @@ _held: dict[str, _Held] = {}
 @cache
 def versions() -> tuple[str, ...]:
     """The versions that Dask's own check between client and workers leaves out."""
-    return tuple(f"{name} {import_module(name).__version__}" for name in ("mmvdist", "jax", "zarr"))
+    libraries = (f"{name} {version(name)}" for name in ("jax", "zarr"))
+    return f"mmvdist {mmvdist.__version__}", *libraries
 
 
 @cache

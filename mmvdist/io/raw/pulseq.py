@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import traceback
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -49,8 +50,11 @@ def read(file: File, most_samples: int) -> Sequence:
                 sequence.read(str(Path(folder, "clean.seq")), remove_duplicates=False)
             signed = re.search(r"^Hash ([0-9a-f]{32})$", text, re.MULTILINE)
             return _timed(file, sequence, most_samples, signed[1] if signed else "")
-        except (AttributeError, AssertionError, NameError, Warning) as error:
-            raise damaged(file, "pypulseq cannot follow it") from error
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # closes the file that pypulseq left open
+            if isinstance(error, AttributeError | AssertionError | NameError | Warning):
+                raise damaged(file, "pypulseq cannot follow it") from error
+            raise
 
 
 def _cleaned(file: File) -> str:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmvdist.errors import InputError
-from mmvdist.linalg.blockwise import Blocks
 from mmvdist.methods.block.learning import BlockLearning, Rule
+from mmvdist.methods.block.posterior import Blocks
 
 
 class BSBL(BlockLearning, kind="BSBL"):

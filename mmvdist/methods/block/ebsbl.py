@@ -3,8 +3,8 @@
 import numpy as np
 
 from mmvdist.errors import InputError
-from mmvdist.linalg.blockwise import Blocks
 from mmvdist.methods.block.learning import BlockLearning, Rule
+from mmvdist.methods.block.posterior import Blocks
 from mmvdist.parameters import check_count
 
 

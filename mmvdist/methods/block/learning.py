@@ -14,17 +14,26 @@ from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
+from mmvdist.arrays import DENSE_LIMIT, add
+from mmvdist.backends.blas import one_thread
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group, blockwise, one_thread
-from mmvdist.linalg.blockwise import BlockMoments, BlockPrior, Blocks, Posterior
-from mmvdist.methods import results
-from mmvdist.methods.base import Method
+from mmvdist.linalg.group import Group
+from mmvdist.messages import Output, ProblemInfo, Reply, Result, Round, Stage, State
 from mmvdist.methods.block import rules
-from mmvdist.methods.block.block_spread import BlockSpread, synthesise
-from mmvdist.operators.base import DENSE_LIMIT
+from mmvdist.methods.block.posterior import (
+    JITTER,
+    BlockMoments,
+    BlockPrior,
+    Blocks,
+    DenseGroup,
+    Posterior,
+    densify,
+)
+from mmvdist.methods.method import Method
+from mmvdist.outputs import signal_result
 from mmvdist.parameters import check_choice
 from mmvdist.precision import precision
-from mmvdist.protocol import Max, Output, ProblemInfo, Reply, Result, Round, Stage, Sum
+from mmvdist.reductions import ABSENT, Max, Sum
 
 Rule = Literal["bo", "em", "l1"]
 
@@ -42,21 +51,21 @@ LASSO_TOLERANCE, LASSO_ROUNDS = 1e-3, 20
 
 
 class Local(NamedTuple):
-    mean: Any  # of the coefficients
+    mean: np.ndarray  # of the coefficients
 
 
 class Fit(NamedTuple):
     """The shared state."""
 
-    gamma: Any
-    r: Any  # the AR(1) coefficient within blocks
+    gamma: np.ndarray
+    r: complex  # the AR(1) coefficient within blocks
     noise_factor: float
     blockwise: bool  # whether the noise follows rule (6) and not rule (5)
     column_energy: float  # the mean over the columns of Φ
     settled: bool = False
     score: float = math.inf  # the Bayesian information criterion
     # For "l1": the weights z, the rounds since they were set, and the change that they first made.
-    z: Any = None
+    z: np.ndarray = ABSENT
     age: int = 0
     jump: float = 1.0
     rival: "Fit | None" = None  # during the second trial fit, the first
@@ -117,8 +126,6 @@ class BlockLearning(Method):
         return [last]
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
-        if group.dense_systems is not None:
-            return group
         if group.stacked:
             raise InputError(
                 f"{self._kind} takes vector_covariance only if all vectors have the same "
@@ -132,16 +139,18 @@ class BlockLearning(Method):
                 f"is {LARGEST:,}: cut the signals into a batch of shorter epochs, or use Evidence"
             )
         with precision(float):
-            return replace(group, dense_systems=blockwise.densify(group))
+            return densify(group)
 
     @one_thread()
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
-        systems = group.dense_systems
+    def init_local(
+        self, info: ProblemInfo, group: DenseGroup, local: State, shared: State
+    ) -> Reply:
+        systems = group.systems
         energy = sum(np.vdot(each.adjoint, each.adjoint).real * each.y.shape[1] for each in systems)
         mean = np.zeros((group.count, math.prod(info.rows)), systems[0].y.dtype)
         return Local(mean), Energy(energy)
 
-    def init_global(self, info: ProblemInfo, shared: Any, energy: Energy) -> Fit:
+    def init_global(self, info: ProblemInfo, shared: State, energy: Energy) -> Fit:
         if not isinstance(shared, Fit):  # the first trial, or the only fit
             return self._first(info, energy, blockwise=False)
         if shared.rival is None:  # the second trial
@@ -166,13 +175,14 @@ class BlockLearning(Method):
         blocks = self._blocks(info)
         return BlockPrior(blocks, fit.gamma, rules.toeplitz(fit.r, blocks.width), fit.noise_factor)
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Any, shared: Fit) -> Reply:
+    def local_step(self, info: ProblemInfo, group: DenseGroup, local: State, shared: Fit) -> Reply:
         prior, unknown, solved = self._prior(info, shared), info.noise_variance is None, []
-        for system in group.dense_systems:
+        for system in group.systems:
             with one_thread() if len(system.y) <= DENSE_LIMIT else nullcontext():
                 solved.append(Posterior(system, prior).moments(unknown))
         means, moments = zip(*solved, strict=True)
-        mean, total = np.concatenate(means), BlockMoments(*map(sum, zip(*moments, strict=True)))
+        mean = np.concatenate(means)
+        total = BlockMoments._make(map(add, zip(*moments, strict=True)))
         moved, size, last_size = np.linalg.norm([mean - local.mean, mean, local.mean], axis=2)
         return Local(mean), Sums(total, max(moved / np.maximum(size, last_size).clip(VANISHED)))
 
@@ -204,7 +214,7 @@ class BlockLearning(Method):
         else:
             gamma = rules.em_step(gamma, seen, expected, counts)
         step = (PATIENCE / max(info.round, PATIENCE)) ** 2
-        factor = (1 - step) * fit.noise_factor + step * max(float(factor), blockwise.JITTER)
+        factor = (1 - step) * fit.noise_factor + step * max(float(factor), JITTER)
         return fit._replace(gamma=gamma, r=(1 - step) * fit.r + step * r, noise_factor=factor)
 
     def _reweighted(self, info: ProblemInfo, fit: Fit, sums: Sums) -> tuple[Fit, float]:
@@ -232,20 +242,17 @@ class BlockLearning(Method):
             gamma = rules.floored(self._blocks(info), gamma, info.measurements / info.components)
         return fit._replace(gamma=gamma)
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Fit) -> Result:
-        plain, spread = replace(group, dense_systems=None), None
-        if info.options.std:
-            prior = self._prior(info, shared)
-            posteriors = [Posterior(system, prior) for system in group.dense_systems]
-            spread = BlockSpread(plain, posteriors, shared.noise_factor)
-        x = group.signal(synthesise(plain, local.mean))
-        return results.presented(info, group, x, shared.noise_factor, spread)
+    def local_result(
+        self, info: ProblemInfo, group: DenseGroup, local: State, shared: Fit
+    ) -> Result:
+        spread = group.spread(self._prior(info, shared)) if info.options.std else None
+        return signal_result(info, group, group.synthesise(local.mean), shared.noise_factor, spread)
 
     def global_result(self, info: ProblemInfo, shared: Fit, statistics: None) -> Result:
-        blocks, gamma = self._blocks(info), results.as_variance(info, shared.gamma)
+        blocks, gamma = self._blocks(info), info.as_variance(shared.gamma)
         theta = np.bincount(blocks.places[blocks.inside], np.repeat(gamma, blocks.sizes))
         return Result(attributes={"method": self._kind, **vars(self)}).adding(
-            noise_variance=results.noise_variance(info, shared.noise_factor),
+            noise_variance=info.noise_level(shared.noise_factor),
             theta=Output(info.row_dims, theta.reshape(info.rows)),
             gamma=Output(("block",), gamma),
             ar_coefficient=Output((), shared.r),
@@ -262,9 +269,8 @@ def _learned_noise(
         exact, overlap = factor * used, blocks.sizes.sum() / blocks.length
         spread = exact + (moments.spread - exact) / overlap
         return (moments.misfit + spread) / info.measurements
-    # MacKay's update has the fixed points of rule (5), and reaches them sooner.
-    unused = max(info.measurements - used, blockwise.JITTER)
-    return np.clip(moments.misfit / unused, factor / 2, factor * 2)
+    # This has the fixed points of rule (5).
+    return replace(info.noise, least=JITTER).learn(factor, moments.misfit, info.measurements - used)
 
 
 @lru_cache(8)

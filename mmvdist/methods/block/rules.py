@@ -1,14 +1,14 @@
 """Blocks drawn from N(0, γ_i B) with an AR(1) matrix B, and the rules that learn γ and B.
 
 Equation numbers are those of Zhang and Rao (2013). `seen` and `expected` are the sums that
-`linalg.blockwise.Posterior.moments` returns, over `components` real components.
+`posterior.Posterior.moments` returns, over `components` real components.
 """
 
 from typing import Any
 
 import numpy as np
 
-from mmvdist.linalg.blockwise import Blocks
+from mmvdist.methods.block.posterior import Blocks
 
 LARGEST_CORRELATION = 0.99
 # In working units: a block that is not pruned keeps this variance, so that no square underflows.

@@ -1,19 +1,21 @@
-"""The steps that L21 and VBJS make of `linalg.splitting`, and when they stop."""
+"""The steps that L21 and VBJS make of `splitting`, and when they stop."""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mmvdist.arrays import Array, Scalar, squared
 from mmvdist.errors import InputError
-from mmvdist.linalg import Accuracy, Gaussian, Group
-from mmvdist.methods.base import Method
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.gaussian import Gaussian
+from mmvdist.linalg.group import Group
+from mmvdist.messages import ProblemInfo, Stage, State
 from mmvdist.methods.convex import splitting
 from mmvdist.methods.convex.splitting import Search
-from mmvdist.operators.base import squared
-from mmvdist.protocol import Max, ProblemInfo, Same, Stage, Sum
+from mmvdist.methods.method import Method
+from mmvdist.reductions import ABSENT, Max, Same, Sum
 
 # Vectors that are solved apart need no driver, so a round makes this many steps with one ρ.
 STEPS = 5
@@ -22,13 +24,13 @@ STEPS = 5
 class Split(NamedTuple):
     """The local state of ADMM. Only vectors that are solved apart have the last three."""
 
-    x: Any
-    z: Any
-    floor: Any  # an x with less energy counts as zero
-    curvature: Any  # the data's, along one row of R
-    row_energy: Any  # the mean squared norm of the rows of R
-    dual: Any = None
-    rho: Any = None
+    x: Array
+    z: Array
+    floor: Array  # an x with less energy counts as zero
+    curvature: Array  # the data's, along one row of R
+    row_energy: Array  # the mean squared norm of the rows of R
+    dual: Array = ABSENT
+    rho: Array = ABSENT
     search: Search | None = None
 
 
@@ -36,15 +38,21 @@ class Shrinkage(NamedTuple):
     """The shared state of ADMM, for vectors that shrink together."""
 
     search: Search
-    factor: Any  # takes the rows of the last unshrunk z to the next z
-    before: Any  # the ρ that `factor` was found with
-    rho: Any
+    factor: Array  # takes the rows of the last unshrunk z to the next z
+    before: Scalar  # the ρ that `factor` was found with
+    rho: Array
     curvature: float
     noise_factor: float
 
     @classmethod
     def at(
-        cls, search: Search, weights: Any, p: int, size: Any, curvature: float, noise_factor: float
+        cls,
+        search: Search,
+        weights: Scalar,
+        p: int,
+        size: Array,
+        curvature: float,
+        noise_factor: float,
     ) -> "Shrinkage":
         rho = _penalty(weights * search.strength, p, size, curvature, 1.0, 0)
         return cls(search, jnp.ones_like(rho), rho, rho, curvature, noise_factor)
@@ -53,9 +61,9 @@ class Shrinkage(NamedTuple):
 class Apart(NamedTuple):
     """The statistics of `solve_apart`."""
 
-    objective: Sum[Any]
-    change: Max[Any]
-    residual: Max[Any]
+    objective: Sum[Scalar]
+    change: Max[Scalar]
+    residual: Max[Scalar]
     search: Same[Search | None] = None  # where one vector alone is solved
 
 
@@ -77,7 +85,7 @@ def accuracy(info: ProblemInfo) -> Accuracy:
 
 
 @jax.jit
-def guess(group: Group, noise_factor: Any) -> Split:
+def guess(group: Group, noise_factor: Scalar) -> Split:
     """The first state of each vector, at its back-projection."""
     x, (data, rows) = group.backproject(), splitting.curvatures(group, noise_factor)
     # Without its offset a flat x is zero, which is no reason to solve for it more exactly.
@@ -87,7 +95,7 @@ def guess(group: Group, noise_factor: Any) -> Split:
 
 @partial(jax.jit, static_argnames="p")
 def shrink(
-    shared: Shrinkage, weights: Any, p: int, size: Array, misfit: Any, number: Any
+    shared: Shrinkage, weights: Scalar, p: int, size: Array, misfit: Scalar, number: Scalar
 ) -> tuple[Shrinkage, Array]:
     """The driver's half of a step, and `Search.stalled`."""
     search, before = shared.search.advance(misfit), shared.rho
@@ -100,18 +108,24 @@ def shrink(
 
 @partial(jax.jit, static_argnames="p")
 def solve_apart(
-    group: Group, local: Any, weights: Any, p: int, noise_factor: Any, number: Any, limit: Accuracy
+    group: Group,
+    local: State,
+    weights: Scalar,
+    p: int,
+    noise_factor: Scalar,
+    number: Scalar,
+    limit: Accuracy,
 ) -> tuple[Split, Apart]:
     """One round for vectors that each have their own strength, ρ and multipliers."""
     strengths = local.search.strength
     weights = jax.vmap(lambda strength: jnp.broadcast_to(strength * weights, group.rows))(strengths)
     penalties = jax.vmap(splitting.penalty, (0, None, 0, 0, 0, None))
-    rho = penalties(weights, p, abs(local.z), local.curvature, local.rho, number)
+    rho = penalties(weights, p, jnp.abs(local.z), local.curvature, local.rho, number)
     gaussian = Gaussian.of(group, rho, noise_factor)
 
     def advance(state: Any, _: None) -> Any:
         step = splitting.descend(gaussian, state[0], state[1], state[2], limit)
-        shrunk = splitting.shrinkage(weights, p, abs(step.unshrunk), rho) * step.unshrunk
+        shrunk = splitting.shrinkage(weights, p, jnp.abs(step.unshrunk), rho) * step.unshrunk
         return (step.x, shrunk, rho * (step.unshrunk - shrunk)), step.residual
 
     (x, z, dual), residuals = jax.lax.scan(advance, (local.x, local.z, local.dual), length=STEPS)
@@ -119,7 +133,7 @@ def solve_apart(
     misfit = group.misfit(x) / noise_factor
     search = local.search.advance(misfit / group.counts)
     moved = splitting.distance(last, local.x, z, local.floor)
-    objective = misfit.sum() / 2 + jnp.sum(weights * abs(last.coefficients) ** p) / p
-    change = jnp.maximum(moved, jax.vmap(Search.stalled)(search, abs(z))).max()
+    objective = misfit.sum() / 2 + jnp.sum(weights * jnp.abs(last.coefficients) ** p) / p
+    change = jnp.maximum(moved, jax.vmap(Search.stalled)(search, jnp.abs(z))).max()
     local = local._replace(x=x, z=z, dual=dual, rho=rho, search=search)
     return local, Apart(objective, change, last.residual)

@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
+from mmvdist.arrays import Array, Scalar, signs
 from mmvdist.errors import InputError
-from mmvdist.linalg import Accuracy, Gaussian, Group, compiled
-from mmvdist.methods.base import Method
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.gaussian import Gaussian
+from mmvdist.linalg.group import Group
+from mmvdist.messages import ProblemInfo, Reply, Round, State
 from mmvdist.methods.convex import admm, splitting
 from mmvdist.methods.convex.admm import Shrinkage, Split
 from mmvdist.methods.convex.variance_weights import Choice
+from mmvdist.methods.method import Method
 from mmvdist.operators import Identity, Stack
-from mmvdist.operators.base import signs
-from mmvdist.protocol import Concatenated, DriverOnly, Max, ProblemInfo, Reply, Round, Sum
+from mmvdist.reductions import ABSENT, Concatenated, DriverOnly, Max, Sum
 
 # The penalty that ties the copies of x together, as a share of the data's curvature.
 TIE = 0.2
@@ -24,25 +28,25 @@ TIE = 0.2
 class Solutions(NamedTuple):
     """The separate solutions, which the driver compares whole."""
 
-    sums: Sum[Any]  # `Variation.sums`
-    x: Concatenated[Any]
-    empty: Concatenated[Any]  # whether R x is zero
-    noise_variance: Concatenated[Any]
-    curvature: Concatenated[Any]
+    sums: Sum[NDArray]  # `Variation.sums`
+    x: Concatenated[NDArray]
+    empty: Concatenated[NDArray]  # whether R x is zero
+    noise_variance: Concatenated[Array]
+    curvature: Concatenated[Array]
 
 
 class Start(NamedTuple):
     solutions: Solutions
-    bounds: Max[Any]  # of R and of −R on one fixed signal: they show whether transforms differ
+    bounds: Max[Array]  # of R and of −R on one fixed signal: they show whether transforms differ
     row_energy: Max[float]
 
 
 class Sums(NamedTuple):
-    unshrunk: Sum[Any]
-    misfit: Sum[Any]
-    measurements: Sum[Any]
-    change: Max[Any]
-    residual: Max[Any]
+    unshrunk: Sum[Array]
+    misfit: Sum[Scalar]
+    measurements: Sum[Scalar]
+    change: Max[Scalar]
+    residual: Max[Scalar]
 
 
 class Consensus(Method):
@@ -55,24 +59,24 @@ class Consensus(Method):
 
     class Shared(NamedTuple):
         shrinkage: Shrinkage
-        used: Any
+        used: Array
         tie: float
         choice: DriverOnly[Choice]
-        common: Any = None  # (z, mean), flattened and joined
+        common: Array = ABSENT  # (z, mean), flattened and joined
 
     single: Any
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Split, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: Split, shared: State) -> Reply:
         _, result = self.single.init_local(info, group, local, shared)
         x, z, floor, curvature, row_energy = jax.device_get(local[:5])
         probe = np.broadcast_to(signs(group.shape), x.shape).astype(x.dtype)
-        responses = np.asarray(compiled.coefficients(group, probe)).real
+        responses = np.asarray(group.coefficients(probe)).real
         start = Start(result.statistics, np.stack([responses, -responses]).max(1), row_energy.max())
         joined = np.hstack([z.reshape(len(x), -1), x.reshape(len(x), -1)])
         return Split(x, joined, floor, curvature, row_energy), result._replace(statistics=start)
 
-    def init_global(self, info: ProblemInfo, shared: Any, start: Start) -> Shared:
-        if start.bounds.sum(0).max() > 1e-4 * abs(start.bounds).max():
+    def init_global(self, info: ProblemInfo, shared: State, start: Start) -> Shared:
+        if start.bounds.sum(0).max() > 1e-4 * np.abs(start.bounds).max():
             raise InputError("pool=True fits one signal: give one transform for all vectors")
         alone = self.single.init_global(info, shared, start.solutions)
         search, used, weights, factor, choice = alone
@@ -101,7 +105,7 @@ class Consensus(Method):
 
 
 @jax.jit
-def _step(group: Group, local: Split, shared: Any, accuracy: Accuracy) -> tuple[Split, Sums]:
+def _step(group: Group, local: Split, shared: State, accuracy: Accuracy) -> tuple[Split, Sums]:
     group = replace(group, transform=Stack([group.transform, Identity(group.shape)]))
     ties, shrinkage = jnp.full(local.x[0].size, shared.tie), shared.shrinkage
     rho, before = jnp.append(shrinkage.rho, ties), jnp.append(shrinkage.before, ties)

@@ -2,36 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mmvdist.linalg import Accuracy, Gaussian, Group
-from mmvdist.methods.base import Method
+from mmvdist.arrays import Array, Scalar, squared
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.gaussian import Gaussian
+from mmvdist.linalg.group import Group
+from mmvdist.messages import ProblemInfo, Reply, Result, Round, Stage, State
 from mmvdist.methods.convex import admm, splitting
 from mmvdist.methods.convex.admm import Shrinkage, Split
 from mmvdist.methods.convex.splitting import Search
-from mmvdist.methods.evidence.noise import noise_stages
-from mmvdist.methods.results import (
-    noise_variance,
-    signal_result,
-    variance_output,
-    with_column_warning,
-)
-from mmvdist.operators.base import squared
+from mmvdist.methods.method import Method
+from mmvdist.methods.reweighting import gaussian_result, with_column_warning
+from mmvdist.methods.selection.noise_level import noise_stages
 from mmvdist.parameters import check_positive
-from mmvdist.protocol import Max, ProblemInfo, Reply, Result, Round, Stage, Sum
+from mmvdist.reductions import ABSENT, Max, Sum
 
 
 class Sums(NamedTuple):
-    unshrunk: Sum[Any]  # the energy of z before its shrinkage, one number a row
-    curvature: Sum[Any] = None
-    energy: Sum[Any] = None  # of R x
-    misfit: Sum[Any] = None
-    change: Max[Any] = None
-    residual: Max[Any] = None
+    unshrunk: Sum[Array]  # the energy of z before its shrinkage, one number a row
+    curvature: Sum[Array] = ABSENT
+    energy: Sum[Array] = ABSENT  # of R x
+    misfit: Sum[Scalar] = ABSENT
+    change: Max[Scalar] = ABSENT
+    residual: Max[Scalar] = ABSENT
 
 
 class L21(Method, kind="L21"):
@@ -64,25 +62,25 @@ class L21(Method, kind="L21"):
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         return [*([] if self.weight else noise_stages(info)), admm.last_stage(info, self)]
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         first = jax.device_get(admm.guess(group, shared.noise_factor))
         return first, Sums(group.pool(squared(first.z)), first.curvature.sum())
 
-    def init_global(self, info: ProblemInfo, shared: Any, sums: Sums) -> Shrinkage:
-        factor, curvature = shared.noise_factor, sums.curvature / info.group_vectors
+    def init_global(self, info: ProblemInfo, shared: State, sums: Sums) -> Shrinkage:
+        factor, curvature = shared.noise_factor, float(sums.curvature) / info.group_vectors
         if self.weight is None:
             strength = math.sqrt(curvature * info.components)
         else:
-            strength = float(self.weight) * info.x_scale / noise_variance(info, factor)
+            strength = float(self.weight) * info.x_scale / info.noise_level(factor)
         search = Search.at(strength, moves=self.weight is None)
         return Shrinkage.at(search, 1.0, 1, np.sqrt(sums.unshrunk), curvature, factor)
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Split, shared: Any) -> Reply:
+    def local_step(self, info: ProblemInfo, group: Group, local: Split, shared: State) -> Reply:
         return _step(group, local, shared, admm.accuracy(info))
 
-    def global_step(self, info: ProblemInfo, shared: Shrinkage, sums: Sums) -> tuple[Any, Round]:
+    def global_step(self, info: ProblemInfo, shared: Shrinkage, sums: Sums) -> tuple[State, Round]:
         objective = sums.misfit / 2 + shared.search.strength * np.sqrt(sums.energy).sum()
-        objective *= noise_variance(info, shared.noise_factor)
+        objective *= info.noise_level(shared.noise_factor)
         misfit, size = sums.misfit / info.measurements, np.sqrt(sums.unshrunk)
         shared, stalled = admm.shrink(shared, 1.0, 1, size, misfit, info.round)
         return shared, Round(max(sums.change, float(stalled)), objective, sums.residual)
@@ -91,20 +89,20 @@ class L21(Method, kind="L21"):
         """None if the noise level was neither given nor needed."""
         return None if self.weight and info.noise_variance is None else shared.noise_factor
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Split, shared: Any) -> Result:
-        result = signal_result(info, group, local.x, self._noise_factor(info, shared))
+    def local_result(self, info: ProblemInfo, group: Group, local: Split, shared: State) -> Result:
+        result = gaussian_result(info, group, local.x, self._noise_factor(info, shared))
         result = with_column_warning(info, group, result)
         return result._replace(statistics=Sums(group.pool(squared(np.asarray(local.z)))))
 
     def global_result(self, info: ProblemInfo, shared: Shrinkage, sums: Sums) -> Result:
-        level, search = noise_variance(info, shared.noise_factor), shared.search
+        level, search = info.noise_level(shared.noise_factor), shared.search
         # θ holds the variances of the Gaussian prior that has the same mode.
         theta = shared.factor * np.sqrt(sums.unshrunk) / search.strength
         result = Result().adding(
             method=self._kind,
             weight=self.weight or search.strength * level / info.x_scale,
             noise_variance=level if self._noise_factor(info, shared) else None,
-            theta=variance_output(info, theta),
+            theta=info.variance_output(theta),
         )
         if self.weight or search.excess <= 0.1:
             return result

@@ -7,16 +7,15 @@ Everything here is for use under `jit`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from mmvdist.arrays import Array, Scalar, ratio, squared
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.gaussian import Gaussian
 from mmvdist.linalg.group import Group
-from mmvdist.linalg.ratios import ratio
-from mmvdist.operators.base import Operator, squared
+from mmvdist.operators.base import Operator
 
 RELAXATION = 1.6
 # ρ is at most this multiple of the data's curvature.
@@ -25,7 +24,7 @@ CAP = 20.0
 REACH = 1e8
 
 
-def curvatures(group: Group, noise_factor: Any) -> tuple[Array, Array]:
+def curvatures(group: Group, noise_factor: Scalar) -> tuple[Array, Array]:
     """For each vector, the mean diagonal of FᴴF/σ², and the mean squared norm of R's rows."""
 
     def one(forward: Operator, transform: Operator, level: Array) -> tuple[Array, Array]:
@@ -35,7 +34,9 @@ def curvatures(group: Group, noise_factor: Any) -> tuple[Array, Array]:
     return group.map(one, noise_factor * group.noise_variance)
 
 
-def penalty(weights: Any, p: int, size: Array, curvature: Any, before: Any, number: Any) -> Array:
+def penalty(
+    weights: Scalar, p: int, size: Array, curvature: Scalar, before: Scalar, number: Scalar
+) -> Array:
     """ρ for round `number`, where the rows of z have `size`."""
     # A guess says little about which rows will vanish.
     size = jnp.where(number > 0, size, jnp.sqrt(size**2 + jnp.mean(size**2)))
@@ -46,7 +47,7 @@ def penalty(weights: Any, p: int, size: Array, curvature: Any, before: Any, numb
     return jnp.where(number > 0, before ** (1 - share) * wanted**share, wanted)
 
 
-def shrinkage(weights: Any, p: int, size: Array, rho: Array) -> Array:
+def shrinkage(weights: Scalar, p: int, size: Array, rho: Array) -> Array:
     """The factor that takes rows of `size` to the next z: (4.7) of Gelb and Scarnati for p = 1."""
     return rho / (rho + weights) if p == 2 else ratio(size - weights / rho, size).clip(0)
 
@@ -84,18 +85,18 @@ def distance(step: Step, x: Array, z: Array, floor: Array) -> Array:
 class Search(NamedTuple):
     """The discrepancy principle: a strength for the weights, at which the misfit is the noise's."""
 
-    strength: Any
-    first: Any
-    pace: Any  # 0 holds the strength where it is
-    excess: Any  # the logarithm of the last misfit for each measurement, less `slack`
-    slack: Any  # if positive, the strength never rises, and falls only to cut a larger excess
+    strength: Scalar
+    first: Scalar
+    pace: Scalar  # 0 holds the strength where it is
+    excess: Scalar  # the logarithm of the last misfit for each measurement, less `slack`
+    slack: Scalar  # if positive, the strength never rises, and falls only to cut a larger excess
 
     @classmethod
-    def at(cls, strength: Any, moves: bool, slack: float = 0.0) -> "Search":
+    def at(cls, strength: Scalar, moves: bool, slack: float = 0.0) -> "Search":
         zero = 0 * strength
         return cls(strength, strength, zero + (0.2 if moves else 0.0), zero, zero + slack)
 
-    def advance(self, misfit: Any) -> "Search":
+    def advance(self, misfit: Scalar) -> "Search":
         """The next strength, given the misfit for each measurement."""
         excess = jnp.log(misfit + 1e-30) - self.slack
         trend = excess / jnp.where(self.excess == 0, 1e-30, self.excess)
@@ -108,4 +109,4 @@ class Search(NamedTuple):
 
     def stalled(self, size: Array) -> Array:
         """The excess that is left while z is zero. Then x stands still, but is not the answer."""
-        return jnp.where((self.pace > 0) & (size.max() == 0), self.excess.clip(0), 0)
+        return jnp.where((self.pace > 0) & (size.max() == 0), jnp.maximum(self.excess, 0), 0)

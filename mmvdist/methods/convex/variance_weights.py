@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmvdist.operators.base import squared
+from mmvdist.arrays import squared
 
 # A vector agrees with the closest pair up to this suspicion.
 AGREEMENT = 2.0

@@ -8,24 +8,25 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from mmvdist.arrays import Array, Scalar
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group
-from mmvdist.methods import results
-from mmvdist.methods.base import Method, step_one
+from mmvdist.linalg.group import Group
+from mmvdist.messages import VECTOR, Output, ProblemInfo, Reply, Result, Round, Stage, State
 from mmvdist.methods.convex import admm
 from mmvdist.methods.convex.admm import Apart, Split
 from mmvdist.methods.convex.consensus import Consensus, Solutions
 from mmvdist.methods.convex.splitting import Search
 from mmvdist.methods.convex.variance_weights import Choice, Variation, compare
-from mmvdist.methods.evidence.noise import noise_stages
-from mmvdist.methods.presenter import noise_variances
+from mmvdist.methods.method import Method
+from mmvdist.methods.reweighting import step_one
+from mmvdist.methods.selection.noise_level import noise_stages
+from mmvdist.outputs import noise_variances
 from mmvdist.parameters import check_choice, check_positive
-from mmvdist.problem.batch import VECTOR
-from mmvdist.protocol import DriverOnly, Output, ProblemInfo, Reply, Result, Round, Stage, Sum
+from mmvdist.reductions import DriverOnly, Sum
 
 
 class Total(NamedTuple):
-    x: Sum[Any]  # over the vectors that are used
+    x: Sum[Array]  # over the vectors that are used
 
 
 class VBJS(Method, kind="VBJS"):
@@ -60,8 +61,8 @@ class VBJS(Method, kind="VBJS"):
 
     class Shared(NamedTuple):
         search: Search
-        used: Any  # whether each vector's data are fitted
-        weights: Any
+        used: Array  # whether each vector's data are fitted
+        weights: Scalar
         noise_factor: float
         choice: DriverOnly[Choice]
 
@@ -103,15 +104,15 @@ class VBJS(Method, kind="VBJS"):
         last = last._replace(method=Consensus(self)) if self.pool else last
         return [*noise_stages(info), separate._replace(preliminary=True), last]
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Split, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: Split, shared: State) -> Reply:
         x, z = np.asarray(local.x), np.asarray(local.z)
-        empty = ~z.reshape(len(x), -1).any(1)
+        empty = ~np.any(z.reshape(len(x), -1), axis=1)
         solutions = Solutions(Variation.sums(z), x, empty, group.noise_variance, local.curvature)
         separate = Output((VECTOR, *info.signal_dims), x * info.x_scale)
         result = Result({"x_separate": separate}, statistics=solutions)
         return local._replace(dual=np.zeros_like(z)), result
 
-    def init_global(self, info: ProblemInfo, shared: Any, solutions: Solutions) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, solutions: Solutions) -> Shared:
         variation = Variation.of(solutions.sums, info.vectors)
         verdict = compare(solutions.x, solutions.empty)
         used = verdict.agrees if self.pool else np.arange(info.vectors) == verdict.best
@@ -144,17 +145,17 @@ class VBJS(Method, kind="VBJS"):
 
         return step_one(solve, group, local, int(shared.used.argmax()))
 
-    def global_step(self, info: ProblemInfo, shared: Shared, apart: Any) -> tuple[Shared, Round]:
+    def global_step(self, info: ProblemInfo, shared: Shared, apart: State) -> tuple[Shared, Round]:
         record = Round(apart.change, apart.objective, apart.residual)
         return shared._replace(search=apart.search), record
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Split, shared: Any) -> Result:
+    def local_result(self, info: ProblemInfo, group: Group, local: Split, shared: State) -> Result:
         factor = (shared.shrinkage if self.pool else shared).noise_factor
         levels = Output((VECTOR,), noise_variances(info, group, factor))
         total = Total(np.asarray(local.x)[shared.used[np.asarray(group.index)]].sum(0))
         return Result({"noise_variance": levels}, statistics=total)
 
-    def global_result(self, info: ProblemInfo, shared: Any, total: Total) -> Result:
+    def global_result(self, info: ProblemInfo, shared: State, total: Total) -> Result:
         choice = shared.choice
         state = shared.shrinkage if self.pool else shared
         return Result().adding(
@@ -165,10 +166,10 @@ class VBJS(Method, kind="VBJS"):
             mu=self.mu or choice.mu / state.search.strength,
             threshold=self.threshold if self.rule == "edges" else None,
             epsilon=None if self.rule == "edges" else choice.epsilon,
-            noise_variance=results.noise_variance(info, state.noise_factor),
+            noise_variance=info.noise_level(state.noise_factor),
             x=Output(info.signal_dims, total.x * (info.x_scale / int(shared.used.sum()))),
             weights=Output(info.row_dims, choice.weights),
-            variance=results.variance_output(info, choice.variance),
+            variance=info.variance_output(choice.variance),
             distance=Output((VECTOR, f"{VECTOR}_"), choice.verdict.distance * info.x_scale),
             suspicion=Output((VECTOR,), choice.verdict.suspicion),
             agrees=Output((VECTOR,), choice.verdict.agrees),
@@ -183,7 +184,7 @@ class Separate(Method):
 
     weight: Any
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         first = jax.device_get(admm.guess(group, shared.noise_factor))
         strength = np.sqrt(first.curvature)
         if self.weight is not None:
@@ -193,12 +194,12 @@ class Separate(Method):
         search, dual = Search.at(strength, self.weight is None), np.zeros_like(first.z)
         return first._replace(dual=dual, rho=np.ones_like(dual.real), search=search), None
 
-    def init_global(self, info: ProblemInfo, shared: Any, statistics: None) -> Any:
+    def init_global(self, info: ProblemInfo, shared: State, statistics: None) -> Any:
         return self.Shared(noise_factor=shared.noise_factor)
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Split, shared: Any) -> Reply:
+    def local_step(self, info: ProblemInfo, group: Group, local: Split, shared: State) -> Reply:
         accuracy = admm.accuracy(info)
         return admm.solve_apart(group, local, 1.0, 1, shared.noise_factor, info.round, accuracy)
 
-    def global_step(self, info: ProblemInfo, shared: Any, apart: Apart) -> tuple[Any, Round]:
+    def global_step(self, info: ProblemInfo, shared: State, apart: Apart) -> tuple[State, Round]:
         return shared, Round(apart.change)

@@ -3,21 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, field
-from typing import Any, ClassVar, Literal
+from typing import Literal
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mmvdist.checks.sparsity import sparsity_doubts
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group
-from mmvdist.methods.base import Method, Shared
-from mmvdist.methods.evidence.expectation import Expectation, Moments, Probed
-from mmvdist.methods.evidence.maximisation import Maximising
-from mmvdist.methods.evidence.noise import noise_stages
-from mmvdist.methods.evidence.selection import Selecting, selects, start_stages
+from mmvdist.linalg.moments import Moments
+from mmvdist.messages import ProblemInfo, Result, Round, Stage, State
+from mmvdist.methods import base
+from mmvdist.methods.method import Method
+from mmvdist.methods.reweighting import Local, gaussian_result, gaussian_spread
+from mmvdist.methods.selection import expectation
+from mmvdist.methods.selection.expectation import FIRST_NOISE, TINY, Expectation
+from mmvdist.methods.selection.noise_level import noise_stages
+from mmvdist.methods.selection.row_odds import hidden_share
+from mmvdist.methods.selection.selecting import Selecting, Shared, selects, start_stages
+from mmvdist.outputs import signal_result
 from mmvdist.parameters import check_choice, check_count, check_positive
 from mmvdist.problem.definition import Problem
-from mmvdist.protocol import ProblemInfo, Reply, Result, Round, Stage
+
+LEAST_NOISE = 0.75  # without a selection, the noise stays above this share of its first estimate
 
 
-class Evidence(Method, kind="Evidence"):
+class Evidence(Selecting, Method, kind="Evidence"):
     """Sparse Bayesian learning of a θ that all vectors share, and of the noise if it is unknown.
 
     Each round finds the Gaussian posterior of x. Expectation-maximisation then sets
@@ -51,16 +61,13 @@ class Evidence(Method, kind="Evidence"):
         24
     """
 
-    Local: ClassVar[Any] = Probed
-    Shared: ClassVar[Any] = Selecting.Shared
     _ignores_offsets = True
-    _selecting: ClassVar[Selecting] = Selecting()
 
     probes: int | None = None
     _: KW_ONLY
     smoothing: int = 0
     gain: float = 1.0
-    group_covariance: Any = field(default=None, repr=False)
+    group_covariance: ArrayLike | Literal["learn"] | None = field(default=None, repr=False)
     select: Literal[False] | None = None
 
     def __post_init__(self) -> None:
@@ -74,6 +81,11 @@ class Evidence(Method, kind="Evidence"):
     def pose(self, problem: Problem) -> Problem:
         if self.group_covariance is None:
             return problem
+        if isinstance(self.group_covariance, str):
+            raise InputError(
+                f"the rounds that learn a covariance would replace those of {self._kind}: give it "
+                "a matrix, or use Evidence itself"
+            )
         return problem.with_group_covariance(self.group_covariance)
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
@@ -92,32 +104,72 @@ class Evidence(Method, kind="Evidence"):
         plain = self.select is not None or self.probes or self.smoothing or self.gain != 1
         return not plain and selects(info)
 
-    def _rule(self, info: ProblemInfo) -> Expectation:
-        """The method that makes this problem's rounds. The hooks below pass their calls to it."""
+    def _in_data_space(self, info: ProblemInfo) -> bool:
+        return info.in_data_space and self._selects(info)
+
+    def _probes(self, info: ProblemInfo) -> int:
+        return self.probes or super()._probes(info)
+
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
         if self._selects(info):
-            return self._selecting
-        return Maximising(self.probes, self.smoothing, self.gain)
+            return super().init_global(info, shared, first)
+        theta, factor = self._pooled(info, self._first_theta(info, first)), shared.noise_factor
+        if shared.theta is None:  # no earlier stage has estimated the noise
+            return Shared(theta, FIRST_NOISE if info.noise.is_learned else factor)
+        return Shared(theta, factor, LEAST_NOISE * factor)
 
-    def prepare(self, info: ProblemInfo, group: Group) -> Group:
-        return self._rule(info).prepare(info, group)
+    def global_step(
+        self, info: ProblemInfo, shared: Shared, moments: Moments
+    ) -> tuple[Shared, Round]:
+        if self._selects(info):
+            return super().global_step(info, shared, moments)
+        theta = expectation.row_variances(info, shared.theta, moments)
+        theta = self._pooled(info, theta + moments.energy / info.components)
+        factor = shared.noise_factor
+        if info.noise.is_learned:
+            factor = max(expectation.em_noise_factor(info, moments), shared.least_noise)
+        is_exact = moments.log_determinant is not None
+        objective = expectation.objective(info, shared, moments) if is_exact else None
+        record = Round(moments.change, objective, moments.residual)
+        return shared._replace(theta=theta, noise_factor=factor), record
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
-        return self._rule(info).init_local(info, group, local, shared)
+    def _pooled(self, info: ProblemInfo, theta: NDArray) -> NDArray:
+        """θ after its smoothing and its gain."""
+        for _ in range(self.smoothing):
+            for axis in range(-len(info.shape), 0):
+                theta = (np.roll(theta, 1, axis) + 2 * theta + np.roll(theta, -1, axis)) / 4
+        return np.maximum(theta / self.gain, TINY)
 
-    def init_global(self, info: ProblemInfo, shared: Any, statistics: Any) -> Any:
-        # A subclass may add fields to the shared state.
-        return self.Shared(*self._rule(info).init_global(info, shared, statistics))
+    def local_result(self, info: ProblemInfo, group: State, local: Local, shared: Shared) -> Result:
+        theta, factor = shared.theta, shared.noise_factor
+        if not self._selects(info):
+            return gaussian_result(
+                info, group, local.x, factor, expectation.weights_of(info, theta)
+            )
+        # Error bars allow for rows in doubt, and for small signal that has passed for noise.
+        wide, quieter = theta + shared.selection.doubt, factor * (1 - hidden_share(info))
+        if self._in_data_space(info):
+            x, spread = group.mean(theta, factor), group.spread(wide, quieter)
+        else:
+            x, spread = local.x, gaussian_spread(group, 1 / wide, quieter)
+        result = signal_result(info, group, group.signal(x), factor, spread)
+        return result._replace(statistics=self._under_dense_prior(info, group, local, shared))
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
-        return self._rule(info).local_step(info, group, local, shared)
+    def _under_dense_prior(
+        self, info: ProblemInfo, group: State, local: Local, shared: Shared
+    ) -> Moments:
+        return Expectation.local_step(self, info, group, local, _dense(shared))[1]
 
-    def global_step(self, info: ProblemInfo, shared: Any, moments: Moments) -> tuple[Any, Round]:
-        return self._rule(info).global_step(info, shared, moments)
+    def global_result(self, info: ProblemInfo, shared: Shared, dense: Moments) -> Result:
+        result = super().global_result(info, base.Shared(*shared[:2]), None)
+        if not self._selects(info):
+            return result.adding(select=False)
+        selection, factor = shared.selection, shared.noise_factor
+        loss = selection.cost - expectation.objective(info, _dense(shared), dense)
+        doubts = sparsity_doubts(info, factor, selection.used, dense.used(factor), loss)
+        return result.adding(select=True)._replace(doubts=doubts)
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
-        return self._rule(info).local_result(info, group, local, shared)
 
-    def global_result(self, info: ProblemInfo, shared: Any, dense: Any) -> Result:
-        result = super().global_result(info, Shared(shared.theta, shared.noise_factor), None)
-        doubts = self._selecting._doubts(info, shared, dense) if self._selects(info) else ()
-        return result.adding(select=self._selects(info))._replace(doubts=doubts)
+def _dense(shared: Shared) -> Shared:
+    """`shared` with its θ spread evenly over all rows, with which a selection is compared."""
+    return shared._replace(theta=np.full_like(shared.theta, shared.theta.mean()))

@@ -6,18 +6,24 @@ from dataclasses import KW_ONLY, field
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from mmvdist.arrays import Array, Scalar, squared
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group, compiled
-from mmvdist.methods.base import Local, Method, Statistics, step_one, x_update
-from mmvdist.methods.evidence.noise import noise_stages
-from mmvdist.methods.evidence.selection import Selecting, selecting_stages, selects
-from mmvdist.methods.results import noise_variance, signal_result
-from mmvdist.operators.base import squared
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.moments import Moments
+from mmvdist.messages import VECTOR, Output, ProblemInfo, Reply, Result, Round, Stage, State
+from mmvdist.methods.method import Method
+from mmvdist.methods.reweighting import Local, gaussian_result, guess, step_one, x_update
+from mmvdist.methods.selection import selecting
+from mmvdist.methods.selection.noise_level import noise_stages
+from mmvdist.methods.selection.selecting import selecting_stages, selects
 from mmvdist.parameters import check_choice, check_positive, per_row
-from mmvdist.problem.batch import VECTOR
 from mmvdist.problem.definition import Problem
-from mmvdist.protocol import DriverOnly, Max, Output, ProblemInfo, Reply, Result, Round, Stage, Sum
+from mmvdist.reductions import DriverOnly, Max, Sum
+
+# Left to the data, a heavy-tailed prior lets θ fall to this fraction of the mean energy.
+FLOOR = 1e-3
 
 
 class Largest(NamedTuple):
@@ -31,13 +37,13 @@ class Alternating(Method):
     """
 
     class Shared(NamedTuple):
-        theta: Any
+        theta: Array
         noise_factor: float
-        vartheta: DriverOnly[Any]
+        vartheta: DriverOnly[Scalar]
 
     _: KW_ONLY
     sharing: Literal["joint", "separate", "sequential"] = "joint"
-    group_covariance: Any = field(default=None, repr=False)
+    group_covariance: ArrayLike | None = field(default=None, repr=False)
     data_weight: float = 1.0
 
     vartheta = cast(Any, None)  # a subclass makes it a field, in its own place among the arguments
@@ -60,11 +66,11 @@ class Alternating(Method):
         """ϑ for coefficients whose mean square is `variance`."""
 
     @abstractmethod
-    def _mode(self, components: int, vartheta: Any, energy: np.ndarray) -> np.ndarray:
+    def _mode(self, components: int, vartheta: Scalar, energy: Array) -> Array:
         """The best θ for this energy."""
 
     @abstractmethod
-    def _penalty(self, ratio: np.ndarray) -> np.ndarray:
+    def _penalty(self, ratio: Array) -> Array:
         """The hyper-prior's exponent, at θ/ϑ."""
 
     @abstractmethod
@@ -78,7 +84,7 @@ class Alternating(Method):
         """One working unit of θ, in the data's units."""
         return info.x_scale ** (2 * self._power)
 
-    def _weights(self, theta: np.ndarray) -> np.ndarray:
+    def _weights(self, theta: Array) -> Array:
         return 1 / theta if self._power == 1 else theta
 
     def _given_vartheta(self, info: ProblemInfo) -> Any:
@@ -117,7 +123,7 @@ class Alternating(Method):
         """The default tolerance, and the default limit on the rounds."""
         return (1e-6 if info.exact else 1e-4), 1000
 
-    def _first(self, info: ProblemInfo, energy: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _first(self, info: ProblemInfo, energy: Array) -> tuple[Array, Any]:
         """The first θ, and ϑ, from the energy of the back-projection."""
         components, unit = self._components(info), self._unit(info)
         if self.vartheta is None:
@@ -128,7 +134,7 @@ class Alternating(Method):
         vartheta = vartheta.astype(info.dtype) if np.ndim(vartheta) else vartheta
         return np.full(info.rows, 1 / unit, info.dtype), vartheta
 
-    def _improve(self, info: ProblemInfo, vartheta: Any, energy: np.ndarray) -> tuple[Any, float]:
+    def _improve(self, info: ProblemInfo, vartheta: Scalar, energy: Array) -> tuple[Array, float]:
         """The next θ, and all of the objective in the data's units but for the misfit."""
         components = self._components(info)
         theta = self._mode(components, vartheta, energy)
@@ -136,19 +142,21 @@ class Alternating(Method):
         logs = float(np.log(theta).sum()) + theta.size * np.log(self._unit(info))
         return theta, float(terms.sum()) - self._eta(components) * logs
 
-    def _solve(self, info: ProblemInfo, group: Group, x: Any, theta: Any, factor: float) -> Reply:
+    def _solve(
+        self, info: ProblemInfo, group: Group, x: Array, theta: Array, factor: float
+    ) -> Reply:
         weights, accuracy = self._weights(theta), self._accuracy(info)
         return x_update(group, x, weights, factor / self.data_weight, accuracy)
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         first, statistics = super().init_local(info, group, local, shared)
         return (first if local is None else Local(local.x)), statistics
 
-    def init_global(self, info: ProblemInfo, shared: Any, statistics: Statistics) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, statistics: Moments) -> Shared:
         theta, vartheta = self._first(info, statistics.energy)
         if isinstance(shared, self.Shared):
             theta = shared.theta
-        elif isinstance(shared, Selecting.Shared) and self.vartheta is None:
+        elif isinstance(shared, selecting.Shared) and self.vartheta is None:
             # The rows that the first stages selected lead to a far better local minimum.
             theta = self._mode(info.components, vartheta, info.components * shared.theta)
         return self.Shared(theta, shared.noise_factor, vartheta)
@@ -157,14 +165,14 @@ class Alternating(Method):
         x, statistics = self._solve(info, group, local.x, shared.theta, shared.noise_factor)
         return Local(x), statistics
 
-    def global_step(self, info: ProblemInfo, shared: Shared, sums: Statistics) -> tuple[Any, Round]:
+    def global_step(self, info: ProblemInfo, shared: Shared, sums: Moments) -> tuple[Shared, Round]:
         theta, prior = self._improve(info, shared.vartheta, sums.energy)
         objective = sums.misfit / 2 + prior
         return shared._replace(theta=theta), Round(sums.change, objective, sums.residual)
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
+    def local_result(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Result:
         theta = shared.theta if self.sharing == "joint" else np.asarray(local.theta)
-        result = signal_result(info, group, local.x, shared.noise_factor, self._weights(theta))
+        result = gaussian_result(info, group, local.x, shared.noise_factor, self._weights(theta))
         if self.sharing == "joint":
             return result
         unit = self._unit(info)
@@ -174,7 +182,7 @@ class Alternating(Method):
             result = result.adding(vartheta=Output((VECTOR,), scales))
         return result._replace(statistics=Largest(np.max(theta / local.vartheta)))
 
-    def global_result(self, info: ProblemInfo, shared: Any, largest: Largest) -> Result:
+    def global_result(self, info: ProblemInfo, shared: State, largest: Largest) -> Result:
         result = super().global_result(info, shared, None)
         vartheta, unit = self._given_vartheta(info), self._unit(info)
         if self.sharing == "joint":
@@ -183,7 +191,7 @@ class Alternating(Method):
             largest = Largest(np.max(shared.theta / shared.vartheta))
         return result.adding(
             vartheta=Output(info.row_dims, vartheta) if np.ndim(vartheta) else vartheta,
-            noise_variance=noise_variance(info, shared.noise_factor),
+            noise_variance=info.noise_level(shared.noise_factor),
             **self._parameters(self._components(info), largest.ratio),
         )
 
@@ -195,16 +203,16 @@ class Unshared(Method):
     """
 
     class Local(NamedTuple):
-        x: Any
-        theta: Any
-        vartheta: Any
+        x: Array
+        theta: Array
+        vartheta: Scalar
 
     class Shared(NamedTuple):
         noise_factor: float
-        handed: Any = None  # the θ of the vector whose turn is over, until the first round
+        handed: Array | None = None  # the θ of the vector whose turn is over, until the first round
 
     class Handed(NamedTuple):
-        theta: Sum[Any]
+        theta: Sum[NDArray]
 
     class Statistics(NamedTuple):
         objective: Sum[float]
@@ -214,12 +222,12 @@ class Unshared(Method):
     method: Alternating
     turn: int | None
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         if self.turn is not None and self.turn > 0:  # the first turn has set up all vectors
             before = np.asarray(group.index) == self.turn - 1
             return local, self.Handed(local.theta[before].sum(0))
-        x, _ = compiled.guess(group)
-        energies = squared(np.asarray(compiled.coefficients(group, x)))
+        x, _ = guess(group)
+        energies = squared(np.asarray(group.coefficients(x)))
         theta, vartheta = zip(*(self.method._first(info, e) for e in energies), strict=True)
         rows = info.rows if np.ndim(vartheta[0]) else [1] * len(info.rows)
         scales = np.array(vartheta, info.dtype).reshape(-1, *rows)
@@ -227,19 +235,21 @@ class Unshared(Method):
             return local._replace(vartheta=scales), None
         return self.Local(x if local is None else local.x, np.stack(theta), scales), None
 
-    def init_global(self, info: ProblemInfo, shared: Any, handed: Handed | None) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, handed: Handed | None) -> Shared:
         return self.Shared(shared.noise_factor, handed.theta if handed else None)
 
     def local_step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
-        def move(group: Group, local: Any) -> Reply:
+        def move(group: Group, local: State) -> Reply:
             theta = local.theta if shared.handed is None else shared.handed[None]
             x, solved = self.method._solve(info, group, local.x, theta, shared.noise_factor)
-            energy = squared(np.asarray(compiled.coefficients(group, x)))
+            energy = squared(np.asarray(group.coefficients(x)))
             theta, prior = self.method._improve(info, local.vartheta, energy)
             statistics = self.Statistics(solved.misfit / 2 + prior, solved.change, solved.residual)
             return local._replace(x=x, theta=theta), statistics
 
         return move(group, local) if self.turn is None else step_one(move, group, local, self.turn)
 
-    def global_step(self, info: ProblemInfo, shared: Shared, sums: Statistics) -> tuple[Any, Round]:
+    def global_step(
+        self, info: ProblemInfo, shared: Shared, sums: Statistics
+    ) -> tuple[State, Round]:
         return self.Shared(shared.noise_factor), Round(sums.change, sums.objective, sums.residual)

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
+from mmvdist.arrays import Array, Scalar
 from mmvdist.errors import InputError
-from mmvdist.methods.map.alternating import Alternating
+from mmvdist.methods.map.alternating import FLOOR, Alternating
 from mmvdist.parameters import check_positive
-from mmvdist.priors.generalized_gamma import FLOOR
 
 
 class GSBL(Alternating, kind="GSBL"):
@@ -53,10 +51,10 @@ class GSBL(Alternating, kind="GSBL"):
     def _default_vartheta(self, components: int, variance: float) -> float:
         return 1 / (FLOOR * variance * self._eta(components))
 
-    def _mode(self, components: int, vartheta: Any, energy: np.ndarray) -> np.ndarray:
+    def _mode(self, components: int, vartheta: Scalar, energy: Array) -> Array:
         return self._eta(components) / (energy / 2 + 1 / vartheta)
 
-    def _penalty(self, ratio: np.ndarray) -> np.ndarray:
+    def _penalty(self, ratio: Array) -> Array:
         return ratio
 
     def _parameters(self, components: int, largest: float) -> dict[str, Any]:

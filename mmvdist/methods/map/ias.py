@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mmvdist.arrays import Array, Scalar
 from mmvdist.errors import InputError
-from mmvdist.methods.map.alternating import Alternating, Unshared
-from mmvdist.priors import generalized_gamma as prior
-from mmvdist.protocol import ProblemInfo, Stage
+from mmvdist.messages import ProblemInfo, Stage
+from mmvdist.methods.map.alternating import FLOOR, Alternating, Unshared
+from mmvdist.priors.generalized_gamma import GeneralizedGamma, default_beta
 
 
 class IAS(Alternating, kind="IAS"):
@@ -51,15 +52,15 @@ class IAS(Alternating, kind="IAS"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        prior.GeneralizedGamma(self.r, self.beta, self.vartheta)  # checks these three
+        GeneralizedGamma(self.r, self.beta, self.vartheta)  # checks these three
         if self.hybrid and self.r >= 1:
             raise InputError(f"r = {self.r} is convex already: use hybrid=True with r < 1")
 
     def _beta(self, components: int) -> float:
-        return prior.default_beta(self.r, components) if self.beta is None else float(self.beta)
+        return default_beta(self.r, components) if self.beta is None else float(self.beta)
 
     def _eta(self, components: int) -> float:
-        eta = prior.eta(float(self.r), self._beta(components), components)
+        eta = float(self.r) * self._beta(components) - (components / 2 + 1)
         if self.r > 0 and eta <= 0:
             raise InputError(
                 f"η = rβ − ({components}/2 + 1) is {eta:.4g} and must be positive for r > 0, with "
@@ -69,12 +70,14 @@ class IAS(Alternating, kind="IAS"):
         return eta
 
     def _default_vartheta(self, components: int, variance: float) -> float:
-        return prior.default_vartheta(self.r, self._beta(components), components, variance)
+        if self.r > 0:
+            return variance / self._beta(components) ** (1 / self.r)
+        return FLOOR * variance / (self._eta(components) / self.r) ** (1 / self.r)
 
-    def _mode(self, components: int, vartheta: Any, energy: np.ndarray) -> np.ndarray:
-        return prior.mode(self.r, self._eta(components), vartheta, energy)
+    def _mode(self, components: int, vartheta: Scalar, energy: Array) -> Array:
+        return mode(self.r, self._eta(components), vartheta, energy)
 
-    def _penalty(self, ratio: np.ndarray) -> np.ndarray:
+    def _penalty(self, ratio: Array) -> Array:
         return ratio ** float(self.r)
 
     def _loops(self, info: ProblemInfo) -> list[Stage]:
@@ -89,8 +92,31 @@ class IAS(Alternating, kind="IAS"):
     def _parameters(self, components: int, largest: float) -> dict[str, Any]:
         if self.r >= 1:
             convexity = "global"
-        elif largest < prior.convex_below(self.r, self._eta(components), 1.0):
+        elif largest < (self._eta(components) / (self.r * abs(self.r - 1))) ** (1 / self.r):
             convexity = "local"
         else:
             convexity = "not guaranteed"
         return {"method": "IAS", "beta": self._beta(components), "convexity": convexity}
+
+
+def mode(r: float, eta: float, vartheta: Scalar, energy: Array) -> Array:
+    """The θ that minimises the objective for this energy: the root of (3.9), as precise as it."""
+    if r == 1:
+        return vartheta / 2 * (eta + np.sqrt(eta**2 + 2 * energy / vartheta))
+    if r == -1:
+        return (energy / 2 + vartheta) / -eta
+    from scipy.optimize.elementwise import find_root
+
+    # With t = θ/ϑ, (3.9) reads r t^r − η − e/t = 0, which is monotone in t. It changes sign between
+    # the root for e = 0 and the t at which no term is more than half of the one that it opposes.
+    e = np.maximum(energy.astype(float) / (2 * vartheta), np.finfo(float).tiny)
+    low = np.log(eta / r) / r
+    balanced = np.log(2 * e / r) / (r + 1) if r > 0 else np.log(2 * e / -eta)
+    high = np.maximum(low + np.log(2) / abs(r), balanced)
+
+    def gap(log_t: Array, e: Array) -> Array:
+        return r * np.exp(r * log_t) - eta - e * np.exp(-log_t)
+
+    with np.errstate(over="ignore"):
+        found = find_root(gap, (low - 1e-3, high + 1e-3), args=(e,), tolerances={"xatol": 1e-14})
+    return (vartheta * np.exp(found.x)).astype(energy.dtype)

@@ -11,9 +11,9 @@ from scipy.ndimage import gaussian_filter
 from mmvdist.mri.calibration import completion, noise
 from mmvdist.mri.calibration.espirit import espirit
 from mmvdist.mri.calibration.nlinv import FEW_COILS
+from mmvdist.mri.calibration.sensitivities import in_other_coils, with_real_coil
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.centre import Centre
-from mmvdist.mri.output.complex_image import in_other_coils, with_real_coil
 
 MAX_COILS = 16  # more are compressed to this many
 PHASE_BLUR = 0.1  # the width of the blur that matches frames' phases, over the field of view

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from mmvdist.arrays import last_axes
 from mmvdist.mri.calibration import nlinv
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.centre import LARGEST, Centre
-from mmvdist.mri.grid import around, cropped, last_axes, to_images
+from mmvdist.mri.grid import around, cropped, to_images
 
 MOST_FRAMES = 16  # that calibrate together
 GRIDDED_SMALLEST = 16  # off the grid, frames with a smaller centre do better merged

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from mmvdist.arrays import squared
 from mmvdist.mri.grid import along_each, blurred_images, waves
-from mmvdist.operators.base import squared
 
 COARSE = {2: 48, 3: 20}  # points along an axis of the coarse grid, by the number of axes
 EIGENVALUE_THRESHOLD = 0.9  # an eigenvector with a larger eigenvalue agrees with the data

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from mmvdist.arrays import Shape
+from mmvdist.backends.fourier import to_points
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.gridding import least_squares
-from mmvdist.operators.base import Shape
-from mmvdist.operators.nufft import to_points
 
 WIDTHS = (1.25, 1.5, 2.0)  # times the image's own field of view
 COARSE = {2: 24, 3: 12}  # the pixels across that, in the coarse fit by which they are judged

@@ -4,21 +4,19 @@ This is nonlinear inversion by regularised Gauss-Newton steps (Uecker et al., 20
 set for an object that folds over (Holme et al., 2019). It runs on a coarse grid, and only its
 k-space is kept: ESPIRiT makes the maps of that, as it does of a measured centre.
 
-Frames that take turns at the lines see one image, each times a smooth factor of its own, since
+Frames with interleaved lines see one image, each times a smooth factor of its own, since
 the phase of an echo grows with its time.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 from scipy import fft
 
-from mmvdist.operators.base import squared
+from mmvdist.arrays import Array, Shape, add, squared
+from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 
 SIDE = 64  # of the coarse grid
 NORM = 100.0  # of one frame's weighted data
@@ -37,9 +35,9 @@ CYCLES = np.arange(-12, 13) / 2
 
 
 class Unknowns(NamedTuple):
-    spectra: Any  # (set, *grid): the images' k-space, times the `_emphasis`
-    maps: Any  # (set, coil, wave, wave)
-    factors: Any  # (frame, wave, wave)
+    spectra: NDArray  # (set, *grid): the images' k-space, times the `_emphasis`
+    maps: NDArray  # (set, coil, wave, wave)
+    factors: NDArray  # (frame, wave, wave)
 
 
 class Completed(NamedTuple):
@@ -49,7 +47,7 @@ class Completed(NamedTuple):
 
 def complete(kspace: NDArray, patterns: NDArray) -> Completed:
     """`kspace` (frame, coil, ky, kx) with the gaps in its `patterns` (frame, ky, kx) filled."""
-    frames, coils, *grid = kspace.shape
+    (frames, coils), grid = kspace.shape[:2], kspace.shape[2:]
     weights = fft.ifftshift(patterns, (1, 2))[:, None] * _emphasis(grid)
     data = fft.ifftshift(kspace, (2, 3)) * weights
     unit = np.linalg.norm(data) / (NORM * frames**0.5)
@@ -66,41 +64,63 @@ def complete(kspace: NDArray, patterns: NDArray) -> Completed:
         edge_penalty = EDGE_WEIGHT * penalty if step >= FIRST_EDGE_STEP else 0.0
         unknowns = _newton_step(unknowns, data, weights, penalty, edge_penalty)
         if step == STEPS - 1 - DRIFT_STEPS:
-            earlier = _kspace(unknowns)
-    fitted = np.asarray(_kspace(unknowns))
+            earlier = _Model(unknowns).kspace
+    fitted = _Model(unknowns).kspace
     sizes = [np.linalg.norm(each * _emphasis(grid)) for each in (fitted - earlier, fitted)]
     filled = np.where(patterns[:, None], kspace, fft.fftshift(fitted, (2, 3)) * unit)
     return Completed(filled, float(sizes[0] / sizes[1]))
 
 
-def _emphasis(grid: Any) -> NDArray:
+@lru_cache(4)
+def _emphasis(grid: Shape) -> NDArray:
     """A weight that grows with the frequency. Without it the few strongest samples decide all."""
     rows, columns = (fft.fftfreq(n, 1 / n) ** 2 for n in grid)
     return ((1 + np.add.outer(rows, columns) / 16) ** 0.25).astype(np.float32)
 
 
-def _smooth(coefficients: Array, grid: Any) -> Array:
-    """Functions on the grid, in which quick waves have little weight."""
+@lru_cache(4)
+def _waves(grid: Shape) -> tuple[NDArray, ...]:
+    """The weights of smooth functions' waves, which fall with their speed, and those waves."""
     weights = (1 + np.add.outer(CYCLES**2, CYCLES**2) / 16) ** -3
-    weights = (0.1 * weights / np.linalg.norm(weights)).astype(np.float32)
-    rows, columns = (np.exp(2j * np.pi * np.outer(fft.fftfreq(n), CYCLES)) for n in grid)
-    rows, columns = rows.astype(np.complex64), columns.astype(np.complex64)
-    return jnp.matmul(rows, coefficients * weights) @ columns.T
+    waves = (np.exp(2j * np.pi * np.outer(fft.fftfreq(n), CYCLES)).astype("c8") for n in grid)
+    return (0.1 * weights / np.linalg.norm(weights)).astype(np.float32), *waves
 
 
-def _images(spectra: Array) -> Array:
-    return jnp.fft.ifft2(spectra / _emphasis(spectra.shape[1:]), norm="ortho")
+class _Model:
+    """The k-space (frame, coil, *grid) of some unknowns in `fft` order, and its derivative."""
 
+    def __init__(self, unknowns: Unknowns):
+        self.grid = unknowns.spectra.shape[1:]
+        self.scale = FACTOR_SCALE if len(unknowns.factors) > 1 else 0.0
+        self.images, self.maps, factors = self.on_grid(unknowns)
+        self.factors, self.coils = 1 + factors, add(self.maps * self.images[:, None])
+        self.kspace = fft.fft2(self.factors * self.coils, norm="ortho")
 
-@jax.jit
-def _kspace(unknowns: Unknowns) -> Array:
-    """The model's k-space, (frame, coil, *grid) in `fft` order."""
-    images, grid = _images(unknowns.spectra), unknowns.spectra.shape[1:]
-    coils = sum(_smooth(maps, grid) * one for maps, one in zip(unknowns.maps, images, strict=True))
-    if len(unknowns.factors) == 1:
-        return jnp.fft.fft2(coils, norm="ortho")[None]
-    factors = 1 + FACTOR_SCALE * _smooth(unknowns.factors, grid)
-    return jnp.fft.fft2(factors[:, None] * coils, norm="ortho")
+    def on_grid(self, unknowns: Unknowns) -> tuple[NDArray, NDArray, NDArray]:
+        """The images, the maps, and the frames' factors less 1. This is linear."""
+        weights, rows, columns = _waves(self.grid)
+        maps, factors = (rows @ (each * weights) @ columns.T for each in unknowns[1:])
+        images = fft.ifft2(unknowns.spectra / _emphasis(self.grid), norm="ortho")
+        return images, maps, self.scale * factors[:, None]
+
+    def derivative(self, move: Unknowns) -> tuple[NDArray, NDArray]:
+        """How the k-space and the images change."""
+        images, maps, factors = self.on_grid(move)
+        coils = self.factors * add(maps * self.images[:, None] + self.maps * images[:, None])
+        return fft.fft2(coils + factors * self.coils, norm="ortho"), images
+
+    def adjoint(self, kspace: NDArray, images: NDArray) -> Unknowns:
+        """That of `derivative`."""
+        weights, rows, columns = _waves(self.grid)
+        frames = fft.ifft2(kspace, norm="ortho")
+        coils = add(self.factors.conj() * frames)
+        images = images + np.sum(self.maps.conj() * coils, 1)
+        maps = self.images[:, None].conj() * coils
+        factors = self.scale * np.sum(self.coils.conj() * frames, 1)
+        maps, factors = (
+            weights * (rows.conj().T @ each @ columns.conj()) for each in (maps, factors)
+        )
+        return Unknowns(fft.fft2(images, norm="ortho") / _emphasis(self.grid), maps, factors)
 
 
 def _with_second_image(unknowns: Unknowns) -> Unknowns:
@@ -110,40 +130,37 @@ def _with_second_image(unknowns: Unknowns) -> Unknowns:
     return unknowns._replace(spectra=spectra)
 
 
-def _gradients(spectra: Array) -> Array:
-    images = _images(spectra)
-    return jnp.stack([jnp.roll(images, 1, axis) - images for axis in (1, 2)])
+def _gradients(images: NDArray) -> list[NDArray]:
+    return [np.roll(images, 1, axis) - images for axis in (1, 2)]
 
 
-def _edge_weights(spectra: Array) -> Array:
+def _edge_weights(images: NDArray) -> NDArray:
     """Small where the images have edges. Reweighting so makes them piecewise smooth."""
-    energy = squared(_gradients(spectra)).sum(0)
+    energy = add(map(squared, _gradients(images)))
     for axis in (1, 2):
-        energy = (jnp.roll(energy, 1, axis) + 2 * energy + jnp.roll(energy, -1, axis)) / 4
-    return (energy / (energy[0].mean() + 1e-20) + 0.03) ** -0.5
+        energy = (np.roll(energy, 1, axis) + 2 * energy + np.roll(energy, -1, axis)) / 4
+    return 1 / (energy / (energy[0].mean() + 1e-20) + 0.03)
 
 
-@jax.jit
 def _newton_step(
-    unknowns: Unknowns, data: Array, weights: Array, penalty: Any, edge_penalty: Any
+    unknowns: Unknowns, data: NDArray, weights: NDArray, penalty: float, edge_penalty: float
 ) -> Unknowns:
-    """Minimise ‖residuals‖² + penalty · ‖unknowns‖², with the residuals linearised."""
-    edges = edge_penalty**0.5 * _edge_weights(unknowns.spectra)
+    """Minimise the linearised misfit, the weighted gradients and penalty · ‖unknowns‖²."""
+    model, present = _Model(unknowns), np.concatenate(unknowns, None)
+    edges, ends = edge_penalty * _edge_weights(model.images), np.cumsum([u.size for u in unknowns])
 
-    def residuals(at: Unknowns) -> tuple[Array, Array]:
-        return weights * _kspace(at) - data, edges * _gradients(at.spectra)
+    def split(flat: Array) -> Unknowns:
+        return Unknowns(*map(np.reshape, np.split(flat, ends[:-1]), map(np.shape, unknowns)))
 
-    present, jacobian = jax.linearize(residuals, unknowns)
-    transpose, conjugate = jax.linear_transpose(jacobian, unknowns), partial(jax.tree.map, jnp.conj)
+    def gradient(residual: NDArray, images: NDArray, at: Array) -> NDArray:
+        weighed = enumerate((edges * each for each in _gradients(images)), 1)
+        pull = add(np.roll(each, -1, axis) - each for axis, each in weighed)
+        return np.concatenate(model.adjoint(weights * residual, pull), None) + penalty * at
 
-    def gradient(residual: Any, at: Unknowns) -> Unknowns:
-        (pulled,) = conjugate(transpose(conjugate(residual)))
-        return jax.tree.map(lambda a, b: a + penalty * b, pulled, at)
+    def matrix(move: Array) -> NDArray:
+        kspace, images = model.derivative(split(move))
+        return gradient(weights * kspace, images, move)
 
-    step, _ = jax.scipy.sparse.linalg.cg(
-        lambda move: gradient(jacobian(move), move),
-        gradient(present, unknowns),
-        tol=CG_REDUCTION,
-        maxiter=CG_STEPS,
-    )
-    return jax.tree.map(jnp.subtract, unknowns, step)
+    right = gradient(weights * model.kspace - data, model.images, present)
+    step, _ = conjugate_gradients(System(matrix), right, None, Accuracy(CG_REDUCTION, CG_STEPS))
+    return split(present - step)

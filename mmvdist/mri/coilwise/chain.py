@@ -5,21 +5,47 @@ the others get noise. The noise in the measured ones moves the image either way,
 mean alone: with every sample measured, the mean is the scan's own image.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import xarray as xr
 
-from mmvdist.linalg import Group
+from mmvdist.arrays import Array, Shape, squared
+from mmvdist.engine.run import RunOptions
+from mmvdist.linalg.group import Group
+from mmvdist.messages import Output, ProblemInfo, Result, State
 from mmvdist.mri.coilwise.method import TOO_NARROW, with_samples
+from mmvdist.mri.coilwise.problem import CoilProblem
+from mmvdist.mri.data.slices import Slices
 from mmvdist.mri.grid import cropped
-from mmvdist.operators.base import Shape, squared
-from mmvdist.protocol import Output, ProblemInfo, Result
+from mmvdist.notices import warn
+from mmvdist.operators import Difference
+from mmvdist.priors.gamma_precision import GammaPrecision
+from mmvdist.priors.generalized_gamma import GeneralizedGamma
+from mmvdist.sampling.chains import Chains
+from mmvdist.sampling.hierarchy import Target
 from mmvdist.sampling.matrix_free import GibbsRounds
-from mmvdist.sampling.plan import RECORD
+from mmvdist.sampling.plan import RECORD, Plan
+from mmvdist.sampling.results import run_chains
 from mmvdist.sampling.stepwise import Drawn, Variables
+
+PRIORS = {"ias": GeneralizedGamma(), "gsbl": GammaPrecision()}
+
+
+def sample_coils(
+    slices: Slices, name: str, lengths: dict[str, Any], options: RunOptions
+) -> xr.DataTree:
+    """Run the chains under one of the `PRIORS`. `lengths` are the arguments of `Plan.of`."""
+    coils = CoilProblem(slices)
+    plan = Plan.of(coils, **lengths)
+    warn(f"however well the chains mix, {TOO_NARROW}")  # the run may take long
+    rows, rank = Difference(slices.shape).out_shape[0], math.prod(slices.shape) - 1
+    target = Target(PRIORS[name], 2.0 * slices.coils * (rows - rank))
+    chain = CoilChain(plan, target, slices.final, "trajectory" not in slices.scan)
+    return run_chains(Chains(coils, plan.chains), chain, **options)
 
 
 class CoilChain(GibbsRounds, kind="coil-by-coil Gibbs"):
@@ -29,7 +55,7 @@ class CoilChain(GibbsRounds, kind="coil-by-coil Gibbs"):
     cartesian: bool
 
     def _observe(
-        self, info: ProblemInfo, group: Group, x: Any, shared: Any
+        self, info: ProblemInfo, group: Group, x: Array, shared: State
     ) -> tuple[Variables, Any]:
         power_and_shift = (squared(np.asarray(x)), np.zeros(x.shape))
         if self.cartesian:
@@ -40,7 +66,7 @@ class CoilChain(GibbsRounds, kind="coil-by-coil Gibbs"):
             power_and_shift = _replicate_coils(group, x, white)
         return {}, cropped(np.array(power_and_shift).sum(1, float), self.final)
 
-    def _draw_rest(self, info: ProblemInfo, shared: Any, drawn: Drawn) -> tuple[Any, Variables]:
+    def _draw_rest(self, info: ProblemInfo, shared: State, drawn: Drawn) -> tuple[State, Variables]:
         shared, variables = super()._draw_rest(info, shared, drawn)
         del variables["theta"]
         if drawn.observed is not None:
@@ -48,7 +74,7 @@ class CoilChain(GibbsRounds, kind="coil-by-coil Gibbs"):
             variables["image"] = Output(info.signal_dims, image)
         return shared, variables
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
+    def local_result(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Result:
         return Result(attributes={"model": "coil by coil"}, doubts=(TOO_NARROW,))
 
 

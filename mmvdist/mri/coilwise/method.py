@@ -1,28 +1,33 @@
 """The model of Glaubitz and Gelb (2024): each coil's image is a vector, and all share edges."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
-from scipy import fft
 
+from mmvdist.api import as_method
+from mmvdist.arrays import Array, Shape, last_axes, squared
 from mmvdist.errors import InputError
-from mmvdist.linalg import Accuracy, Group, compiled
-from mmvdist.methods.base import Method
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.group import Group
+from mmvdist.messages import Output, ProblemInfo, Result, Stage, State
 from mmvdist.methods.convex.l21 import L21
 from mmvdist.methods.map.gsbl import GSBL
 from mmvdist.methods.map.ias import IAS
-from mmvdist.methods.variational import Variational
+from mmvdist.methods.method import Method
+from mmvdist.methods.variational.variational import Variational
+from mmvdist.mri.coilwise.problem import CoilProblem
 from mmvdist.mri.coverage import stays_folded
 from mmvdist.mri.data import spikes
-from mmvdist.mri.grid import cropped, last_axes, to_kspace
-from mmvdist.operators.base import Operator, Shape, squared
+from mmvdist.mri.data.slices import Slices
+from mmvdist.mri.grid import cropped, to_kspace
+from mmvdist.operators.base import Operator
 from mmvdist.operators.difference import Difference
 from mmvdist.priors.potentials import Laplace
-from mmvdist.protocol import Output, ProblemInfo, Result, Stage, Sum
+from mmvdist.problem.definition import Problem
+from mmvdist.reductions import ABSENT, Sum
 
 # At the true noise level the MAP estimate flattens real anatomy, so it trusts the data more.
 DATA_WEIGHT = 1 / 0.03
@@ -66,14 +71,24 @@ NAMED: dict[str, Method] = {
 }
 
 
+def posed_by_coil(slices: Slices, method: object) -> tuple[Problem, "Coilwise"]:
+    """The problem of the coils' images, and what runs `method`, or the one of that name, on it."""
+    if isinstance(method, str) and method not in NAMED:
+        names = ", ".join(map(repr, NAMED))
+        raise InputError(f"method is 'auto', {names} or a Method, not {method!r}")
+    inner = NAMED[method] if isinstance(method, str) else as_method(method)
+    coilwise = Coilwise(inner, slices.final, "trajectory" not in slices.scan)
+    return inner.pose(cast(Problem, CoilProblem(slices))), coilwise
+
+
 class OverCoils(NamedTuple):
     """Sums over the coils at each pixel, and the statistics of the method itself."""
 
-    own: Any
-    power: Sum[Any]
-    zero_filled: Sum[Any]  # the power of the zero-filled images
-    theta: Sum[Any]  # if each coil has its own
-    variance: Sum[Any]  # weighted by each coil's power
+    own: State
+    power: Sum[NDArray]
+    zero_filled: Sum[NDArray | None]  # the power of the zero-filled images
+    theta: Sum[NDArray]  # if each coil has its own
+    variance: Sum[NDArray | None]  # weighted by each coil's power
 
 
 class Coilwise(Method, kind="coil by coil"):
@@ -90,10 +105,10 @@ class Coilwise(Method, kind="coil by coil"):
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         return self.method.stages(info)
 
-    def global_step(self, info: ProblemInfo, shared: Any, statistics: Any) -> Any:
+    def global_step(self, info: ProblemInfo, shared: State, statistics: State) -> Any:
         return self.method.global_step(info, shared, statistics)
 
-    def local_result(self, info: ProblemInfo, group: Group, local: Any, shared: Any) -> Result:
+    def local_result(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Result:
         result = self.method.local_result(info, group, local, shared)
         x, theta, std = map(result.variables.get, ("x", "theta", "std"))
         if x is None:
@@ -104,14 +119,14 @@ class Coilwise(Method, kind="coil by coil"):
         back, zero_filled, variance = None, None, None
         if self.cartesian:
             coils = np.asarray(_consistent(group, coils))
-            back = np.asarray(compiled.adjoint(group, group.y))
+            back = np.asarray(group.adjoint_of_data())
             zero_filled = squared(cropped(back, self.final)).sum(0)
         coils = cropped(coils, self.final)
         if std is not None:
             std = std._replace(values=cropped(std.values, self.final))
             variance = np.sum(squared(coils) * (std.values / info.x_scale) ** 2, 0)
             result = result.adding(std=std)
-        thetas = None if theta is None else np.sum(theta.values, 0, float)
+        thetas = ABSENT if theta is None else np.sum(theta.values, 0, float)
         sums = OverCoils(result.statistics, squared(coils).sum(0), zero_filled, thetas, variance)
         result = result.adding(x=x._replace(values=coils * info.x_scale))
         variables = {name: each for name, each in result.variables.items() if name != "x_draws"}
@@ -127,7 +142,7 @@ class Coilwise(Method, kind="coil by coil"):
             yield TOO_NARROW
         if back is None:
             return
-        pattern = fft.fftshift(np.asarray(group.forward.measured()))
+        pattern = np.asarray(group.forward.measured())
         if stays_folded(pattern, STRONGEST_ALIAS):
             yield (
                 "the samples are evenly spaced, and without coil sensitivities the image stays "
@@ -137,7 +152,7 @@ class Coilwise(Method, kind="coil by coil"):
         if any(spikes.find(kspace, pattern) is not None for kspace in kspaces):
             yield "the k-space has spikes, which stripe the image: --method auto leaves them out"
 
-    def global_result(self, info: ProblemInfo, shared: Any, sums: OverCoils) -> Result:
+    def global_result(self, info: ProblemInfo, shared: State, sums: OverCoils) -> Result:
         result = self.method.global_result(info, shared, sums.own).adding(model="coil by coil")
         squares = {"image": sums.power, "zero_filled": sums.zero_filled}
         if sums.variance is not None:

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.arrays import squared
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group
+from mmvdist.linalg.group import Group
+from mmvdist.mri.any_method import operator_and_data
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.slices import Selection, Slices
 from mmvdist.mri.scan_problem import ALL_ZERO, ScanBatch
-from mmvdist.operators.base import squared
 from mmvdist.operators.difference import Difference
 from mmvdist.problem.batch import Vectors, footprint
 
@@ -58,9 +59,9 @@ class Coils(Vectors):
         own = self.selection.acquisition(np.stack(data))
         # If all of these coils are dead, a live one gives the pattern and the noise level.
         live = own if own.kspace.any() else self._live_coil()
-        y, transform = replace(live, kspace=own.kspace).samples(), Difference(own.shape)
-        variances = self._variances(live)
-        return [Group.of(y, live.sampling(), transform, variances, first=self.vectors.start)]
+        sampling, y = operator_and_data(replace(live, kspace=own.kspace))
+        transform, variances = Difference(own.shape), self._variances(live)
+        return [Group.of(y, sampling, transform, variances, first=self.vectors.start)]
 
     def _live_coil(self) -> Acquisition:
         for coil in range(self.selection.scan.sizes["coil"]):

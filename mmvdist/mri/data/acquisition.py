@@ -1,19 +1,19 @@
 """The samples of one image, in memory, and what they offer for calibration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.arrays import Mask, Shape, last_axes
 from mmvdist.mri import coverage
 from mmvdist.mri.data import spikes
 from mmvdist.mri.data.centre import LARGEST, Centre, box_at, find_centre, find_echo
 from mmvdist.mri.data.gridding import density, least_squares
-from mmvdist.mri.encoding import CartesianSampling
-from mmvdist.mri.grid import cropped, last_axes, squared_radii, to_images, to_kspace
-from mmvdist.operators.base import Operator, Shape
-from mmvdist.operators.nufft import NUFFT
+from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
+from mmvdist.mri.physics.sampling import OffGrid, OnGrid, Sampling
 
 NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
 OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
@@ -24,14 +24,12 @@ class Acquisition:
     """The k-space of one slice, volume or frame, with all that was read beside it."""
 
     kspace: NDArray  # (coil, *sampled), zero where nothing was measured
-    pattern: coverage.Mask  # (*sampled)
+    pattern: Mask  # (*sampled)
     shape: Shape  # of the image
     trajectory: NDArray | None = None  # (*sampled, axis); None on a Cartesian grid
     reference: NDArray | None = None  # calibration lines that were acquired apart, as `kspace`
     maps: NDArray | None = None  # the user's sensitivities, (set, coil, *shape)
-    spikes: coverage.Mask | None = (
-        None  # samples of `pattern` that are now zero, and not to be used
-    )
+    spikes: Mask | None = None  # samples of `pattern` that are now zero, and not to be used
 
     def without_spikes(self) -> "Acquisition":
         if (found := spikes.find(self.kspace, self.pattern)) is None:
@@ -39,30 +37,13 @@ class Acquisition:
         return replace(self, kspace=self.kspace * ~found, spikes=found)
 
     @property
-    def usable(self) -> coverage.Mask:
+    def usable(self) -> Mask:
         """The samples that the image must fit. Calibration uses `pattern`, which keeps spikes."""
         return self.pattern if self.spikes is None else self.pattern & ~self.spikes
 
     @property
     def axes(self) -> tuple[int, ...]:
         return last_axes(len(self.shape))
-
-    def sampling(self, axes: tuple[int, ...] | None = None) -> Operator:
-        """What each coil measures of its image. `axes` are as for `CartesianSampling`."""
-        if self.trajectory is None:
-            return CartesianSampling(self.usable, axes)
-        return NUFFT(self.trajectory, self.shape, self.sample_weights)
-
-    def samples(self, axes: tuple[int, ...] | None = None) -> NDArray:
-        """`kspace` as `sampling` lays it out."""
-        if self.trajectory is None:
-            return CartesianSampling(self.usable, axes).arrange(self.zero_filled)
-        return self.kspace * self.sample_weights
-
-    @cached_property
-    def zero_filled(self) -> NDArray:
-        """The coils' images of a Cartesian scan."""
-        return to_images(self.kspace, self.axes)
 
     @cached_property
     def sample_weights(self) -> NDArray:
@@ -140,7 +121,8 @@ class Acquisition:
 
     def has_lines_along_rows(self) -> bool:
         """Whether rows are whole or missing, so that only the slow axis needs FFTs."""
-        return self.trajectory is None and CartesianSampling(self.usable).axes == (-2,)
+        varying = [axis for axis in self.axes if np.diff(self.usable, axis=axis).any()]
+        return self.trajectory is None and varying == [-2]
 
     def transposed(self) -> "Acquisition":
         """A Cartesian acquisition with its last two axes swapped."""
@@ -150,3 +132,11 @@ class Acquisition:
             for array in (self.reference, self.maps, self.spikes)
         )
         return Acquisition(kspace, pattern, pattern.shape, None, reference, maps, spikes)
+
+
+def samplings(frames: Sequence[Acquisition]) -> Sequence[Sampling]:
+    """What each coil measures of its image, in each of the frames."""
+    if frames[0].trajectory is None:
+        padding = coverage.padding(np.any([one.pattern for one in frames], 0))
+        return OnGrid.of([one.usable for one in frames], padding)
+    return [OffGrid(one.shape, np.asarray(one.trajectory), one.sample_weights) for one in frames]

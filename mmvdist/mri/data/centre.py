@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.arrays import Mask
 from mmvdist.mri import coverage
 from mmvdist.mri.grid import around, blurred_images
 
@@ -49,7 +50,7 @@ def find_echo(kspace: NDArray) -> tuple[int, ...]:
     return tuple(int(k) if abs(k) > SLACK else 0 for k in echo.round())
 
 
-def find_centre(kspace: NDArray, pattern: coverage.Mask, echo: Sequence[int]) -> Centre:
+def find_centre(kspace: NDArray, pattern: Mask, echo: Sequence[int]) -> Centre:
     """The box around the `echo`, or around the middle of the array if that is a better one."""
     own, middle = (box_at(kspace, pattern, at) for at in (echo, [0] * pattern.ndim))
     sizes = middle.values.shape[1:]
@@ -58,7 +59,7 @@ def find_centre(kspace: NDArray, pattern: coverage.Mask, echo: Sequence[int]) ->
     return middle if usable and middle.values.size > own.values.size else own
 
 
-def box_at(kspace: NDArray, pattern: coverage.Mask, offset: Sequence[int]) -> Centre:
+def box_at(kspace: NDArray, pattern: Mask, offset: Sequence[int]) -> Centre:
     """The largest box with no gaps whose middle is at `offset`."""
     sizes = [min(n, LARGEST[pattern.ndim]) for n in pattern.shape]
     box = coverage.calibration_region(around(pattern, offset, sizes))

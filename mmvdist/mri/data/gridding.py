@@ -1,15 +1,11 @@
 """Samples that lie off the grid: how densely they lie, and the coarse images that fit them."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
-from mmvdist.mri.coverage import Mask
-from mmvdist.mri.grid import last_axes
-from mmvdist.operators.base import Shape
-from mmvdist.operators.nufft import NUFFT, to_grid
+from mmvdist.arrays import Mask, Shape
+from mmvdist.backends.fourier import filtered, gram_spectra, to_grid
+from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 
 
 def density(trajectory: NDArray, pattern: Mask, shape: Shape) -> NDArray:
@@ -29,21 +25,10 @@ def least_squares(
 ) -> NDArray:
     """The coils' images of `shape` that fit `samples` (coil, point), after `steps` steps of CG.
 
-    They minimise Σ weights · |samples − NUFFT x|² + ridge · ‖x‖². The grids are small and vary in
-    shape, so the Toeplitz Gram is applied by SciPy here: `NUFFT.gram` would be compiled for each
-    shape, and `kernels.circulant` has only single precision and two axes.
+    They minimise Σ weights · |samples − NUFFT x|² + ridge · ‖x‖².
     """
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    toeplitz = NUFFT(points.astype(float), shape, np.sqrt(weights)).toeplitz
-    axes, inside = last_axes(len(shape)), (..., *map(slice, shape))
-
-    def gram(x: NDArray) -> NDArray:
-        spectrum = toeplitz * fft.fftn(x.reshape(-1, *shape), toeplitz.shape, axes)
-        return fft.ifftn(spectrum, axes=axes, overwrite_x=True)[inside].ravel() + ridge * x.ravel()
-
+    toeplitz, _ = gram_spectra(shape, points.astype(float), np.sqrt(weights))
+    system = System(lambda x: filtered(toeplitz, x, len(shape)) + ridge * x)
     unit = abs(samples).max() or 1.0
-    size = len(samples) * math.prod(shape)
     right = to_grid(shape, points, weights * samples / unit)
-    found, _ = cg(LinearOperator((size, size), gram, dtype=complex), right.ravel(), maxiter=steps)
-    return found.reshape(right.shape) * unit
+    return unit * np.asarray(conjugate_gradients(system, right, None, Accuracy(1e-5, steps))[0])

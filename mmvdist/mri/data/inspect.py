@@ -103,7 +103,7 @@ def of_store(path: str) -> list[tuple[str, str]] | None:
 
 
 def _progress(location: Location) -> Facts:
-    from mmvdist.engine.watching import progress  # this loads JAX
+    from mmvdist.engine.storage.watching import progress  # this loads JAX
 
     return progress(location)
 

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mmvdist.arrays import last_axes
 from mmvdist.errors import InputError
-from mmvdist.mri.grid import cropped, last_axes, to_images, to_kspace
+from mmvdist.mri.grid import cropped, to_images, to_kspace
 from mmvdist.parameters import check_count
 
 FULL = 256  # the size of the image that Matplotlib ships

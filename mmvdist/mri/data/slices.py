@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mmvdist.arrays import Mask, Shape
 from mmvdist.errors import InputError
 from mmvdist.io.layout import batch_dims, sampled_dims
 from mmvdist.mri import coverage
@@ -17,7 +18,6 @@ from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.planes import Planes
 from mmvdist.mri.data.survey import first_pattern
 from mmvdist.mri.grid import middle
-from mmvdist.operators.base import Shape
 
 IMAGE_DIMS = ("depth", "row", "column")
 BESIDE_KSPACE = ("trajectory", "calibration", "maps")  # in the order of `Acquisition`
@@ -154,7 +154,7 @@ class Plane(Selection):
 
         return planes.kept(self.key, (name, vector), make).read(self.place, coils)
 
-    def _check_lines(self, pattern: coverage.Mask) -> None:
+    def _check_lines(self, pattern: Mask) -> None:
         # One coil alone has more stray zeros than all together, so a few are allowed.
         if pattern.sum() < 0.9 * coverage.whole_lines(pattern, self.axis).sum():
             raise InputError(

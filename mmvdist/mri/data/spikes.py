@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter
 
-from mmvdist.mri.coverage import Mask
-from mmvdist.operators.base import squared
+from mmvdist.arrays import Mask, squared
 
 # An object's own peaks in k-space fall off by degrees. A spike has this many times the power of
 # all that lies within `REACH` samples of it, but for up to `LONGEST` samples of its own.

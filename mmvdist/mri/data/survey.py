@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from mmvdist.arrays import Mask
 from mmvdist.errors import InputError
 from mmvdist.io.layout import batch_dims, middle_slice, sampled_sizes
 from mmvdist.mri import coverage
@@ -26,7 +27,7 @@ DEAD = 1e-5  # a coil's amplitude over the median coil's, below which it holds n
 class Survey:
     """What `survey` found in one slice or volume."""
 
-    pattern: coverage.Mask
+    pattern: Mask
     peaks: NDArray  # the largest magnitude in each coil
     echo: tuple[int, ...]  # its offset from the middle of a Cartesian grid
 
@@ -68,7 +69,7 @@ def survey(
     return Survey(coverage.measured(largest[None]), np.array(peaks), echo)
 
 
-def first_pattern(scan: xr.Dataset) -> coverage.Mask:
+def first_pattern(scan: xr.Dataset) -> Mask:
     """The sampling pattern of the scan's first slice or volume."""
     return survey(scan, (0,) * len(batch_dims(scan["kspace"].dims))).pattern
 

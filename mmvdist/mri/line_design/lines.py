@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from mmvdist.arrays import Mask
 from mmvdist.design import image_model
 from mmvdist.design.choosing import Design
 from mmvdist.engine.run import run
 from mmvdist.errors import InputError
 from mmvdist.io.layout import sampled_dims
 from mmvdist.io.opening import as_scan
-from mmvdist.mri.coverage import Mask
+from mmvdist.messages import Output, ProblemInfo, Result, SolveOptions, State
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.centre import SMALLEST
 from mmvdist.mri.data.slices import Slices
@@ -23,7 +24,6 @@ from mmvdist.mri.line_design.masks import check_lines
 from mmvdist.notices import log
 from mmvdist.parameters import check_count
 from mmvdist.problem.batch import Labels
-from mmvdist.protocol import Output, ProblemInfo, Result, SolveOptions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -95,7 +95,7 @@ class LineDesign(Design, kind="design of lines"):
     axis: str
     grid: dict[str, int]
 
-    def global_result(self, info: ProblemInfo, shared: Any, statistics: None) -> Result:
+    def global_result(self, info: ProblemInfo, shared: State, statistics: None) -> Result:
         general, lines = super().global_result(info, shared, None), self.lines[shared.chosen]
         chosen = xr.Variable(self.axis, np.isin(np.arange(self.grid[self.axis]), lines))
         return Result(warnings=general.warnings).adding(

@@ -6,8 +6,8 @@ at `size // 2`.
 
 import numpy as np
 
+from mmvdist.arrays import Mask
 from mmvdist.errors import InputError
-from mmvdist.mri.coverage import Mask
 from mmvdist.parameters import check_count
 
 

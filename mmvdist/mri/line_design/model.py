@@ -6,15 +6,14 @@ hold its smooth phase.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import fft
 
+from mmvdist.arrays import Array, Shape, squared
 from mmvdist.design import image_model
 from mmvdist.mri.calibration.coils import calibrate
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.grid import to_images
-from mmvdist.operators.base import Operator, Shape, squared
-from mmvdist.operators.real_imag import RealImag
+from mmvdist.operators.base import Operator
 from mmvdist.operators.sensitivities import Sensitivities
 from mmvdist.problem.definition import Problem
 
@@ -51,5 +50,6 @@ def problem(acquisition: Acquisition) -> Problem:
     power = float(squared(images).sum(0).mean())
     noise = max(calibration.noise / calibration.unit**2, QUIETEST * power)
     y = (fft.fft(images, norm="ortho")[None] / noise**0.5).astype(np.complex64)
-    forward = RealImag(Sensitivities(maps[:, :COILS].astype(np.complex64), AlongRows(shape)))
+    coils = Sensitivities(maps[:, :COILS].astype(np.complex64), AlongRows(shape))
+    forward = image_model.RealImag(coils)
     return Problem(y, forward, image_model.transform(shape), noise_variance=1.0, real=True)

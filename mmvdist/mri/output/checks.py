@@ -5,24 +5,25 @@ Each limit lies above what sound scans show, and below what spoils an image or i
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
+from mmvdist.arrays import Mask, along_axis, last_axes, squared
+from mmvdist.checks.residuals import Checks
 from mmvdist.io.raw.alternation import alternate
-from mmvdist.linalg import Group, compiled
+from mmvdist.messages import ProblemInfo, Result
 from mmvdist.mri import coverage
 from mmvdist.mri.calibration.completion import MOST_DRIFT, NEAR_ECHO, STRONGEST_ALIAS
 from mmvdist.mri.data.centre import find_centre, find_echo
-from mmvdist.mri.encoding import PerCoil, encoding, patterns
-from mmvdist.mri.grid import cropped, last_axes
+from mmvdist.mri.frames import Frames
+from mmvdist.mri.grid import cropped
 from mmvdist.mri.output import line_checks
-from mmvdist.operators.base import squared
-from mmvdist.operators.nufft import NUFFT
-from mmvdist.protocol import ProblemInfo
+from mmvdist.mri.physics.sampling import OnGrid, Sampling
 
 
 class Limits(NamedTuple):
@@ -47,30 +48,46 @@ EDGE = 3  # the outermost lines of the grid are not judged, since the model wrap
 MOVED = "look for ghosts in the image, and repeat the scan or leave out the lines that moved"
 
 
-def doubts(info: ProblemInfo, group: Group, x: Any, noise_factor: float | None) -> tuple[str, ...]:
+@dataclass(frozen=True)
+class ScanChecks(Checks):
+    spikes: int = 0  # how many samples were left out as spikes
+
+    def verdict(
+        self, info: ProblemInfo, group: Frames, signal: NDArray, noise_factor: float | None
+    ) -> Result:
+        maps = group.encoding.maps
+        return Result(doubts=tuple(_doubts(info, group, signal, noise_factor or 1.0))).adding(
+            model="coil by coil" if maps is None else "sensitivities",
+            map_sets=0 if maps is None else len(maps),
+            virtual_coils=group.y.shape[1],
+            spikes=self.spikes or None,
+            centre_drift=group.calibration.drift,
+        )
+
+
+def _doubts(info: ProblemInfo, frames: Frames, x: NDArray, noise_factor: float) -> Iterator[str]:
     """A text for each way in which the images `x` and the scan contradict the model."""
-    x = np.asarray(x).reshape(group.count, -1, *group.shape)
-    found = list(_sampling_doubts(group))
-    if isinstance(encoding(group), PerCoil):  # each coil's image fits its data, whatever they are
-        return tuple(found)
-    y, fit = np.asarray(group.y), _fitted(group, x)
+    samplings, has_maps = frames.model.samplings, frames.encoding.maps is not None
+    patterns = np.stack([each.measured for each in samplings])
+    is_on_grid = isinstance(samplings[0], OnGrid)
+    if is_on_grid and (not has_maps or frames.y.shape[1] == 1):
+        yield from _folding_doubts(np.any(patterns, axis=0))
+    if not has_maps:  # each coil's image fits its data, whatever they are
+        return
+    fit = frames.model.forward(x)
     # Interleaved shots that moved give ghosts, which a second set of maps would explain.
-    is_first = (np.arange(x.shape[1]) == 0).reshape(-1, *[1] * len(group.shape))
-    first_set = fit if is_first.all() else _fitted(group, x * is_first)
-    found += _maps_doubts(info, group, x)
-    found += _divergence_doubts(group, x, fit)
-    found += _residual_doubts(info, group, y, fit, noise_factor or 1.0)
-    for place, pattern in enumerate(patterns(group)):
-        where = f"in frame {int(group.index[place])}, " if info.vectors > 1 else ""
+    is_first = along_axis(np.arange(x.shape[1]) == 0, 1, x.ndim)
+    first_set = fit if is_first.all() else frames.model.forward(x * is_first)
+    if is_on_grid:
+        yield from _maps_doubts(info, frames, x, np.any(patterns, axis=0))
+        yield from _divergence_doubts(frames, x, fit, patterns)
+    yield from _residual_doubts(info, frames, fit, patterns, noise_factor, is_on_grid)
+    for place, sampling in enumerate(samplings):
         image = x[place, 0] if info.vectors == 1 else _dephased(x[place, 0])
-        frame = (y[place], fit[place], first_set[place], image)
-        if text := next(_line_doubts(encoding(group).sampling, pattern, *frame), None):
-            return (*found, where + text)
-    return tuple(found)
-
-
-def _fitted(group: Group, x: NDArray) -> NDArray:
-    return np.asarray(compiled.measure(group, group.from_signal(x)))
+        found = _line_doubts(sampling, frames.y[place], fit[place], first_set[place], image)
+        if text := next(found, None):
+            yield f"in frame {frames.index[place]}, {text}" if info.vectors > 1 else text
+            return
 
 
 def _dephased(image: NDArray) -> NDArray:
@@ -79,23 +96,19 @@ def _dephased(image: NDArray) -> NDArray:
     return image * np.exp(-1j * np.angle(smooth))
 
 
-def _sampling_doubts(group: Group) -> Iterator[str]:
-    """Judge whether regular undersampling can be unfolded."""
-    forward = encoding(group)
-    cannot_unfold = isinstance(forward, PerCoil) or forward.out_shape[0] == 1
-    if cannot_unfold and not isinstance(forward.sampling, NUFFT):
-        centre = [min(size, NEAR_ECHO) for size in group.shape]
-        pattern = cropped(fft.fftshift(patterns(group).any(0)), centre)
-        if coverage.stays_folded(pattern, STRONGEST_ALIAS):
-            yield (
-                "the samples are evenly spaced, and without the sensitivities of several coils the "
-                "image stays folded: measure the centre of k-space in full, or give --maps"
-            )
+def _folding_doubts(pattern: Mask) -> Iterator[str]:
+    """Judge whether undersampling can be undone without the sensitivities of several coils."""
+    centre = cropped(fft.fftshift(pattern), [min(size, NEAR_ECHO) for size in pattern.shape])
+    if coverage.stays_folded(centre, STRONGEST_ALIAS):
+        yield (
+            "the samples are evenly spaced, and without the sensitivities of several coils the "
+            "image stays folded: measure the centre of k-space in full, or give --maps"
+        )
 
 
-def _maps_doubts(info: ProblemInfo, group: Group, x: NDArray) -> Iterator[str]:
+def _maps_doubts(info: ProblemInfo, frames: Frames, x: NDArray, pattern: Mask) -> Iterator[str]:
     """Judge maps that come from a centre of k-space whose gaps were filled in."""
-    if (drift := group.presenter.drift) is None:
+    if (drift := frames.calibration.drift) is None:
         return
     remedy = (
         "parts of the image may be dark or misplaced: measure more of the centre, or give --maps"
@@ -106,30 +119,28 @@ def _maps_doubts(info: ProblemInfo, group: Group, x: NDArray) -> Iterator[str]:
             f"samples do not settle, so {remedy}"
         )
         return
-    if group.count == 1 < info.vectors:  # other frames may have the samples that this one lacks
+    if len(x) == 1 < info.vectors:  # other frames may have the samples that this one lacks
         return
-    power = _kspace_power(group, x[0])
-    if (share := power[~patterns(group).any(0)].sum() / power.sum()) > MOST_FILLED:
+    power = _kspace_power(frames, x[0])
+    if (share := power[~pattern].sum() / power.sum()) > MOST_FILLED:
         yield (
             f"{share:.0%} of the image's energy lies in gaps at the centre of k-space, so {remedy}"
         )
 
 
-def _divergence_doubts(group: Group, x: NDArray, fit: NDArray) -> Iterator[str]:
+def _divergence_doubts(frames: Frames, x: NDArray, fit: NDArray, patterns: Mask) -> Iterator[str]:
     """Judge whether the rounds have filled the gaps with far more signal than the scan holds.
 
     Where the maps cannot explain the samples, the fit does so with ever larger values in the gaps.
     Its relative change falls as it grows, so such a run may even meet its tolerance.
     """
-    if isinstance(encoding(group).sampling, NUFFT):
-        return
-    for images, fitted, pattern in zip(x, fit, patterns(group), strict=True):
+    for images, fitted, pattern in zip(x, fit, patterns, strict=True):
         # The maps have unit norm, so x has the energy of all samples. This saves most scans an FFT.
         if squared(fitted).sum() >= (1 - MOST_FILLED) * squared(images).sum():
             continue
-        power, pattern = fft.fftshift(_kspace_power(group, images)), fft.fftshift(pattern)
+        power, pattern = fft.fftshift(_kspace_power(frames, images)), fft.fftshift(pattern)
         measured = np.sqrt(power * pattern)[None]
-        if not find_centre(measured, pattern, find_echo(measured)).is_enough(group.shape):
+        if not find_centre(measured, pattern, find_echo(measured)).is_enough(pattern.shape):
             continue  # gaps at the centre may rightly hold most of the energy
         nearest = distance_transform_edt(~pattern, return_distances=False, return_indices=True)
         in_gaps, beside_gaps = power[~pattern].sum(), power[tuple(nearest)][~pattern].sum()
@@ -142,22 +153,23 @@ def _divergence_doubts(group: Group, x: NDArray, fit: NDArray) -> Iterator[str]:
             return
 
 
-def _kspace_power(group: Group, images: NDArray) -> NDArray:
-    """The power of one vector's `images` (set, *grid) at each frequency, in `fftn` order."""
-    maps = np.asarray(encoding(group).maps)
-    coils = np.sum((maps[0] if group.own_forward else maps) * images[:, None], 0)
-    return squared(fft.fftn(coils, axes=last_axes(len(group.shape)))).sum(0)
+def _kspace_power(frames: Frames, stack: NDArray) -> NDArray:
+    """The power of one vector's images at each frequency, in `fftn` order."""
+    return squared(fft.fftn(frames.encoding.spread(stack), axes=last_axes(stack.ndim - 1))).sum(0)
 
 
 def _residual_doubts(
-    info: ProblemInfo, group: Group, y: NDArray, fit: NDArray, noise_factor: float
+    info: ProblemInfo,
+    frames: Frames,
+    fit: NDArray,
+    measured: Mask,
+    noise_factor: float,
+    is_on_grid: bool,
 ) -> Iterator[str]:
     """Judge the mean square over the coils, at each measured sample."""
-    measured = patterns(group)
-    power, misfit = (squared(each).mean(1)[measured] / 2 for each in (y, y - fit))
-    noise = float(group.noise_variance[0]) * max(noise_factor, 1.0)
+    power, misfit = (squared(each).mean(1)[measured] / 2 for each in (frames.y, frames.y - fit))
+    noise = frames.noise_variance * max(noise_factor, 1.0)
     excess = max(misfit.mean(dtype=float) - noise, 0.0)
-    is_on_grid = group.presenter.zero_filled is not None
     share = math.sqrt(excess / power.mean(dtype=float))
     if share > (ON_GRID if is_on_grid else OFF_GRID).unexplained:
         suspect = "the order of the lines" if is_on_grid else "the trajectory, its delays"
@@ -165,7 +177,7 @@ def _residual_doubts(
             f"no image explains {share:.0%} of the measured signal, beyond the noise: check "
             f"{suspect} and any --maps, and whether the subject moved"
         )
-    if (scanned := group.presenter.scanned_noise) is None:
+    if (scanned := frames.calibration.scanned_noise) is None:
         return
     # The noise is below the weaker half of the samples, and about as large as their residuals.
     scanned = float(scanned) / info.y_scale**2
@@ -180,29 +192,26 @@ def _residual_doubts(
 
 
 def _line_doubts(
-    sampling: Any,
-    pattern: coverage.Mask,
-    y: NDArray,
-    fit: NDArray,
-    first_set: NDArray,
-    image: NDArray,
+    sampling: Sampling, y: NDArray, fit: NDArray, first_set: NDArray, image: NDArray
 ) -> Iterator[str]:
     """Judge one frame by its lines or shots, if it has any."""
-    if isinstance(sampling, NUFFT):
-        names = [f"shot {number}" for number in range(pattern[..., 0].size)]
+    pattern = sampling.measured
+    if not isinstance(sampling, OnGrid):
+        names = [f"shot {number}" for number in np.unique(sampling.shots)]
         y, fit, first_set = (a.reshape(len(a), len(names), -1) for a in (y, fit, first_set))
         along = np.linspace(-0.5, 0.5, y.shape[2])
         yield from _agreement_doubts(names, OFF_GRID, along, y, fit, first_set)
         return
-    if pattern.ndim != 2 or (axis := coverage.line_axis(fft.fftshift(pattern))) is None:
+    if pattern.ndim != 2 or sampling.line_axis is None:
         return
+    axis = sampling.line_axis % 2
     lines, size = np.asarray(pattern.any(axis)), pattern.shape[1 - axis]
     offsets = np.arange(EDGE - size // 2, size // 2 - EDGE)
     offsets = offsets[lines[offsets]]
 
     def by_line(data: NDArray) -> NDArray:
         data = np.moveaxis(data.take(offsets, 2 - axis), 1 + axis, 2)
-        return data if axis - 2 in sampling.axes else fft.fft(data, norm="ortho")
+        return data if sampling.readout is None else fft.fft(data, norm="ortho")
 
     names = [f"line {offset:+d} from the centre" for offset in offsets]
     along = fft.fftfreq(pattern.shape[axis])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import median_filter
 
-from mmvdist.operators.base import squared
+from mmvdist.arrays import squared
 
 NEIGHBOURS = 9  # the lines among which one may stand out
 HARMLESS = 0.005  # a misfit with this share of the data's norm spoils no image

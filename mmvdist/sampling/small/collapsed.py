@@ -13,11 +13,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mmvdist.linalg import Group, ratio
+from mmvdist.arrays import Array, ratio, squared
 from mmvdist.linalg.gaussian import CholeskyGaussian
-from mmvdist.operators.base import squared
+from mmvdist.linalg.group import Group
 from mmvdist.sampling import lattice
 from mmvdist.sampling.hierarchy import Draw, Hierarchy
 

@@ -5,25 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from numpyro import distributions as dist
 
-from mmvdist.linalg import Accuracy, Group
-from mmvdist.linalg.cg import System, conjugate_gradients
-from mmvdist.linalg.gaussian import as_number
+from mmvdist.arrays import Array, Scalar, as_parts, from_parts
+from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
+from mmvdist.linalg.group import Group
 from mmvdist.operators.base import Operator
 
 
-def split(x: Any) -> Any:
+def split(x: Array) -> Array:
     """Complex numbers as real and imaginary parts on a last axis: diagnostics need real ones."""
-    if not jnp.iscomplexobj(x):
-        return x
-    return x.__array_namespace__().stack([x.real, x.imag], axis=-1)
+    return as_parts(x, -1)
 
 
-def joined(group: Group, reals: Any) -> Array:
+def joined(group: Group, reals: Array) -> Array:
     """The unknowns that `split` took apart."""
-    return reals if group.real else jax.lax.complex(reals[..., 0], reals[..., 1])
+    return reals if group.real else from_parts(reals, -1)
 
 
 class RowGaussian(dist.Distribution):
@@ -59,10 +56,10 @@ class RowGaussian(dist.Distribution):
         weights = 1 / self.variances if is_redundant else jnp.ones(())
 
         def one(_: Operator, transform: Operator, normal: Array) -> Array:
-            wanted = jnp.sqrt(self.variances) * as_number(normal)
+            wanted = jnp.sqrt(self.variances) * from_parts(normal)
             right = group.project(transform.adjoint(weights * wanted))
             gram = transform.weighted_gram(weights)
-            system = System(lambda x: group.project(gram(x)), lambda x: x)
+            system = System(lambda x: group.project(gram(x)))
             return conjugate_gradients(system, right, 0 * right, Accuracy(1e-9, 10 * right.size))[0]
 
         return split(group.map(one, normal))
@@ -74,7 +71,7 @@ def measured_entries(group: Group) -> Array:
     return group.map(lambda f, *_: jnp.broadcast_to(f.measured(), f.out_shape), group.index)
 
 
-def data_distribution(group: Group, fitted: Array, noise_factor: Any) -> Any:
+def data_distribution(group: Group, fitted: Array, noise_factor: Scalar) -> dist.Distribution:
     """The data's distribution, given `fitted` = F x. Complex entries have a last axis of 2."""
     measured = measured_entries(group)
     deviations = jnp.sqrt(noise_factor * group.noise_variance).reshape(-1, *[1] * (fitted.ndim - 1))

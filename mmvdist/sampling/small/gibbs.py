@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.infer.mcmc import MCMCKernel
 
+from mmvdist.arrays import DENSE_LIMIT, Array, Shape, from_parts
 from mmvdist.errors import InputError
-from mmvdist.linalg import Accuracy
-from mmvdist.linalg.gaussian import CholeskyGaussian, as_number
+from mmvdist.linalg.cg import Accuracy
+from mmvdist.linalg.gaussian import CholeskyGaussian, is_direct
 from mmvdist.operators.algebra import unflatten
-from mmvdist.operators.base import DENSE_LIMIT, Shape
 from mmvdist.sampling.hierarchy import Draw
 from mmvdist.sampling.small import collapsed
 from mmvdist.sampling.small.models import Model
@@ -43,7 +42,7 @@ class Gibbs(MCMCKernel):
                 "Gibbs knows the conditionals of mmvdist.sampling.model(problem, prior) alone: "
                 "give it that, or use numpyro.infer.NUTS for a model of your own"
             )
-        if model.group.gram is None:
+        if not is_direct(model.group):
             raise InputError(
                 f"the Gibbs kernel takes at most {DENSE_LIMIT} unknowns in a vector: "
                 "use mmvdist.sample, which draws larger ones by conjugate gradients"
@@ -100,7 +99,7 @@ def _first(model: Model, key: Array) -> GibbsState:
     group, hierarchy = model.group, model.hierarchy
     key, (start,) = uniforms(key, (math.prod(group.rows) + 2,))
     x = group.backproject()
-    rivals = jnp.zeros((0, 0), int)
+    rivals: Array = jnp.zeros((0, 0), int)
     if collapsed.fits(group):
         even = jnp.full(group.rows, 1 / hierarchy.variance)
         rivals = collapsed.rivals(CholeskyGaussian(group, even, jnp.exp(hierarchy.noise_centre)))
@@ -128,7 +127,7 @@ def _next(model: Model, state: GibbsState) -> GibbsState:
     if not (hierarchy.scale_known and hierarchy.noise_known):
         z = _move_levels(model, z, for_marginal)
     gaussian, mean = _given(model, z)
-    x = mean + gaussian.deviation(as_number(ndtri(for_x)))
+    x = mean + gaussian.deviation(from_parts(ndtri(for_x)))
     energy = group.energy(x)
     z = hierarchy.draw_local(z, energy, for_rows)
     z = hierarchy.draw_levels(z, energy, group.misfit(x).sum(), for_levels)

@@ -10,23 +10,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpyro.infer import NUTS
 from numpyro.infer.util import potential_energy
 
+from mmvdist.arrays import Array, Scalar
+from mmvdist.backends.blas import one_thread
 from mmvdist.checks import residuals
 from mmvdist.engine.job import ProblemError
-from mmvdist.linalg import Group, one_thread
-from mmvdist.linalg.compiled import guess
-from mmvdist.protocol import Output, ProblemInfo, Reply, Result, Round, Same, Stage
-from mmvdist.sampling.hierarchy import Draw
-from mmvdist.sampling.sampler import (
-    Sampler,
-    Target,
-    estimated_noise,
-    estimating_stages,
-    rough_variance,
-)
+from mmvdist.linalg.group import Group
+from mmvdist.messages import Output, ProblemInfo, Reply, Result, Round, Stage, State
+from mmvdist.methods.method import Method
+from mmvdist.methods.reweighting import guess, mean_square
+from mmvdist.reductions import Same
+from mmvdist.sampling.hierarchy import Draw, Target, estimated_noise, estimating_stages
+from mmvdist.sampling.sampler import Sampler
 from mmvdist.sampling.small.distributions import data_distribution, joined, measured_entries, split
 from mmvdist.sampling.small.gibbs import Gibbs, uniforms
 from mmvdist.sampling.small.models import Model
@@ -43,11 +40,11 @@ class KernelState(NamedTuple):
     """It passes from the worker through the driver, whose checkpoints hold it."""
 
     variance: Same[float]  # as in `Hierarchy`
-    leaves: Same[tuple[Any, ...]]  # of the kernel's own state, each flattened
-    noise: Same[Any] = None  # as in `Hierarchy.of`
+    leaves: Same[tuple[Array, ...]]  # of the kernel's own state, each flattened
+    noise: Same[float | None] = None  # as in `Hierarchy.of`
 
 
-class KernelChain(Sampler, kind="NumPyro kernel"):
+class KernelChain(Sampler, Method, kind="NumPyro kernel"):
     """A chain of `Gibbs`, or with `nuts` of NumPyro's NUTS."""
 
     Shared = KernelState
@@ -72,16 +69,16 @@ class KernelChain(Sampler, kind="NumPyro kernel"):
     def _kernel(self) -> "_Kernel":
         return _Nuts(self.plan.warmup) if self.nuts else _Kernel()
 
-    def init_local(self, info: ProblemInfo, group: Group, local: None, shared: Any) -> Reply:
-        variance, noise = rough_variance(info, guess(group)[1]), estimated_noise(info, shared)
+    def init_local(self, info: ProblemInfo, group: Group, local: None, shared: State) -> Reply:
+        variance, noise = mean_square(info, guess(group)[1]), estimated_noise(info, shared)
         model = Model(group, self.target.hierarchy(info, variance, noise))
         leaves = jit_small_loops(_first, 0)(self._kernel(), model, self.plan.key(info.entry))
         return None, KernelState(variance, leaves, noise)
 
-    def init_global(self, info: ProblemInfo, shared: Any, state: KernelState) -> KernelState:
+    def init_global(self, info: ProblemInfo, shared: State, state: KernelState) -> KernelState:
         return state
 
-    def local_step(self, info: ProblemInfo, group: Group, local: None, shared: Any) -> Reply:
+    def local_step(self, info: ProblemInfo, group: Group, local: None, shared: State) -> Reply:
         plan, block = self.plan, self._block(info)
         # The number of this round's first kept draw, which is negative during the warm-up.
         start = (info.round - self._warmup_rounds(info)) * block
@@ -112,7 +109,7 @@ class KernelChain(Sampler, kind="NumPyro kernel"):
 
     def _pointwise(self, info: ProblemInfo, group: Group, values: np.ndarray) -> Output | None:
         """The log likelihood of each entry of the data, for ArviZ's `loo`, in the data's units."""
-        if info.begun_by_0_1 or self.plan.kept * group.y.size > MOST_LOG_LIKELIHOODS:
+        if self.plan.kept * group.y.size > MOST_LOG_LIKELIHOODS:
             return None
         measured = np.asarray(measured_entries(group)).ravel()
         parts = 2 if np.iscomplexobj(group.y) else 1
@@ -120,10 +117,15 @@ class KernelChain(Sampler, kind="NumPyro kernel"):
         # The problems of a batch may have different gaps, so there a gap stays in place as 0.
         return Output(("observation",), values if self.plan.batch else values[:, measured])
 
-    def global_step(self, info: ProblemInfo, shared: Any, state: KernelState) -> tuple[Any, Round]:
+    def global_step(
+        self, info: ProblemInfo, shared: State, state: KernelState
+    ) -> tuple[State, Round]:
         return state, Round()
 
-    def global_result(self, info: ProblemInfo, shared: Any, statistics: None) -> Result:
+    def local_result(self, info: ProblemInfo, group: Group, local: None, shared: State) -> Result:
+        return Result()
+
+    def global_result(self, info: ProblemInfo, shared: State, statistics: None) -> Result:
         attributes = self.target.attributes(info) | self.plan.attributes()
         return Result().adding(method="NUTS" if self.nuts else "Gibbs", **attributes)
 
@@ -154,7 +156,7 @@ class _Nuts(_Kernel):
         x, hierarchy = model.group.backproject(), model.hierarchy
         key, (start,) = uniforms(key, (math.prod(model.group.rows) + 2,))
         draw = hierarchy.first(model.group.energy(x), start)
-        sites = {"unknowns": split(x), "relative_variance": draw.log_t}
+        sites: dict[str, Scalar] = {"unknowns": split(x), "relative_variance": draw.log_t}
         sites |= hierarchy.unknown_levels(draw)
         kernel = NUTS(potential_fn=potential)
         return kernel, kernel.init(key, self.warmup, sites, (), {})
@@ -169,10 +171,8 @@ class _Nuts(_Kernel):
 
 def _residuals(group: Group, x: np.ndarray) -> residuals.Residuals:
     """The residuals of a recorded draw of x. Under the model they are the noise itself."""
-    signal = x if group.real else x[..., 0] + 1j * x[..., 1]
-    if group.offset is not None:
-        signal = signal - np.asarray(group.offset)
-    return residuals.of(group, signal)
+    offset = 0 if group.offset is None else np.asarray(group.offset)
+    return group.residuals(np.asarray(joined(group, x)) - offset)
 
 
 def _observed(model: Model, draw: Draw) -> Named:

@@ -8,24 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax import Array
 from numpyro import distributions as dist
 
+from mmvdist.arrays import Array, Scalar
 from mmvdist.engine.run import run
-from mmvdist.engine.survey import problem_info, survey
 from mmvdist.errors import InputError
-from mmvdist.linalg import Group, compiled
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.prepared import Prepared
+from mmvdist.messages import SolveOptions
 from mmvdist.methods.evidence.evidence import Evidence
-from mmvdist.operators.algebra import common_shape, reshaped
+from mmvdist.methods.reweighting import guess
+from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.conversion import as_operator
 from mmvdist.precision import precision
-from mmvdist.priors.base import Prior
-from mmvdist.problem.definition import Problem
-from mmvdist.protocol import SolveOptions
-from mmvdist.sampling.chains import merged
+from mmvdist.priors.base import Prior, checked_prior
+from mmvdist.priors.generalized_gamma import GeneralizedGamma
+from mmvdist.problem.definition import Problem, with_operators
 from mmvdist.sampling.hierarchy import SPREAD, Draw, Hierarchy, needs_estimate
-from mmvdist.sampling.propriety import checked_prior, redundancy
+from mmvdist.sampling.propriety import redundancy
 from mmvdist.sampling.small.distributions import RowGaussian, data_distribution, joined, split
+from mmvdist.sampling.small.merging import merged
 
 
 class Model(eqx.Module):
@@ -96,7 +98,7 @@ class Model(eqx.Module):
             )
         return jax.vmap(reshaped(operator, posed.in_shape, posed.out_shape).forward)(x)
 
-    def latent(self, draw: Draw) -> dict[str, Array]:
+    def latent(self, draw: Draw) -> dict[str, Scalar]:
         """The values of the model's latent sites."""
         sites = {"unknowns": split(draw.x), "relative_variance": jnp.exp(draw.log_t)}
         return sites | self.hierarchy.unknown_levels(draw)
@@ -124,10 +126,10 @@ def model(problem: Problem, prior: Prior | None = None) -> Model:
 
     Args:
         problem: One problem, not a batch.
-        prior: `GeneralizedGamma` (the default), or any other `Prior` but `ImagePrior`.
+        prior: `GeneralizedGamma` (the default), or any other `Prior` with a density of θ.
     """
     with jax.core.eval_context():  # a model of the caller's may build it while JAX traces that
-        return _model(problem, checked_prior(problem, prior))
+        return _model(with_operators(problem), checked_prior(prior or GeneralizedGamma()))
 
 
 def _model(problem: Problem, prior: Prior) -> Model:
@@ -144,10 +146,10 @@ def _model(problem: Problem, prior: Prior) -> Model:
     group = _in_double(merged(groups))
     centred = _in_double(merged(selected.centred().groups(data)))
     with precision(float):
-        info = problem_info(survey(centred), problem.vectors, SolveOptions())
-        mean_square, energy = info.y_scale**2, np.asarray(compiled.guess(centred)[1])
+        info = centred.survey().info(problem.vectors, SolveOptions())
+        mean_square, energy = info.y_scale**2, np.asarray(guess(centred)[1])
         variance = max(energy.mean(), 1e-12 * mean_square) / info.components
-        group = jax.device_get(compiled.with_gram(group)) if group.small else group
+        group = jax.device_get(Prepared.build(group, direct=True)) if group.small else group
     noise = None
     if needs_estimate(info):
         noise = run(problem, Evidence(), SolveOptions(1e-3)).attrs["noise_variance"]

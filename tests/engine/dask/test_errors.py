@@ -9,11 +9,13 @@ import pytest
 
 import mmvdist as mmv
 from mmvdist.cli.main import main
-from mmvdist.engine.checkpoints import last_position
 from mmvdist.engine.dask import allocation, clients, connection
+from mmvdist.engine.storage.checkpoints import last_position
 from mmvdist.io.store.location import Location
 from tests.engine import workloads
 from tests.engine.processes import pretend_version, see_no_store, uninstall, until
+
+pytestmark = pytest.mark.filterwarnings("ignore:waiting for workers")
 
 
 @pytest.mark.parametrize(

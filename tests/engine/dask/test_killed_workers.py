@@ -7,10 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import mmvdist as mmv
-from mmvdist.engine import checkpoints
 from mmvdist.engine.dask import executor, sharded
+from mmvdist.engine.storage import checkpoints
 from tests.engine import processes, workloads
 from tests.engine.processes import die_in_chunk, die_in_step, ended, until
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:waiting for workers", "ignore:the worker .* (left|was restarted)"
+)
 
 
 @pytest.fixture

@@ -51,6 +51,7 @@ def test_the_bytes_of_a_round_do_not_grow_with_the_vectors(site, wire, monkeypat
     assert totals[128] - totals[4] < 0.05 * 124 * BYTES
 
 
+@pytest.mark.filterwarnings("ignore:waiting for workers")
 def test_a_scan_that_dask_holds_needs_no_second_worker(site, inputs, undisturbed):
     scan = xr.open_zarr(inputs / "scan.zarr", consolidated=False)
     with site.cluster() as client:

@@ -1,0 +1,43 @@
+"""Where the arithmetic on images runs: in Numba's kernels on a CPU, or in JAX on an accelerator.
+
+A backend is a module with the same few primitives, which `backends.jax` defines and documents.
+Code above them is written once, and works on the arrays of whichever backend it is given.
+
+Images are flat here, (image, pixel), and each is taken as one long periodic row. Every neighbour of
+a pixel is then a fixed offset away, and the planes of a volume are simply further rows.
+"""
+
+import math
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+import numpy as np
+
+from mmvdist.arrays import Array, namespace
+from mmvdist.parameters import check_choice
+
+# The linear B-spline framelet: a mean, a first and a second difference, which form a tight frame.
+TAPS = np.array([[1, 2, 1], [-math.sqrt(2), 0, math.sqrt(2)], [1, -2, 1]]) / 4
+LANES = 8  # the floats that a CPU computes at once: `mix` takes a multiple of this many tiles
+
+
+def of(array: Array) -> ModuleType:
+    """The backend that computes on `array`."""
+    return import_module(f"{__name__}.{'numba' if namespace(array) is np else 'jax'}")
+
+
+def default() -> ModuleType:
+    """The backend that MMVDIST_BACKEND names, or else the one that suits this machine."""
+    name = os.environ.get("MMVDIST_BACKEND") or ("jax" if _has_accelerator() else "numba")
+    check_choice("the environment variable MMVDIST_BACKEND", name, ("numba", "jax"))
+    return import_module(f"{__name__}.{name}")
+
+
+def _has_accelerator() -> bool:
+    # JAX reaches an accelerator only through a plugin. With none installed it need not be asked.
+    if "jax" not in sys.modules and not any(map(find_spec, ("jax_plugins", "libtpu"))):
+        return False
+    return import_module("jax").default_backend() != "cpu"

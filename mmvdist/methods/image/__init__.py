@@ -1,0 +1,1 @@
+"""What `solve` runs for `ImagePrior`. It is written for any backend, and imports no JAX."""

@@ -1,0 +1,121 @@
+"""The normal equations of a window under `ImagePrior`, and the states that they are built from."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist import backends
+from mmvdist.arrays import Array, random_signs
+from mmvdist.linalg.cg import Known, System
+from mmvdist.priors.image.framelet import ImageFrame
+from mmvdist.priors.image.series import SeriesFrame
+from mmvdist.problem.images import Images, Likelihood, White
+from mmvdist.reductions import ABSENT
+from mmvdist.uncertainty.held_out import Misses
+
+Frame = ImageFrame | SeriesFrame
+
+
+class Solution(NamedTuple):
+    """The local state."""
+
+    x: Array
+    last_x: Array
+    draw: Array  # of x − mean, for the probe
+    # FᴴF of those three. The noise level needs them, and they save the next round as many products.
+    grams: tuple[Array, ...]
+    parameters: tuple[NDArray, ...] = ()  # as in `Images`
+
+    def ahead(self, momentum: float) -> tuple[Array, Array]:
+        """x moved on by this share of its last move, and FᴴF of that."""
+        gram, last_gram, _ = self.grams
+        return self.x + momentum * (self.x - self.last_x), gram + momentum * (gram - last_gram)
+
+
+class Learned(NamedTuple):
+    """The shared state."""
+
+    noise_factor: float
+    used: float = 0.0  # the share of the measurements that the fit uses up
+    # The frame of vectors that share their variances. A series learns its own in each window.
+    weights: Array = ABSENT  # (band, image or 1, pixel)
+    normal: Array = ABSENT
+    misses: Misses | None = None
+
+
+class WhiteNoise(NamedTuple):
+    """The random numbers behind a draw."""
+
+    back: Array  # Fᴴ of those on the data
+    rows: tuple[Array, ...]  # those on the frame's coefficients
+
+
+@dataclass
+class Window:
+    """`Images` as a stage prepares them. Each part is computed when it is first needed."""
+
+    images: Images
+    backend: ModuleType = field(default_factory=backends.default)
+    probe: WhiteNoise | None = None  # the same in every round, so each draw starts from the last
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.images.likelihood(self.backend)
+
+    def at(self, local: Solution) -> "Window":
+        """This window, or another if its forward operator has learned since it was prepared."""
+        if all(map(np.array_equal, self.images.parameters, local.parameters or ())):
+            return self
+        return Window(self.images.with_parameters(local.parameters), self.backend)
+
+    def resumed(self, local: Solution) -> tuple["Window", Solution]:
+        """The window `at` a state, and that state on the backend, with that window's `grams`."""
+        window, asarray = self.at(local), self.backend.asarray
+        x, last_x, draw = points = list(map(asarray, local[:3]))
+        grams = map(asarray, local.grams) if window is self else map(window.likelihood.gram, points)
+        return window, Solution(x, last_x, draw, tuple(grams), local.parameters)
+
+    def white_noise(self, frame: Frame, on_data: White, on_rows: White) -> WhiteNoise:
+        rows = tuple(self.backend.asarray(on_rows(weights.shape)) for weights in frame.weights)
+        return WhiteNoise(self.likelihood.noise(on_data), rows)
+
+    def signs(self, frame: Frame, number: int) -> WhiteNoise:
+        """Random signs that depend on the window and this `number` alone. The probe's is 0."""
+        if number == 0 and self.probe:
+            return self.probe
+        randoms = (np.random.default_rng((int(self.images.index[0]), number, n)) for n in (0, 1))
+        signs = self.white_noise(frame, *(partial(random_signs, random) for random in randoms))
+        self.probe = signs if number == 0 else self.probe
+        return signs
+
+
+class Equations:
+    """The Gaussian of x, whose precision is A = FᴴF/σ² + gain · Rᵀ diag(weights) R.
+
+    `system` holds A over the gain, so that the weights, which are many, need not be scaled.
+    """
+
+    def __init__(self, likelihood: Likelihood, frame: Frame, noise_factor: float, gain: float = 1):
+        of_data = 1 / (noise_factor * gain)
+        self.frame, self.gain, self.of_data = frame, gain, of_data
+
+        # A reference to `self` would make a cycle, and keep every round's weights in memory.
+        def matrix(x: Array) -> Array:
+            return frame.gram(x) + of_data * likelihood.gram(x)
+
+        diagonal, spectra = of_data * likelihood.diagonal, of_data * likelihood.spectra
+        self.system = System(matrix, frame.preconditioner(diagonal, spectra))
+        self.for_mean = of_data * likelihood.back  # the right-hand side that gives the mean
+
+    def at(self, x: Array, gram: Array) -> Known:
+        """x with its product, given its `gram` FᴴF x."""
+        return Known(x, self.frame.gram(x) + self.of_data * gram)
+
+    def for_deviation(self, white: WhiteNoise) -> Array:
+        """The right-hand side that gives a draw of x − mean (Papandreou and Yuille, 2010)."""
+        of_prior = self.frame.noise(white.rows).reshape(white.back.shape)
+        return (self.of_data**0.5 * white.back + of_prior) / self.gain**0.5

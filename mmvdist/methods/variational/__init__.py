@@ -1,0 +1,1 @@
+"""The variational double loop of Seeger and Nickisch (2011)."""

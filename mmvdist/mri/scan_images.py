@@ -1,0 +1,189 @@
+"""The `Images` of a scan: what `ImagePrior` needs of its frames, without JAX."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from types import ModuleType
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from mmvdist.arrays import Array, along_axis, as_parts, from_parts, ratio, squared
+from mmvdist.backends.blas import one_thread
+from mmvdist.backends.fourier import blurred_spectrum
+from mmvdist.messages import ProblemInfo
+from mmvdist.mri.calibration.coils import calibrate
+from mmvdist.mri.calibration.completion import for_calibration
+from mmvdist.mri.calibration.compression import compressed, strongest_coils
+from mmvdist.mri.calibration.sensitivities import in_other_coils
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.frames import Frames
+from mmvdist.mri.output.checks import ScanChecks
+from mmvdist.mri.output.variables import ScanOutputs
+from mmvdist.mri.physics.sampling import Sampling
+from mmvdist.mri.physics.term import linked, links
+from mmvdist.noise.level import Noise
+from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
+from mmvdist.survey import Survey
+from mmvdist.uncertainty import rings
+from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
+
+SINGLE = Pace((10, 2), 0.2, 0.6, 2.5e-3, share_of_noise=1 / 30)
+SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, share_of_noise=1 / 30)
+# Calibration gives an upper guess at the noise. Far more than that would be a fault of the model,
+# and to take it for noise would wipe out detail.
+NOISE = Noise(is_stated=True, least=1e-6, most=2.0)
+FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th percentile
+
+
+@dataclass
+class ScanImages(Frames, Images):
+    outputs: ScanOutputs
+    checks: ScanChecks
+    # A fold is preconditioned for this sampling of the whole scan. That sets where CG stops, so the
+    # fold's draws are then as rough as those behind the error bars, which they are to calibrate.
+    whole: Sampling | None = None
+
+    def __post_init__(self) -> None:
+        samplings = self.model.samplings
+        self.shape, self.holds_phase = samplings[0].shape, self.encoding.maps is not None
+        self.needs_x = not all(sampling.is_complete for sampling in samplings)
+        self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
+
+    def survey(self) -> Survey:
+        vectors, maps = len(self.y), self.encoding.maps
+        components = 2 * vectors * len(self.y[0] if maps is None else maps)
+        layout = partial(
+            ProblemInfo, shape=self.shape, real=False, noise=NOISE, dtype=np.dtype("f4")
+        )
+        return Survey.of_data(self.y, self.counts, np.full(vectors, self.noise_variance))._replace(
+            squared_gain=vectors,  # the maps have unit norm
+            components=components,
+            unknowns=components * math.prod(self.shape),
+            layout=layout,
+        )
+
+    def normalised(self, info: ProblemInfo) -> Self:
+        y, real_coils = self.y / info.y_scale, self.real_coils / info.y_scale
+        variance = self.noise_variance / info.y_scale**2
+        return replace(self, y=y, real_coils=real_coils, noise_variance=variance)
+
+    def likelihood(self, backend: ModuleType) -> Likelihood:
+        (encoding, terms), variance = links(self.model), self.noise_variance
+        energy = _dot(self.y.view(np.float32), self.y.view(np.float32))
+        mixing = strongest_coils(encoding, variance * self.counts.sum() / (energy or 1))
+        maps = None if encoding.maps is None else compressed(mixing, encoding.maps)
+        model = linked(replace(encoding, maps=maps), terms)
+        gram, back = model.gram(backend), _unknowns(model.adjoint(compressed(mixing, self.y)))
+        both_backs = back + _unknowns(self.model.adjoint(self.y))
+
+        def misfit(x: Array, product: Array) -> float:
+            # The coils that the compression left out are taken to be fitted well.
+            return max((energy - _dot(x, both_backs)) / variance + _dot(x, product), 0.0)
+
+        def noise(white: White) -> Array:
+            on_data = np.empty_like(self.y)
+            on_data.real, on_data.imag = white((2, *self.y.shape))
+            back = _unknowns(model.adjoint(compressed(mixing, on_data)))
+            return backend.asarray(back / variance**0.5)
+
+        shares = np.array([sampling.spectra[1].mean() / variance for sampling in model.samplings])
+        nearest = (self.whole or model.samplings[0]).spectra[1] / variance
+        power = 1 if maps is None else squared(maps).sum(1).reshape(len(maps), -1)
+        diagonal = along_axis(shares, 0, back.ndim) * power
+        spectrum = nearest if maps is None else blurred_spectrum(nearest, maps[0])
+        return Likelihood(
+            back=backend.asarray(back / variance),
+            gram=lambda x: gram(x) / variance,
+            diagonal=backend.asarray(np.broadcast_to(diagonal, back.shape)),
+            spectra=backend.asarray(spectrum[None]),
+            misfit=misfit,
+            noise=noise,
+        )
+
+    def start(self, likelihood: Likelihood) -> tuple[Array, None]:
+        """The multiple of each zero-filled image that fits the data best."""
+        back = likelihood.back * self.noise_variance
+        top = np.sum(back * likelihood.back, (1, 2, 3))
+        bottom = np.sum(back * likelihood.gram(back), (1, 2, 3))
+        return back * along_axis(ratio(top, bottom), 0, back.ndim), None
+
+    def signal(self, x: Array) -> NDArray:
+        return from_parts(np.asarray(x), 1).reshape(len(x), -1, *self.shape)
+
+    @property
+    def parameters(self) -> tuple[NDArray, ...]:
+        return tuple(term.parameters for term in links(self.model)[1])
+
+    def with_parameters(self, parameters: tuple[NDArray, ...]) -> Self:
+        encoding, terms = links(self.model)
+        terms = [replace(term, parameters=own) for term, own in zip(terms, parameters, strict=True)]
+        return replace(self, model=linked(encoding, terms))
+
+    def learn(self, x: Array) -> tuple[NDArray, ...]:
+        return tuple(term.learn(self.signal(x), self.y) for term in links(self.model)[1])
+
+    def fold(self, number: int) -> Fold:
+        encoding, terms = links(self.model)
+        samplings = encoding.samplings
+        # Frames with the same gaps leave out the same samples, or the others would fill them in.
+        are_alike = all(sampling.is_like(samplings[0]) for sampling in samplings)
+        numbers = (number + self.index * (not are_alike)) % FOLDS
+        frames = zip(samplings, numbers, self.y, strict=True)
+        counts = np.stack([sampling.fold(own, y) for sampling, own, y in frames])[:, None]
+        fewer = [each.without(own[0] > 0) for each, own in zip(samplings, counts, strict=True)]
+        model = linked(replace(encoding, samplings=fewer), terms)
+        rest = replace(self, model=model, y=self.y * (counts == 0), whole=samplings[0])
+        if self.calibration.drift is not None:
+            rest = rest._with_maps_found_again()
+        whole = linked(replace(encoding, maps=rest.encoding.maps), terms)
+
+        def misses(x: NDArray, deviation: NDArray, noise_factor: float) -> Misses:
+            images, variances = self.signal(x), np.full(len(x), noise_factor * self.noise_variance)
+            noise = simulated_noise(self.y, variances, self.index, number)
+
+            def power(data: NDArray, signal: NDArray) -> NDArray:
+                missed = whole.adjoint(np.sqrt(counts) * (data - whole.forward(signal)))
+                return rings.power(_visible(images, missed))
+
+            return Misses(power(self.y, images), power(noise, self.signal(deviation)))
+
+        return Fold(rest, misses)
+
+    @one_thread()
+    def _with_maps_found_again(self) -> Self:
+        """These frames with maps from just the samples that their model has.
+
+        Maps from a centre with gaps were fitted to the very samples that a fold is to predict, and
+        would hide their own error.
+        """
+        encoding, terms = links(self.model)
+        pairs = zip(encoding.samplings, self.model.corrected(self.real_coils), strict=True)
+        frames = [
+            Acquisition(each.to_kspace(y), fft.fftshift(each.measured), self.shape)
+            for each, y in pairs
+        ]
+        calibration = calibrate(for_calibration(frames), sets=len(np.asarray(encoding.maps)))
+        if (maps := calibration.maps_for(*frames)) is None:
+            return self
+        into_own_coils = np.linalg.pinv(self.calibration.unmixing) @ calibration.unmixing
+        maps = in_other_coils(maps, into_own_coils)
+        return replace(self, model=linked(replace(encoding, maps=maps), terms))
+
+
+def _unknowns(images: NDArray) -> NDArray:
+    return as_parts(images.reshape(*images.shape[:2], -1), 1)
+
+
+def _dot(one: Array, other: Array) -> float:
+    """The inner product in double precision, for sums that will nearly cancel."""
+    return float(np.einsum("i,i", np.ravel(one), np.ravel(other), dtype=float))
+
+
+def _visible(images: NDArray, change: NDArray) -> NDArray:
+    """The first-order effect of `change` on the magnitude of `images`, and 0 in the background."""
+    size = np.sqrt(squared(images).sum(1))
+    is_bright = size > FOREGROUND * np.percentile(size, 99)
+    return np.sum(images.conj() * change, 1).real / np.where(is_bright, size, np.inf)

@@ -1,0 +1,110 @@
+"""A problem's vectors as `ImagePrior` needs them: windows of images, whatever measured them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, Self
+
+from numpy.typing import NDArray
+
+from mmvdist.arrays import Array, LinearMap, Shape
+from mmvdist.checks.residuals import Checks
+from mmvdist.messages import ProblemInfo
+from mmvdist.outputs import Outputs
+from mmvdist.survey import Survey
+from mmvdist.uncertainty import rings
+from mmvdist.uncertainty.held_out import Misses
+
+White = Callable[[Shape], NDArray]  # gives random numbers of the variance 1
+
+
+class Pace(NamedTuple):
+    """How the rounds of `ImagePrior` go. The weights move anyway, so solves need not be exact."""
+
+    steps: tuple[int, int]  # of CG, at most: for the mean and for the probe
+    reduction: float  # of the residual, at which CG stops sooner
+    momentum: float  # the share of the last round's move by which a solve starts ahead
+    tolerance: float  # the default
+    share_of_noise: float = 0.0  # the tolerance rises to this share of σ, but to 3 times at most
+    least_rounds: int = 2
+    noise_rounds: range = range(2**62)  # in which an unknown noise level is learned
+    easing_round: float = math.inf  # from which on the prior is a little weaker
+
+
+class Likelihood(NamedTuple):
+    """The data's side of the normal equations, with each vector over its stated noise variance."""
+
+    back: Array  # Fᴴ y
+    gram: LinearMap  # FᴴF
+    diagonal: Array  # of FᴴF, in the shape of x
+    spectra: Array  # (vector, ...): of a circulant on the grid that is near FᴴF
+    misfit: Callable[[Array, Array], float]  # ‖y − F x‖², given x and FᴴF x
+    noise: Callable[[White], Array]  # Fᴴ of white noise on the data
+
+
+class Fold(NamedTuple):
+    """A window whose measurements are divided for cross-validation."""
+
+    rest: "Images"  # without the fold
+    # What an x misses of the fold, and what its posterior expects: given x, a deviation from it
+    # and the noise factor.
+    misses: Callable[[NDArray, NDArray, float], Misses]
+
+
+class Images(ABC):
+    """Consecutive vectors that are solved together: a window of a series, or a single one.
+
+    They stand in for a `Group`. Their unknowns x are real, as (vector, part, stack, pixel). There
+    are two parts if the images are complex, and a stack has several images if a vector does.
+    """
+
+    shape: Shape  # of the grid
+    index: NDArray  # which of the problem's vectors these are
+    outputs: Outputs
+    checks: Checks
+    # Whether F holds the smooth phase of x. Then the real and the imaginary part differ in their
+    # variance. If not, all that lies at one pixel shares one variance.
+    holds_phase = False
+    needs_x = True  # whether the outputs depend on x at all
+
+    @abstractmethod
+    def survey(self) -> Survey:
+        """As for a `Group`."""
+
+    @abstractmethod
+    def normalised(self, info: ProblemInfo) -> Self:
+        """These vectors in working units."""
+
+    @abstractmethod
+    def likelihood(self, backend: ModuleType) -> Likelihood:
+        """On the arrays of `backend`."""
+
+    @abstractmethod
+    def start(self, likelihood: Likelihood) -> tuple[Array, float | None]:
+        """The first x, and for an unknown noise level an upper estimate, summed over vectors."""
+
+    @abstractmethod
+    def signal(self, x: Array) -> NDArray:
+        """`x` as the problem's vectors, without any offset."""
+
+    @abstractmethod
+    def fold(self, number: int) -> Fold:
+        """One of the `FOLDS`."""
+
+    def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
+        """A deviation of x as the problem's vectors, with a factor on each ring of frequencies."""
+        return rings.scaled(self.signal(deviation), self.shape, factors)
+
+    @property
+    def parameters(self) -> tuple[NDArray, ...]:
+        """Those of the forward operator that may be learned, each with the vectors first."""
+        return ()
+
+    def with_parameters(self, parameters: tuple[NDArray, ...]) -> Self:
+        """These vectors under the forward operator that has these `parameters`."""
+        return self
+
+    def learn(self, x: Array) -> tuple[NDArray, ...]:
+        """The `parameters` that suit the images `x`."""
+        return self.parameters
