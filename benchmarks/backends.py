@@ -1,6 +1,6 @@
 """Scans under `ImagePrior` on both backends, and the samplers on JAX's default device.
 
-    python benchmarks/backends.py [scans] [samplers]
+    python benchmarks/backends.py [slice] [series] [radial] [samplers]
 
 Each run is timed twice in one process, so only the first compiles. The gap is the relative 2-norm
 distance between the backends' results. Without a GPU, JAX runs on the CPU.
@@ -40,14 +40,15 @@ def radial_scan():
     return xr.Dataset(arrays, attrs={"recon_shape": list(full.shape[1:])})
 
 
-def scans():
+def scans(names):
     cases = {
         "slice": (mmv.mri.example_scan(), None),
         "series": (mmv.mri.example_scan(echoes=8), "echo"),
         "radial": (radial_scan(), None),
     }
     print(f"{'':16}{'Numba, s':>14}{'JAX, s':>14}  gaps")
-    for name, (scan, joint) in cases.items():
+    for name in [name for name in names if name in cases]:
+        scan, joint = cases[name]
         for std in (False, True):
             runs = []
             for backend in ("numba", "jax"):
@@ -59,7 +60,7 @@ def scans():
                 for key in ("image", "image_std")[: 1 + std]
             )
             print(f"{name + ', std' * std:16}{its_times}{others_times}{gaps}", flush=True)
-    del os.environ["MMVDIST_BACKEND"]
+    os.environ.pop("MMVDIST_BACKEND", None)
 
 
 def steps(shape):
@@ -79,7 +80,10 @@ def samplers():
             signal,
         ),
         "Gibbs, 64 × 64": (partial(mmv.sample, large, warmup=100, **short), picture),
-        "ImagePrior, a slice": (partial(mmv.mri.sample, scan, warmup=20, **short), scan["truth"]),
+        "ImagePrior, a slice": (
+            partial(mmv.mri.sample, scan, chains=1, draws=20, warmup=5),
+            scan["truth"],
+        ),
     }
     print(f"{'':24}{'seconds':>14}   error  R-hat")
     for name, (run, truth) in cases.items():
@@ -92,5 +96,7 @@ def samplers():
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", category=mmv.ConvergenceWarning)  # the chains are short
     print(jax.devices()[0].device_kind, "beside", len(os.sched_getaffinity(0)), "cores")
-    for part in sys.argv[1:] or ["scans", "samplers"]:
-        {"scans": scans, "samplers": samplers}[part]()
+    parts = sys.argv[1:] or ["slice", "series", "radial", "samplers"]
+    scans(parts)
+    if "samplers" in parts:
+        samplers()

@@ -73,7 +73,7 @@ def test_a_noisy_photograph(shared, monkeypatch):
     (case,) = draws("denoising")
     problem = mmv.Problem(case.y, case.forward, noise_variance=case.noise_variance)
     x = mmv.solve(problem, mmv.ImagePrior((128, 128)))["x"].values
-    assert error(x.reshape(case.truth.shape), case.truth) < 0.101  # the best simple rival has 0.106
+    assert error(x.reshape(case.truth.shape), case.truth) < 0.062
 
 
 def test_gaps_and_an_offset_with_the_noise_unknown():

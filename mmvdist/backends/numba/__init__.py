@@ -15,6 +15,7 @@ from mmvdist.backends import threads
 from mmvdist.backends.numba import framelet, pixels, pooling, tiles
 from mmvdist.backends.numba.filters import circulant as circulant
 from mmvdist.backends.numba.pixels import gather as gather
+from mmvdist.backends.numba.pixels import scatter_add as scatter_add
 
 
 def asarray(values: NDArray) -> NDArray:
@@ -74,11 +75,6 @@ def blur_along(images: NDArray, width: int, shares: NDArray, times: int) -> NDAr
     out = np.empty(images.shape, images.dtype)
     pooling.blur_along(asarray(images), width, shares, times, out)
     return out
-
-
-def scatter_add(values: NDArray, places: NDArray, images: NDArray) -> NDArray:
-    pixels.scatter_add(values, places, images)
-    return images
 
 
 def multiply(factor: NDArray, image: NDArray, conjugate: bool) -> NDArray:

@@ -1,9 +1,14 @@
 """Products and rearrangements of flat images. A complex one is (part, pixel)."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.backends import threads
 from mmvdist.backends.numba.compiler import kernel
+
+SHARED_SIZE = 2**18  # numbers that are worth handing to another thread
 
 
 @kernel
@@ -33,14 +38,26 @@ def _gather(images: NDArray, places: NDArray, out: NDArray) -> None:
 def gather(images: NDArray, places: NDArray) -> NDArray:
     """`images[:, places]`, for unsigned `places`."""
     out = np.empty((len(images), len(places)), images.dtype)
-    _gather(images, places, out)
+    _by_rows(_gather, images, places, out)
     return out
 
 
 @kernel
-def scatter_add(values: NDArray, places: NDArray, images: NDArray) -> None:
-    """The transpose of `gather`: add `values` to `images[:, places]`, where places may repeat."""
+def _scatter_add(values: NDArray, places: NDArray, images: NDArray) -> None:
     for number in range(len(images)):
         image, own = images[number], values[number]
         for i in range(len(places)):
             image[places[i]] += own[i]
+
+
+def scatter_add(values: NDArray, places: NDArray, images: NDArray) -> NDArray:
+    """The transpose of `gather`: add `values` to `images[:, places]`, where places may repeat."""
+    _by_rows(_scatter_add, values, places, images)
+    return images
+
+
+def _by_rows(move: Callable[..., None], source: NDArray, places: NDArray, target: NDArray) -> None:
+    """Share the rows of both arrays among the threads."""
+    rows = max(SHARED_SIZE // len(places), 1)
+    parts = [slice(first, first + rows) for first in range(0, len(source), rows)]
+    threads.each(lambda part: move(source[part], places, target[part]), parts)

@@ -1,8 +1,10 @@
 """The change of basis across a series' vectors, with eight tiles in the lanes of a register."""
 
+from typing import Any
+
 from numpy.typing import NDArray
 
-from mmvdist.backends.numba.compiler import kernel
+from mmvdist.backends.numba.compiler import formula, kernel
 from mmvdist.backends.numba.lanes import LANES, load, store, zeros
 
 
@@ -10,23 +12,31 @@ from mmvdist.backends.numba.lanes import LANES, load, store, zeros
 def mix(bases: NDArray, transpose: bool, values: NDArray, out: NDArray) -> None:
     """out[c] = Σ_k bases[c, k] · values[k], for each pixel of each tile.
 
-    Four pixels go at once, so that no sum waits for its own last term.
+    Two rows and four pixels go at once, so that each number that is loaded serves several sums.
     """
     count, tiles, size = len(bases), bases.shape[2], values.shape[1]
     row_step, column_step = (tiles, count * tiles) if transpose else (count * tiles, tiles)
     for tile in range(0, tiles, LANES):
         for at in range(tile, size, 4 * tiles):
-            for c in range(count):
-                first = second = third = fourth = zeros(out)
+            for c in range(0, count, 2):
+                below, zero = min(c + 1, count - 1), zeros(out)
+                upper = lower = zero, zero, zero, zero
                 for k in range(count):
-                    entry = load(bases, c * row_step + k * column_step + tile)
-                    source = k * size + at
-                    first = first + entry * load(values, source)
-                    second = second + entry * load(values, source + tiles)
-                    third = third + entry * load(values, source + 2 * tiles)
-                    fourth = fourth + entry * load(values, source + 3 * tiles)
-                target = c * size + at
-                store(out, target, first)
-                store(out, target + tiles, second)
-                store(out, target + 2 * tiles, third)
-                store(out, target + 3 * tiles, fourth)
+                    pixels, column = _load(values, k * size + at, tiles), k * column_step + tile
+                    upper = _add_multiple(upper, load(bases, c * row_step + column), pixels)
+                    lower = _add_multiple(lower, load(bases, below * row_step + column), pixels)
+                for place in range(4):
+                    store(out, c * size + at + place * tiles, upper[place])
+                    store(out, below * size + at + place * tiles, lower[place])
+
+
+@formula
+def _load(values: NDArray, at: int, step: int) -> tuple:
+    first, second = load(values, at), load(values, at + step)
+    return first, second, load(values, at + 2 * step), load(values, at + 3 * step)
+
+
+@formula
+def _add_multiple(sums: tuple, factor: Any, terms: tuple) -> tuple:
+    (a, b, c, d), (p, q, r, s) = sums, terms
+    return a + factor * p, b + factor * q, c + factor * r, d + factor * s

@@ -38,9 +38,9 @@ class Tiling(NamedTuple):
         return TILE, (TILE + 2) * tiles, tiles
 
     def on_blocks(self, images: Array) -> Array:
-        """(block, image, entry), from (image, pixel)."""
-        backend = backends.of(images)
-        return backend.each(lambda places: backend.gather(images, places), self.inner)
+        """(block, ..., entry), from (..., pixel)."""
+        flat = backends.of(images).gather(images.reshape(-1, images.shape[-1]), self.inner.ravel())
+        return namespace(flat).moveaxis(flat.reshape(*images.shape[:-1], *self.inner.shape), -2, 0)
 
     def on_pixels(self, values: Array) -> Array:
         """(..., pixel), from (..., block, entry)."""
@@ -135,9 +135,9 @@ class Components:
 
         def of_block(bases: Array, normal: Array, white: Array, weights: Array) -> Array:
             # Rounding errors decide an eigenvector's sign. Mixed noise is as white, and ignores it.
-            white = white.astype(bases.dtype)
-            mixed = backend.each(lambda band: backend.mix(bases, band, False), white)
-            return backend.synthesise(weights**0.5 * mixed, normal, *self.tiling.layout)
+            mixed = backend.mix(bases, white.reshape(len(bases), -1).astype(bases.dtype), False)
+            bands = weights**0.5 * mixed.reshape(len(bases), len(weights), -1).swapaxes(0, 1)
+            return backend.synthesise(backend.asarray(bands), normal, *self.tiling.layout)
 
         return self._add_up(of_block, total, white, weights)
 
@@ -148,12 +148,9 @@ class Components:
         def unmixed(bases: Array, *items: Array) -> Array:
             return backend.mix(bases, of_block(bases, *items), True)
 
-        def add(blocks: Array, own: Array) -> Array:
-            images = own.reshape(len(blocks), -1)
-            return backend.scatter_add(blocks, places, images).reshape(own.shape)
-
         found = backend.each(unmixed, self.bases, self.normals, *arrays, axis=1)
-        return backend.each(add, found.reshape(len(total), -1, len(places)), total)
+        blocks, images = (each.reshape(len(found), -1) for each in (found, total))
+        return backend.scatter_add(blocks, places, images).reshape(total.shape)
 
     def preconditioner(self, of_images: Array, of_components: Array) -> LinearMap:
         """Jacobi's in the components, for a matrix with a diagonal term in each of the bases."""

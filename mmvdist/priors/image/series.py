@@ -98,32 +98,35 @@ def learn(x: Array, draw: Array, shape: Shape, floor: float, least_trust: float)
     own, gradients = own_frame(x, draw, shape, floor)
     edges, tiling = Edges.of(gradients, width), tiling_of(gradients.shape[1], width)
     x, draw = (each.reshape(vectors * parts, -1) for each in (x, draw))
-    components = Components(tiling, local_bases(x, parts, tiling), tiling.on_blocks(edges.normal))
+    normals = backend.asarray(tiling.on_blocks(edges.normal))
+    components = Components(tiling, local_bases(x, parts, tiling), normals)
 
     def by_component(images: Array) -> Array:
         bands = components.coefficients(images, axis=2)
         return bands.reshape(BANDS, vectors, parts, *tiling.inner.shape).swapaxes(0, 1)
 
-    def of_component(mean: Array, deviation: Array, rival: Array) -> tuple[Array, Array]:
+    def of_component(mean: Array, deviation: Array, rival: Array) -> tuple[Array, ...]:
         energy, variance = (tiling.on_pixels(bands) ** 2 for bands in (mean, deviation))
         weights = edges.weights(energy, variance, floor)
-        return weights, xp.tensordot(SHARES, xp.log(weights / rival), 1)
+        logs = xp.tensordot(SHARES, xp.log(weights / rival), 1)
+        return (
+            tiling.on_blocks(weights),
+            framelet.diagonal(weights, width)[None, None],
+            logs[None, None],
+        )
 
-    mixed, logs = backend.each(of_component, by_component(x), by_component(draw), own.own_weights)
-    advantage = backend.blur(logs.mean((0, 1))[None], width, (1, 2, 4, 8))[0]
+    bands = by_component(x), by_component(draw)
+    mixed, diagonal, logs = backend.each(of_component, *bands, own.own_weights, axis=2)
+    advantage = backend.blur(logs.reshape(len(x), -1).mean(0, keepdims=True), width, (1, 2, 4, 8))[
+        0
+    ]
     power = xp.einsum("ip,ip->p", x, x)
     overall = ratio(dot(power, advantage), power.sum())
     share = ((overall - BY_CHANCE) / (BEYOND_DOUBT - BY_CHANCE)).clip(LEAST_SHARE, 1)
     trust = (advantage * share).clip(least_trust, MOST_TRUST)
-
-    def on_block(places: Array, factor: Array) -> Array:
-        found = backend.gather(mixed.reshape(-1, len(trust)), places)
-        found *= factor
-        return found.reshape(vectors, BANDS, parts, -1).swapaxes(0, 1).reshape(BANDS, len(x), -1)
-
-    on_blocks = backend.each(on_block, tiling.inner, trust[tiling.inner] * tiling.is_inside)
-    diagonal = backend.each(lambda weights: framelet.diagonal(weights, width), mixed) * trust
-    own_weights = own.own_weights
-    own_weights *= 1 - trust  # in place, since these are the largest arrays of a round
+    # In place, since these are the largest arrays of a round.
+    own_weights, mixed = own.own_weights, mixed.reshape(len(mixed), BANDS, len(x), -1)
+    own_weights *= 1 - trust
+    mixed *= (trust[tiling.inner] * tiling.is_inside)[:, None, None]
     own = own.with_weights((own_weights,))
-    return SeriesFrame(own, components, on_blocks, diagonal.reshape(x.shape))
+    return SeriesFrame(own, components, mixed, diagonal.reshape(x.shape) * trust)
