@@ -1,6 +1,6 @@
 """Scans under `ImagePrior` on both backends, and the samplers on JAX's default device.
 
-    python benchmarks/backends.py [slice] [series] [radial] [samplers]
+    python benchmarks/backends.py [slice] [series] [radial] [gibbs] [nuts] [chain]
 
 Each run is timed twice in one process, so only the first compiles. The gap is the relative 2-norm
 distance between the backends' results. Without a GPU, JAX runs on the CPU.
@@ -70,7 +70,7 @@ def steps(shape):
     return mmv.Problem(y, None, ops.Difference(shape), 0.05**2), truth
 
 
-def samplers():
+def samplers(names):
     (small, signal), (large, picture), scan = steps((40,)), steps((64, 64)), mmv.mri.example_scan()
     short = {"chains": 2, "draws": 100}
     cases = {
@@ -80,13 +80,15 @@ def samplers():
             signal,
         ),
         "Gibbs, 64 × 64": (partial(mmv.sample, large, warmup=100, **short), picture),
-        "ImagePrior, a slice": (
+        "Chain of a slice": (
             partial(mmv.mri.sample, scan, chains=1, draws=20, warmup=5),
             scan["truth"],
         ),
     }
     print(f"{'':24}{'seconds':>14}   error  R-hat")
     for name, (run, truth) in cases.items():
+        if not any(name.lower().startswith(wanted) for wanted in names):
+            continue
         tree, times = twice(run)
         mean = tree["image"] if "image" in tree else tree["summary/x_mean"].mean("vector")
         error = np.linalg.norm(mean.values - truth) / np.linalg.norm(truth)
@@ -96,7 +98,6 @@ def samplers():
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", category=mmv.ConvergenceWarning)  # the chains are short
     print(jax.devices()[0].device_kind, "beside", len(os.sched_getaffinity(0)), "cores")
-    parts = sys.argv[1:] or ["slice", "series", "radial", "samplers"]
+    parts = sys.argv[1:] or ["slice", "series", "radial", "gibbs", "nuts", "chain"]
     scans(parts)
-    if "samplers" in parts:
-        samplers()
+    samplers(parts)

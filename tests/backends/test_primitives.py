@@ -7,6 +7,7 @@ import pytest
 
 from mmvdist.backends import jax as in_jax
 from mmvdist.backends import numba as in_numba
+from mmvdist.precision import precision
 
 rng = np.random.default_rng(0)
 HEIGHT, WIDTH = 11, 13  # no multiple of a register
@@ -43,6 +44,7 @@ ARGUMENTS = {
 X = normal(2, 2, 2, PIXELS)
 
 
+@precision(np.float32)
 def run(backend, name):
     arguments = [
         backend.asarray(a.copy()) if isinstance(a, np.ndarray) else a for a in ARGUMENTS[name]

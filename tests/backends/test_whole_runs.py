@@ -58,6 +58,7 @@ def test_an_unknown_backend_is_refused_with_the_choices(monkeypatch):
 
 
 def test_the_result_does_not_depend_on_the_cores(monkeypatch):
+    monkeypatch.setenv("MMVDIST_BACKEND", "numba")  # a GPU adds up in no fixed order
     results = []
     for cores in (1, 3):
         monkeypatch.setattr("mmvdist.engine.resources.cores", lambda cores=cores: cores)

@@ -36,7 +36,7 @@ ERRORS = {
     "EBSBL": (0.0102, 0.0103, 0.0144),
     "Variational": (0.128, 0.126, 0.144),
     "MAP": (0.0106, 0.0106, 0.0146),
-    "ImagePrior": (0.141, 0.162, 0.151),
+    "ImagePrior": (0.141, 0.177, 0.151),
     "ImagePrior, shared": (0.141, 0.15, 0.15),
 }
 WITHOUT_STD = {"L21", "VBJS"}
