@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.arrays import Scalar, Shape
 from mmvdist.noise.level import Noise
+from mmvdist.noise.model import Whitening
 from mmvdist.parameters import check_count, check_positive
 
 VECTOR = "vector"
@@ -92,6 +93,7 @@ class ProblemInfo:
     coupled: bool = False  # the vectors are stacked or rotated
     exact: bool = False  # solves are direct
     in_data_space: bool = False  # all groups suit `linalg.data_space`
+    banded: bool = False  # all groups suit `linalg.banded`
     tolerance: float = 0.0  # that of the stage that is running
     round: int = 0
 
@@ -186,6 +188,8 @@ class Result(NamedTuple):
             and the caller gets them as a `ReliabilityWarning`.
         residuals: From a worker, sums over y − F x that the engine checks. The default
             `local_result` gives them.
+        whitening: From a worker, what it has learned of its group's noise. All later stages get
+            the group with that noise made white.
     """
 
     variables: Mapping[str, Output] = {}
@@ -194,6 +198,7 @@ class Result(NamedTuple):
     statistics: State = None
     doubts: tuple[str, ...] = ()
     residuals: State = None
+    whitening: Whitening | None = None
 
     def adding(self, **values: Any) -> "Result":
         """With more variables, given as `Output`, and attributes, given as plain values."""

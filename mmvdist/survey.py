@@ -29,6 +29,7 @@ class Survey(NamedTuple):
     unknowns: Sum[int] = 0
     single: Max[bool] = False  # the data have single precision
     needs_own_space: Max[bool] = False  # it does not suit `linalg.data_space`
+    has_wide_rows: Max[bool] = False  # it does not suit `linalg.banded`
     # `ProblemInfo`, with the arguments that any one group shows.
     layout: Same[partial[ProblemInfo] | None] = None
 
@@ -72,6 +73,7 @@ class Survey(NamedTuple):
             measurements=self.measurements,
             noise_variance=noise_variance / y_scale**2 if is_stated else None,
             in_data_space=not self.needs_own_space,
+            banded=not self.has_wide_rows,
             y_scale=y_scale,
             x_scale=y_scale if 1 / GAIN_LIMIT < gain < GAIN_LIMIT else y_scale / gain,
         )

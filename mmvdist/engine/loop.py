@@ -17,6 +17,7 @@ from mmvdist.engine.storage.pieces import Piece, as_pieces, write, write_whole_f
 from mmvdist.engine.storage.run_spec import changed_inputs
 from mmvdist.messages import Result, Round, Stage, State
 from mmvdist.methods.base import Shared
+from mmvdist.methods.noise.stages import stages_of
 from mmvdist.precision import precision
 from mmvdist.reductions import on_host
 
@@ -65,7 +66,7 @@ class _Loop:
         totals = shards.answer("survey").statistics
         may_be_zero, self.single = job.method._takes_zero_data, totals.single
         self.info = totals.info(job.vectors, job.options, job.entry, may_be_zero)
-        self.stages = job.method.stages(self.info)
+        self.stages = stages_of(job.method, self.info)
         shards.answer("normalise", self.info)
         self.position = Position(ProblemStatus(totals.inputs()), job.method.state_version)
         self.shared: State = Shared()
@@ -100,11 +101,14 @@ class _Loop:
                 position.stage, position.round = position.stage + 1, 0
             statistics = self._ask("local_result", self.shared)
             self._keep(self.job.method.global_result(self.info, self.shared, statistics))
+        position.status.parameters.setdefault("noise_model", "white")
         checkpoints.save_status(self.job, position.status)
         return JobResult(position.status, self.pieces)
 
     def _run_stage(self, stage: Stage) -> None:
         position = self.position
+        if not position.round and not stage.method._is_needed(self.info, self.shared):
+            return
         self.info = replace(self.info, tolerance=stage.tolerance or 0.0)
         self.shards.answer("enter_stage", position.stage)
         if not position.round:

@@ -15,11 +15,15 @@ from mmvdist.engine.storage.pieces import Piece, as_pieces, write_whole_files
 from mmvdist.errors import InputError, RunError
 from mmvdist.io.store.location import Location
 from mmvdist.messages import ProblemInfo, Result, State
+from mmvdist.methods.noise.stages import stages_of
+from mmvdist.noise.model import Whitening
 from mmvdist.outputs import AnyGroup
 from mmvdist.precision import precision
 from mmvdist.problem.batch import Batch, Vectors
 from mmvdist.reductions import on_host, reduce
 from mmvdist.survey import Survey
+
+WHITENING = "_whitening"  # its name in a checkpoint, which no field of a named tuple can have
 
 
 class Answer(NamedTuple):
@@ -59,6 +63,7 @@ class Shard:
         self.job, self.selected, self.vectors = job, selected, vectors
         self.groups: Sequence[AnyGroup] = []
         self.states: list[State] = []
+        self.whitenings: list[Whitening | None] = []  # once a stage has learned the noise's model
 
     @classmethod
     def of(cls, batch: Batch, job: Job, vectors: range | None = None) -> "Shard":
@@ -107,7 +112,7 @@ class Shard:
         return combine(map(Answer, [Survey(hashes), *surveys]))
 
     def normalise(self, info: ProblemInfo) -> None:
-        self.info, self.stages = info, self.job.method.stages(info)
+        self.info, self.stages = info, stages_of(self.job.method, info)
         self.spans = [range(group.index[0], group.index[-1] + 1) for group in self.groups]
         with precision(info.dtype):
             self.groups = [group.normalised(info) for group in self.groups]
@@ -117,7 +122,11 @@ class Shard:
         stage = self.stages[number]
         self.method, self.info = stage.method, replace(self.info, tolerance=stage.tolerance or 0.0)
         with precision(self.info.dtype):
-            self.prepared = [self.method.prepare(self.info, group) for group in self.groups]
+            pairs = zip(self.groups, self.whitenings, strict=True)
+            white = (
+                group.whitened(whitening) if whitening else group for group, whitening in pairs
+            )
+            self.prepared = [self.method.prepare(self.info, group) for group in white]
 
     def init_local(self, shared: State) -> Answer:
         return self._each(self.method.init_local, self.info, shared)
@@ -138,6 +147,7 @@ class Shard:
             self.states[place], result = hook(info, group, local, shared)
             if not isinstance(result, Result):
                 return Answer(on_host(result))
+            self.whitenings[place] = result.whitening or self.whitenings[place]
             pieces = as_pieces(result.variables, self.job, self.single, self.spans[place].start)
             statistics, attributes = on_host((result.statistics, result.attributes))
             verdict = result.warnings, result.doubts, result.residuals
@@ -148,10 +158,14 @@ class Shard:
 
     def save(self, folder: Location) -> None:
         self.job.check_store()
-        for span, state in zip(self.spans, self.states, strict=True):
-            checkpoints.save_local(folder, span, states.flatten(state, self.method.Local))
+        for span, state, whitening in zip(self.spans, self.states, self.whitenings, strict=True):
+            arrays = states.flatten(state, self.method.Local)
+            arrays |= states.flatten(whitening, Whitening, WHITENING)
+            checkpoints.save_local(folder, span, arrays)
 
     def restore(self, folder: Location | None, stage: int = 0) -> None:
         """Take up that stage's states from `folder`, or with None drop all states."""
         arrays = [checkpoints.load_local(folder, span) if folder else {} for span in self.spans]
-        self.states = [states.unflatten(own, self.stages[stage].method.Local) for own in arrays]
+        self.whitenings = [states.unflatten(own, Whitening, WHITENING) for own in arrays]
+        rest = [{k: v for k, v in own.items() if not k.startswith(WHITENING)} for own in arrays]
+        self.states = [states.unflatten(own, self.stages[stage].method.Local) for own in rest]

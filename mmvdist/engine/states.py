@@ -26,14 +26,14 @@ def for_workers(state: State) -> State:
     return type(state)(*fields)
 
 
-def flatten(state: State, kind: type) -> dict[str, NDArray]:
+def flatten(state: State, kind: type, name: str = "") -> dict[str, NDArray]:
     """The arrays of a state of the type `kind`, under names such as "search.strength"."""
     if not isinstance(state, (get_origin(kind) or kind) | None):
         raise InputError(
             f"a method returned a {type(state).__name__} as its state, not a {kind.__name__}: "
             "set its class attributes Local and Shared to the named tuples that it uses"
         )
-    return dict(_named_arrays(state, ""))
+    return dict(_named_arrays(state, name))
 
 
 def _named_arrays(state: State, name: str) -> Iterator[tuple[str, NDArray]]:

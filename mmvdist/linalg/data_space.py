@@ -7,6 +7,7 @@ far longer than the whole run.
 """
 
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
@@ -77,26 +78,37 @@ class DataSpace(Group):
         mean = (whitener @ self.white_y).mT @ (whitener @ self.white_matrices).conj()
         return theta * mean.reshape(-1, *theta.shape)
 
-    def spread(self, theta: NDArray, noise_factor: float) -> Spread:
+    def residual_shares(self, theta: NDArray, noise_factor: float) -> NDArray:
+        """1 minus the leverage of each measurement. It broadcasts to the data."""
+        shares = noise_factor * np.sum(abs(self._whitener(theta, noise_factor)) ** 2, 1)
+        return shares.reshape(len(shares), -1, *self.forward.out_shape).mean(1)
+
+    def deviations(self, theta: NDArray, noise_factor: float) -> Callable[[int], NDArray]:
         """A draw of x − mean is the mean's error, for a signal and noise drawn from the model."""
         whitener = self._whitener(theta, noise_factor)
         columns, flat = whitener @ self.white_matrices, theta.ravel()
         distinct, measurements, unknowns = columns.shape
         shape = (unknowns + measurements, 2 if np.iscomplexobj(self.white_y) else 1)
 
-        def draw(number: int) -> tuple[NDArray, float]:
+        def draw(number: int) -> NDArray:
             seeds = [(vector, number) for vector in np.asarray(self.index).tolist()]
             parts = np.stack([np.random.default_rng(seed).normal(size=shape) for seed in seeds])
             white = np.reshape(from_parts(parts, -1), (distinct, -1, shape[0]))
             x, noise = white[..., :unknowns] * np.sqrt(flat), white[..., unknowns:]
             data = x @ columns.mT + math.sqrt(noise_factor) * noise @ whitener.mT
-            return self.signal(x - flat * (data @ columns.conj())), 0.0
+            return (x - flat * (data @ columns.conj())).reshape(-1, *theta.shape)
+
+        return draw
+
+    def spread(self, theta: NDArray, noise_factor: float) -> Spread:
+        deviation, flat = self.deviations(theta, noise_factor), theta.ravel()
 
         def variance() -> NDArray:
+            columns = self._whitener(theta, noise_factor) @ self.white_matrices
             left = (flat - flat**2 * np.sum(abs(columns) ** 2, 1)).clip(0)
             return self.signal_variance(np.repeat(left, self.white_y.shape[2], 0))
 
-        return Spread(draw, variance)
+        return Spread(lambda number: (self.signal(deviation(number)), 0.0), variance)
 
 
 def _squares(matrices: NDArray) -> NDArray:

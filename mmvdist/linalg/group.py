@@ -15,9 +15,12 @@ from numpy.typing import ArrayLike, NDArray
 from mmvdist.arrays import DENSE_LIMIT, Array, Shape, ratio, squared
 from mmvdist.checks import residuals
 from mmvdist.checks.residuals import Checks, Residuals
+from mmvdist.linalg.layout import is_banded
 from mmvdist.messages import ProblemInfo
 from mmvdist.noise.level import KNOWN, UNKNOWN, Noise
+from mmvdist.noise.model import Whitening
 from mmvdist.operators.base import Operator
+from mmvdist.operators.whitened import Whitened
 from mmvdist.outputs import Outputs
 from mmvdist.survey import Survey
 
@@ -126,6 +129,7 @@ class Group(eqx.Module):
             components=self.components,
             unknowns=self.count * math.prod(self.forward.in_shape) * (1 if self.real else 2),
             needs_own_space=not self._suits_data_space(),
+            has_wide_rows=not is_banded(self),
             layout=layout,
         )
 
@@ -154,6 +158,24 @@ class Group(eqx.Module):
         offset = None if self.offset is None else self.offset / info.x_scale
         group = replace(self, y=y, noise_variance=variance, forward=forward, offset=offset)
         return replace(jax.device_put(group), outputs=self.outputs, checks=self.checks)
+
+    def whitened(self, whitening: Whitening) -> "Group":
+        """W y = W F x + white noise, for the W that `whitening` describes."""
+        scales, lags, previous = whitening.arrays(self.measured())
+        real_type = np.finfo(self.y.dtype).dtype
+        arrays = scales.astype(real_type), lags.astype(real_type), previous
+        own = self.own_forward or whitening.weights is not None
+        forward = jax.tree.map(np.asarray, self.forward)
+        if own and not self.own_forward:
+            forward = jax.tree.map(lambda a: np.broadcast_to(a, (self.count, *a.shape)), forward)
+        white = Whitened(forward, *(array if own else array[0] for array in arrays))
+        y, alike = white.whiten(np.asarray(self.y)), self.alike and not own
+        return self.extended(Group, y=y, forward=white, own_forward=own, alike=alike)
+
+    def measured(self) -> NDArray:
+        """A mask of the data that were measured. If all vectors have the same, it has just one."""
+        mask = np.asarray(jax.tree.map(np.asarray, self.forward).measured())
+        return np.broadcast_to(mask, self.y.shape if self.own_forward else (1, *self.y.shape[1:]))
 
     @property
     def count(self) -> int:
@@ -278,13 +300,14 @@ class Group(eqx.Module):
         """The sums over y − F x, for the problem's vectors `signal` without any offset."""
         if self.rotation is not None:
             signal = np.tensordot(np.linalg.inv(self.rotation), signal, 1)
-        x, y = signal.reshape(self.count, *self.forward.in_shape), np.asarray(self.y)
-        # A matrix is applied by NumPy, since compiling would take longer than many a run.
+        fitted = self.fitted(signal.reshape(self.count, *self.forward.in_shape))
+        return residuals.sums(np.asarray(self.y), fitted, np.asarray(self.noise_variance))
+
+    def fitted(self, x: NDArray) -> NDArray:
+        """F x on the host. NumPy applies a matrix, since compiling takes longer than many a run."""
         if (matrix := self.matrices()) is None:
-            fitted = np.asarray(self.measure(x.astype(np.result_type(x, y.real))))
-        else:
-            fitted = (x.reshape(len(matrix), -1, matrix.shape[-1]) @ matrix.mT).reshape(y.shape)
-        return residuals.sums(y, fitted, np.asarray(self.noise_variance))
+            return np.asarray(self.measure(x.astype(np.result_type(x, self.y.real.dtype))))
+        return (x.reshape(len(matrix), -1, matrix.shape[-1]) @ matrix.mT).reshape(self.y.shape)
 
     def with_offset(self, signal: Array) -> Array:
         """The problem's vectors `signal`, with any `offset` added back."""

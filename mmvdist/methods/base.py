@@ -34,6 +34,10 @@ class Rounds(Settings):
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         return [info.stage(self, 1e-6 if info.exact else 1e-4, 1000)]
 
+    def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
+        """Whether its stage runs, after those that have left `shared`."""
+        return True
+
     def prepare(self, info: ProblemInfo, group: AnyGroup) -> AnyGroup:
         return group
 

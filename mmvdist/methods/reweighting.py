@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Array, Scalar, change, squared
 from mmvdist.errors import InputError
 from mmvdist.linalg import variances
+from mmvdist.linalg.banded import Banded, BandedGaussian
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.data_space import DataSpace
 from mmvdist.linalg.gaussian import Gaussian, is_direct
@@ -137,16 +138,26 @@ def gaussian_result(
 
 
 def gaussian_spread(group: Group, weights: Array, noise_factor: float) -> Spread:
+    if isinstance(group, Banded):
+        return BandedGaussian(group, weights, noise_factor).spread()
+
     def draw(number: int) -> tuple[NDArray, Scalar]:
-        white = WhiteNoise.signs(group, number, is_probe=False)
-        deviation, residual = _deviation(group, white, weights, noise_factor)
-        return group.signal(deviation), residual / DRAW_ACCURACY.tolerance
+        found, residual = deviation(group, number, weights, noise_factor)
+        return group.signal(found), residual / DRAW_ACCURACY.tolerance
 
     def variance() -> NDArray:
         total = group.signal_variance(_variance(group, weights, noise_factor))
         return total / (1 if group.real else 2)
 
     return Spread(draw, variance if is_direct(group) else None)
+
+
+def deviation(
+    group: Group, number: int, weights: Array, noise_factor: float
+) -> tuple[Array, Array]:
+    """The draw of x − mean that has this `number`, and the residual of its solve."""
+    white = WhiteNoise.signs(group, number, is_probe=False)
+    return _deviation(group, white, weights, noise_factor)
 
 
 @jax.jit

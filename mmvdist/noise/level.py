@@ -11,19 +11,21 @@ EXACT = 1e-6  # and below this, the data count as exact
 
 @dataclass(frozen=True)
 class Noise:
-    """White noise, whose variances are those that the groups state, times one noise factor.
+    """Noise whose variances are those that the groups state, times one noise factor.
 
     Attributes:
         is_stated: Whether the groups' variances say anything. If not, they are all 1.
         least: The least noise factor.
         most: The largest one.
         largest_step: A round multiplies or divides the factor by at most this.
+        model: The `noise_model` that the user has asked for.
     """
 
     is_stated: bool
     least: float
     most: float
     largest_step: float = math.inf
+    model: str = "white"
 
     @property
     def is_learned(self) -> bool:

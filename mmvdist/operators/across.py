@@ -8,6 +8,7 @@ import numpy as np
 from mmvdist.arrays import Array, Shape, squared
 from mmvdist.operators.algebra import Joined
 from mmvdist.operators.base import Operator
+from mmvdist.operators.sparse import Sparse, from_entries
 
 
 class SideBySide(Joined, kind="side_by_side"):
@@ -26,6 +27,12 @@ class SideBySide(Joined, kind="side_by_side"):
     def diagonal(self, weights: Array) -> Array:
         diagonals = [part.diagonal(piece) for part, piece in self._paired(weights)]
         return jnp.stack([jnp.broadcast_to(each, self.in_shape[1:]) for each in diagonals])
+
+    def _sparse(self, count: int) -> "Sparse | None":
+        from scipy.sparse import block_diag
+
+        blocks = [block for part in self.parts if (block := part._sparse(count)) is not None]
+        return block_diag(blocks, format="csr") if len(blocks) == len(self.parts) else None
 
 
 class Mixed(Operator, kind="mixed"):
@@ -62,3 +69,11 @@ class Mixed(Operator, kind="mixed"):
 
     def leverage(self) -> np.ndarray:
         return self.inner.parts[0].leverage()
+
+    def _sparse(self, count: int) -> "Sparse | None":
+        if (inner := self.inner._sparse(count)) is None:
+            return None
+        places = np.arange(inner.shape[0]).reshape(self.out_shape[0], -1).T  # (entry, vector)
+        entries = np.broadcast_arrays(self.matrices, places[:, :, None], places[:, None])
+        values, rows, columns = (each.ravel() for each in entries)
+        return from_entries(values, rows, columns, (places.size, places.size), count) @ inner

@@ -11,6 +11,7 @@ from mmvdist.arrays import Array, LinearMap, Mask, SameArray, Shape, add
 from mmvdist.errors import InputError
 from mmvdist.operators.base import Operator, common_shape, reshaped
 from mmvdist.operators.conversion import as_operator
+from mmvdist.operators.sparse import Sparse, one_above_another, with_rows_scaled
 
 
 class Masked(Operator, kind="masked"):
@@ -45,6 +46,10 @@ class Masked(Operator, kind="masked"):
     def _matrix(self) -> Array | None:
         inner = self.inner._matrix()
         return None if inner is None else inner * self.mask.reshape(*inner.shape[:-1], 1)
+
+    def _sparse(self, count: int) -> "Sparse | None":
+        inner = self.inner._sparse(count)
+        return None if inner is None else with_rows_scaled(inner, self.mask)
 
 
 class Joined(Operator):
@@ -122,6 +127,12 @@ class Stack(Joined, kind="stack"):
         """An empty basis if some part has no null space. Otherwise the null space is unknown."""
         kernels = (part.kernel() for part in self.parts)
         return next((basis for basis in kernels if basis is not None and not len(basis)), None)
+
+    def _sparse(self, count: int) -> "Sparse | None":
+        if count > 1:
+            return None
+        blocks = [block for part in self.parts if (block := part._sparse(1)) is not None]
+        return one_above_another(*blocks) if len(blocks) == len(self.parts) else None
 
 
 def unflatten(values: Any, shapes: Sequence[Shape]) -> list[Any]:

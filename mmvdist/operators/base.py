@@ -13,6 +13,7 @@ import numpy as np
 from mmvdist import operators
 from mmvdist.arrays import Array, LinearMap, Shape, signs, squared
 from mmvdist.errors import InputError
+from mmvdist.operators.sparse import Sparse, with_rows_scaled
 from mmvdist.parameters import as_numbers
 from mmvdist.precision import precision, working_dtype
 
@@ -129,6 +130,10 @@ class Operator(eqx.Module):
         """The dense matrix, if the operator holds one. Any axis before its two counts vectors."""
         return None
 
+    def _sparse(self, count: int) -> "Sparse | None":
+        """The sparse matrix, if it may be banded: a block for each of `count` stacked operators."""
+        return None
+
     @property
     def _runs_users_code(self) -> bool:
         parts = jax.tree.leaves(vars(self), is_leaf=lambda field: isinstance(field, Operator))
@@ -240,6 +245,10 @@ class Scaled(Operator, kind="scaled"):
         inner = self.inner._matrix()
         return None if inner is None else inner * self.factor[..., None, None]
 
+    def _sparse(self, count: int) -> "Sparse | None":
+        inner = self.inner._sparse(count)
+        return None if inner is None else with_rows_scaled(inner, self.factor)
+
 
 class Reshaped(Operator, kind="reshaped"):
     """The operator `inner`, with its input and output reshaped in C order."""
@@ -266,6 +275,9 @@ class Reshaped(Operator, kind="reshaped"):
 
     def _matrix(self) -> Array | None:
         return self.inner._matrix()
+
+    def _sparse(self, count: int) -> "Sparse | None":
+        return self.inner._sparse(count)
 
 
 def reshaped(operator: Operator, in_shape: Shape, out_shape: Shape | None = None) -> Operator:
@@ -312,6 +324,10 @@ class Product(Operator, kind="product"):
 
     def measured(self) -> Array:
         return self.outer.measured()
+
+    def _sparse(self, count: int) -> "Sparse | None":
+        outer, inner = self.outer._sparse(count), self.inner._sparse(count)
+        return None if outer is None or inner is None else outer @ inner
 
 
 def apply_each(operator: Operator, arrays: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from mmvdist.arrays import Array, LinearMap, SameArray, Shape, ShapeLike, add
 from mmvdist.errors import InputError
 from mmvdist.operators.algebra import unflatten
 from mmvdist.operators.base import Operator, Scaled
+from mmvdist.operators.sparse import Sparse, from_entries
 from mmvdist.parameters import as_shape
 
 
@@ -116,6 +117,14 @@ class Difference(Operator, kind="difference"):
         grids = [np.linspace(-1, 1, n) for n in self.in_shape]
         polynomials = [legvander(grid, min(self.order, len(grid)) - 1).T for grid in grids]
         return reduce(np.kron, polynomials).reshape(-1, *self.in_shape)
+
+    def _sparse(self, count: int) -> "Sparse | None":
+        if len(self.in_shape) > 1:
+            return None
+        taps = np.diff(np.eye(self.order + 1), self.order, axis=0)[0]
+        rows, shifts = np.indices((self.out_shape[0], len(taps))).reshape(2, -1)
+        shape = self.out_shape[0], self.in_shape[0]
+        return from_entries(taps[shifts], rows, rows + shifts, shape, count)
 
 
 class PolynomialAnnihilation(Scaled, kind="polynomial_annihilation"):

@@ -1,5 +1,6 @@
 """Explicit matrices: the identity, dense and sparse."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from mmvdist.arrays import Array, ShapeLike, squared
 from mmvdist.errors import InputError
 from mmvdist.operators.base import Isometry, Operator
+from mmvdist.operators.sparse import Sparse, from_entries, identity
 from mmvdist.parameters import as_numbers, as_shape
 
 
@@ -42,6 +44,9 @@ class Identity(Isometry, kind="identity"):
 
     def gain(self) -> float:
         return 1.0
+
+    def _sparse(self, count: int) -> Sparse:
+        return identity(count * math.prod(self.in_shape))
 
 
 class Matrix(Operator, kind="matrix"):
@@ -96,3 +101,7 @@ class SparseMatrix(Operator, kind="sparse_matrix"):
     def diagonal(self, weights: Array) -> Array:
         terms = squared(self.values) * jnp.broadcast_to(weights, self.out_shape)[self.rows]
         return jnp.zeros(self.in_shape, terms.dtype).at[self.columns].add(terms)
+
+    def _sparse(self, count: int) -> Sparse:
+        shape = self.out_shape[0], self.in_shape[0]
+        return from_entries(self.values, self.rows, self.columns, shape, count)

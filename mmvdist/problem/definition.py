@@ -13,12 +13,13 @@ from mmvdist.arrays import DENSE_LIMIT, Shape
 from mmvdist.checks.operators import check_common_kernel, check_finite, kernel
 from mmvdist.errors import InputError
 from mmvdist.messages import VECTOR, signal_dims
+from mmvdist.noise.model import NOISE_MODELS
 from mmvdist.noise.whitening import inverse_root, whitener_of
 from mmvdist.notices import warn
 from mmvdist.operators import Convolution, Identity, Operator
 from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.foreign import Foreign
-from mmvdist.parameters import as_numbers
+from mmvdist.parameters import as_numbers, check_choice
 from mmvdist.problem.arguments import (
     as_list,
     as_operators,
@@ -53,6 +54,9 @@ class Problem(BaseProblem):
         noise_covariance: Of the measured entries within a vector: a matrix, or one a vector.
         vector_covariance: Of the noise across vectors: an L × L matrix. Those of the last three
             arguments that are given multiply, and any one of them makes the noise known.
+        noise_model: "white", "student" for noise with outliers, or "autoregressive" for noise that
+            is correlated along the data's last axis. Under "auto", `Evidence` takes the noise as
+            white if it is known, and otherwise unless the data clearly favour another model.
         real: Ask for a real x from complex data.
         vector_dim: The dimension of a DataArray that counts the vectors.
         data_dims: The dimensions of one vector of a DataArray. By default they are the last ones
@@ -90,7 +94,10 @@ class Problem(BaseProblem):
         vector_dim: str | None = None,
         data_dims: Sequence[str] | None = None,
         skipna: bool = False,
+        noise_model: str = "auto",
     ):
+        check_choice("noise_model", noise_model, NOISE_MODELS)
+        self.noise_model = noise_model
         signal = None
         if isinstance(forward, xr.DataArray):
             forward, named, signal = aligned(forward, y, vector_dim or VECTOR)
@@ -183,6 +190,7 @@ class Problem(BaseProblem):
             skipna=self.skipna,
             kernels=self.kernels[span],
             least_offset=self.least_offset,
+            noise_model=self.noise_model,
         )
 
     def is_small(self) -> bool:
@@ -210,11 +218,13 @@ class Problem(BaseProblem):
             "noise_covariance": self.whiteners,
             "vector_covariance": self.vector_covariance,
             "noise_variance": self.noise_variance,
+            "noise_model": None if self.noise_model in ("auto", "white") else self.noise_model,
         }
 
     def settings_in_0_1(self) -> Any:
         names = ("_forwards", "_transforms", "_real", "_whiteners", "_across", "_noise")
-        return dict(zip(names, self.settings().values(), strict=True))
+        *known, noise_model = self.settings().values()
+        return noise_model or dict(zip(names, known, strict=True))
 
     def _one_each(self, things: list[Any], name: str) -> list[Any]:
         if len(things) not in (1, self.vectors):

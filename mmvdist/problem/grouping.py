@@ -44,6 +44,7 @@ class ProblemVectors(Vectors):
     skipna: bool
     kernels: Sequence[np.ndarray]  # for each vector, a basis of the transform's null space
     least_offset: float  # as in `Problem`
+    noise_model: str
     centres: bool = False  # whether offsets are subtracted
 
     def read(self) -> list[np.ndarray]:
@@ -63,11 +64,14 @@ class ProblemVectors(Vectors):
         )
 
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
-        groups, windows = self._checked(data), self.windows
+        groups, windows = list(map(self._with_noise_model, self._checked(data))), self.windows
         if windows is None:
             return groups
         by_window = groupby(groups, lambda group: windows[int(group.index[0]) - self.first])
         return [OperatorImages(list(own)) for _, own in by_window]
+
+    def _with_noise_model(self, group: Group) -> Group:
+        return replace(group, noise=replace(group.noise, model=self.noise_model))
 
     def _checked(self, data: list[np.ndarray]) -> list[Group]:
         for place, y in enumerate(data, self.first):

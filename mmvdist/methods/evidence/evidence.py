@@ -14,6 +14,7 @@ from mmvdist.linalg.moments import Moments
 from mmvdist.messages import ProblemInfo, Result, Round, Stage, State
 from mmvdist.methods import base
 from mmvdist.methods.method import Method
+from mmvdist.methods.noise.choice import choosing_stages
 from mmvdist.methods.reweighting import Local, gaussian_result, gaussian_spread
 from mmvdist.methods.selection import expectation
 from mmvdist.methods.selection.expectation import FIRST_NOISE, TINY, Expectation
@@ -96,7 +97,7 @@ class Evidence(Selecting, Method, kind="Evidence"):
             )
         last = info.stage(self, 1e-4, 2000)
         if self._selects(info):
-            return [*start_stages(info), last]
+            return [*start_stages(info), *choosing_stages(info), last]
         ambiguous = info.measurements <= math.prod(info.rows) * info.components
         return [*(noise_stages(info) if ambiguous else []), last]
 

@@ -156,7 +156,7 @@ class Alternating(Method):
         theta, vartheta = self._first(info, statistics.energy)
         if isinstance(shared, self.Shared):
             theta = shared.theta
-        elif isinstance(shared, selecting.Shared) and self.vartheta is None:
+        elif selecting.better_start(shared) and self.vartheta is None:
             # The rows that the first stages selected lead to a far better local minimum.
             theta = self._mode(info.components, vartheta, info.components * shared.theta)
         return self.Shared(theta, shared.noise_factor, vartheta)

@@ -1,10 +1,8 @@
 """The noise level, for methods that need it before they start."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
@@ -12,7 +10,7 @@ from mmvdist.linalg.smooth_fit import by_transform, smooth_fit
 from mmvdist.messages import ProblemInfo, Reply, Round, Stage, State
 from mmvdist.methods.selection import expectation
 from mmvdist.methods.selection.expectation import FIRST_NOISE, TINY, Expectation
-from mmvdist.methods.selection.selecting import selecting_stages, selects
+from mmvdist.methods.selection.selecting import Shared, selecting_stages, selects
 
 
 def noise_stages(info: ProblemInfo) -> list[Stage]:
@@ -33,10 +31,7 @@ class NoiseLevel(Expectation):
     row keeps its variance only if it stands out.
     """
 
-    class Shared(NamedTuple):
-        theta: NDArray
-        noise_factor: float
-        ceiling: float  # detail that is not sparse may pass for noise up to this
+    Shared = Shared
 
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         """The first misfit is that of a smooth fit, which bounds the noise."""
@@ -45,12 +40,12 @@ class NoiseLevel(Expectation):
 
     def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
         ceiling = max(float(first.misfit) / info.group_vectors, TINY)
-        return self.Shared(self._first_theta(info, first), min(FIRST_NOISE, ceiling), ceiling)
+        return Shared(self._first_theta(info, first), min(FIRST_NOISE, ceiling), ceiling=ceiling)
 
     def global_step(
         self, info: ProblemInfo, shared: Shared, moments: Moments
     ) -> tuple[Shared, Round]:
-        theta, factor, ceiling = shared
+        theta, factor, ceiling = shared.theta, shared.noise_factor, shared.ceiling
         unused = info.measurements - moments.used(factor)
         if unused > 0.1 * info.measurements:
             factor = min(info.noise.learn(factor, moments.misfit, unused), factor * 1.2)
@@ -63,4 +58,4 @@ class NoiseLevel(Expectation):
         threshold = info.components + 2 * math.sqrt(2 * info.components)
         growth = np.sqrt(moments.energy / (threshold * explained)).clip(max=2)
         theta = np.maximum(theta * growth, TINY)
-        return self.Shared(theta, min(factor, ceiling), ceiling), Round(moments.change)
+        return Shared(theta, min(factor, ceiling), ceiling=ceiling), Round(moments.change)

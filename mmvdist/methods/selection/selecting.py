@@ -21,7 +21,7 @@ MANY_COMPONENTS = 64  # from so many on, every row that is in use stands out at 
 
 
 class Start(NamedTuple):
-    """Where one of the `start_stages` ended."""
+    """Where the first of the `start_stages` ended."""
 
     theta: NDArray
     noise_factor: float
@@ -35,11 +35,14 @@ class Shared(NamedTuple):
     selection: DriverOnly[Selection] = ABSENT
     rival: DriverOnly[Start] = ABSENT
     covariance: NDArray = ABSENT  # C across the vectors, if it is learned; its mean diagonal is 1
+    ceiling: float = ABSENT  # for `NoiseLevel`: detail may pass for noise up to this
 
 
 def selects(info: ProblemInfo) -> bool:
     """Whether rows can be selected: that needs independent rows and exact variances."""
-    return bool(np.min(info.leverage) > 1 - 1e-6 and (info.exact or info.in_data_space))
+    return bool(
+        np.min(info.leverage) > 1 - 1e-6 and (info.exact or info.in_data_space or info.banded)
+    )
 
 
 def start_stages(info: ProblemInfo) -> list[Stage]:
@@ -70,19 +73,20 @@ class Selecting(Expectation):
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         local, moments = super().init_local(info, group, local, shared)
         # The noise level is judged once the trials are over.
-        best, doubts = None if self.first_noise else _better_start(shared), tuple[str, ...]()
+        best, doubts = None if self.first_noise else better_start(shared), tuple[str, ...]()
         if best and best.noise_factor > EXACT:
             doubts = noise_doubts(best.selection.used, best.noise_factor)
         return local, Result(doubts=doubts, statistics=moments)
 
     def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> State:
-        best = _better_start(shared)
+        best = better_start(shared)
         # A trial is of no use if the last one ended below its noise level.
         if best and best.noise_factor < (self.first_noise or np.inf):
-            return Shared(best.theta, best.noise_factor, selection=best.selection)
+            return best
         theta, ones, zeros = self._first_theta(info, first), np.ones(info.rows), np.zeros(info.rows)
         selection = Selection(FIRST_SHARE, ones, zeros, zeros, zeros, 0.0, np.inf)
-        return Shared(theta, self.first_noise or 1.0, selection=selection, rival=best or ABSENT)
+        rival = Start(best.theta, best.noise_factor, best.selection) if best else ABSENT
+        return Shared(theta, self.first_noise or 1.0, selection=selection, rival=rival)
 
     def global_step(
         self, info: ProblemInfo, shared: State, moments: Moments
@@ -108,9 +112,10 @@ class Trial(Selecting):
     first_noise: float = 0.5
 
 
-def _better_start(shared: State) -> Start | None:
-    """The better `Start` of the stages so far, or None before the first."""
+def better_start(shared: State) -> Shared | None:
+    """The better selection of the stages so far, or None before the first."""
     if not isinstance(shared, Shared) or shared.selection is None:
         return None
     last = Start(shared.theta, shared.noise_factor, shared.selection)
-    return min(last, shared.rival or last, key=lambda start: start.selection.cost)
+    best = min(last, shared.rival or last, key=lambda start: start.selection.cost)
+    return Shared(best.theta, best.noise_factor, selection=best.selection)

@@ -1,0 +1,127 @@
+"""The Gaussian of records whose operators are banded, exactly and in linear time.
+
+Its mean solves F x / σ ≈ y / σ and R x / √θ ≈ 0 together, by least squares. The posterior variance
+of a row of F x or R x follows from that row's leverage. Vectors that are alike are the right-hand
+sides of one system, and others are its blocks.
+"""
+
+import math
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.arrays import Array, change, from_parts, squared
+from mmvdist.linalg.group import Group, keep_on_host
+from mmvdist.linalg.layout import Layout
+from mmvdist.linalg.least_squares import Band, LeastSquares
+from mmvdist.linalg.moments import Moments
+from mmvdist.linalg.prepared import Prepared
+from mmvdist.operators.sparse import identity, one_above_another
+from mmvdist.uncertainty.spread import Spread
+
+FAINT = 1e-30  # the scale of a row that reads off an unknown's variance, and changes nothing
+
+keep_on_host(Layout)
+
+
+class Banded(Prepared):
+    """A group with its `Layout`. To a compiled function it is a plain `Prepared` group."""
+
+    layout: Layout = eqx.field(kw_only=True)
+
+    @classmethod
+    def laid_out(cls, group: Group) -> "Banded":
+        layout = Layout.of(group)
+        assert layout is not None
+        back = layout.forward.conj().T @ _columns(group.y, layout.forward.shape[0])
+        back = _vectors(back, group.forward.in_shape).astype(group.y.dtype)
+        return group.extended(cls, back=back, layout=layout)
+
+    def fitted(self, x: NDArray) -> NDArray:
+        forward = self.layout.forward
+        return _vectors(forward @ _columns(x, forward.shape[1]), self.forward.out_shape)
+
+    def guess(self) -> tuple[NDArray, NDArray]:
+        """`Group.backproject` and its energy, with nothing to compile."""
+        forward, transform = self.layout.forward, self.layout.transform
+        back = _columns(self.back, forward.shape[1])
+        top, bottom = (
+            squared(each.T.reshape(self.count, -1)).sum(1) for each in (back, forward @ back)
+        )
+        x = back.T.reshape(self.count, -1) * (top / np.where(bottom > 0, bottom, 1))[:, None]
+        energy = self.pool(squared(transform @ _columns(x, forward.shape[1])).sum(1))
+        return x.reshape(self.back.shape).astype(self.y.dtype), energy
+
+
+class BandedGaussian:
+    """The posterior of a `Banded` group, given the weights of its rows."""
+
+    def __init__(self, group: Banded, weights: Array, noise_factor: float):
+        self.group, self.noise_factor = group, float(noise_factor)
+        self.measurements = group.layout.forward.shape[0]
+        blocks = 1 if group.alike else group.count
+        variances = np.asarray(group.noise_variance, float)[:blocks] * self.noise_factor
+        of_data = np.repeat(variances**-0.5, self.measurements // blocks)
+        rows = (blocks, *group.transform.out_shape)
+        self.weights = np.broadcast_to(np.asarray(weights, float), rows).ravel()
+        self.scales = np.concatenate([of_data, np.sqrt(self.weights)])
+        self.system = LeastSquares(group.layout.band, self.scales)
+        self.sharing = group.count // blocks * (1 if group.real else 2)  # real numbers, of a row
+
+    def solve(self, start: Array) -> tuple[NDArray, Moments]:
+        """The mean, with its energy and misfit, and its change from `start`."""
+        group, cut = self.group, self.measurements
+        y = _columns(group.y, cut)
+        b = np.zeros((len(self.scales), y.shape[1]), y.dtype)
+        np.multiply(y, self.scales[:cut, None], out=b[:cut])
+        x, residuals = self.system.solve(b)
+        squares = np.einsum("rv,rv->r", residuals.view(float), residuals.view(float))
+        energy = group.pool(squares[cut:] / self.weights)
+        moments = Moments(energy, squares[:cut].sum() * self.noise_factor, residual=0.0)
+        x = _vectors(x, group.forward.in_shape).astype(group.y.dtype, copy=False)
+        return x, moments._replace(change=change(x, np.asarray(start)))
+
+    def with_variances(self, moments: Moments) -> Moments:
+        leverages, cut = 1 - self.system.residual_shares, self.measurements
+        return moments._replace(
+            variance=self.sharing * self.group.pool(leverages[cut:] / self.weights),
+            fit=self.sharing * self.noise_factor * leverages[:cut].sum(),
+            log_determinant=self.sharing * self.system.log_determinant(),
+        )
+
+    def residual_shares(self) -> NDArray:
+        """1 minus the leverage of each measurement. It broadcasts to the data."""
+        shares = self.system.residual_shares[: self.measurements]
+        return shares.reshape(-1, *self.group.forward.out_shape)
+
+    def deviation(self, number: int) -> NDArray:
+        """A draw of x − mean. Each vector's depends on `number` and its index alone."""
+        group = self.group
+        shape = (1 if group.real else 2, math.prod(group.forward.in_shape))
+        seeds = [(vector, number) for vector in np.asarray(group.index).tolist()]
+        white = np.stack([np.random.default_rng(seed).normal(size=shape) for seed in seeds])
+        white = np.ascontiguousarray(_columns(from_parts(white, 1), len(group.layout.places)))
+        return _vectors(self.system.coloured(white), group.forward.in_shape)
+
+    def spread(self) -> Spread:
+        group, layout = self.group, self.group.layout
+
+        def variance() -> NDArray:
+            size = len(layout.places)
+            rows = one_above_another(layout.forward, layout.transform, identity(size))
+            scales = np.concatenate([self.scales, np.full(size, FAINT)])
+            found = LeastSquares(Band.of(rows, layout.places), scales).leverages[-size:] / FAINT**2
+            found = found.reshape(-1, *group.forward.in_shape)
+            return group.signal_variance(np.repeat(found, group.count // len(found), 0))
+
+        return Spread(lambda number: (group.signal(self.deviation(number)), 0.0), variance)
+
+
+def _columns(vectors: Array, height: int) -> NDArray:
+    """A group's array in double precision, as the right-hand sides of a system of this height."""
+    return np.asarray(vectors, np.result_type(vectors.dtype, float)).reshape(-1, height).T
+
+
+def _vectors(columns: NDArray, shape: tuple[int, ...]) -> NDArray:
+    return columns.T.reshape(-1, *shape)

@@ -1,0 +1,162 @@
+"""Which noise model a problem gets, and the stages that find it.
+
+A model that the user names is fitted before any method's own stages. Under "auto" it competes with
+the fit under white noise, and white noise has the benefit of every doubt: whatever may be signal
+stays signal.
+"""
+
+import numpy as np
+
+from mmvdist.checks.residuals import MOST_CORRELATION
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.moments import Moments
+from mmvdist.messages import VECTOR, Output, ProblemInfo, Reply, Result, Round, Stage, State
+from mmvdist.methods import base
+from mmvdist.methods.base import Rounds
+from mmvdist.methods.noise.fitting import Local, NoiseFit, Shared, Statistics, cost_of_whitening
+from mmvdist.methods.selection import selecting
+from mmvdist.methods.selection.expectation import TINY, objective
+from mmvdist.noise.model import CLEAR, NoiseModel
+
+MOSTLY_NOISE = 0.8  # of the data's power
+
+
+def named_stages(info: ProblemInfo) -> list[Stage]:
+    """Those that fit the model which the user has named."""
+    return [_fitting(info, NoiseFit(info.noise.model)), _adopting()]
+
+
+def choosing_stages(info: ProblemInfo) -> list[Stage]:
+    """Those that follow a fit under white noise, and leave that fit or a better one."""
+    if info.noise.model != "auto" or not info.noise.is_learned or info.coupled:
+        return []
+    contests = Challenge("auto"), DenseSignal("student"), WithoutCorrelation("student")
+    return [*(_fitting(info, contest) for contest in contests), _adopting()]
+
+
+def _fitting(info: ProblemInfo, rounds: NoiseFit) -> Stage:
+    if selecting.selects(info):
+        return Stage(rounds, 3e-3, 150, preliminary=True, least_rounds=1)
+    return Stage(rounds, 1e-3, 60, preliminary=True, least_rounds=1)
+
+
+def _adopting() -> Stage:
+    return Stage(Adoption(), None, 1, preliminary=True)
+
+
+class Challenge(NoiseFit):
+    """The fit with outliers and correlation, as far as they are clear.
+
+    A banded problem can take up either fault into its signal and leave clean residuals, and is
+    cheap to try. Any other is tried only if the first round finds a fault in the white fit.
+    """
+
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+        start, white = super().init_global(info, shared, first), selecting.better_start(shared)
+        if info.banded:
+            return start._replace(white=white)
+        return Shared(white, white=white, other=start.fit)
+
+    def global_step(
+        self, info: ProblemInfo, shared: Shared, sums: Statistics
+    ) -> tuple[Shared, Round]:
+        updated, record = super().global_step(info, shared, sums)
+        if shared.other is None:
+            return updated, record
+        return Shared(shared.other, white=shared.white), Round(final=updated.model.name == "white")
+
+
+class DenseSignal(NoiseFit):
+    """Whether correlated noise is better explained as signal, with one variance for all rows.
+
+    The weights of the outliers stay as they are. The cost of this fit ends up in `fit`.
+    """
+
+    def _is_needed(self, info: ProblemInfo, shared: Shared) -> bool:
+        return bool(shared.model.correlation)
+
+    def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
+        return local, super().init_local(info, group, local, shared)[1]
+
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+        theta = np.full_like(shared.fit.theta, shared.white.theta.mean())
+        dense = shared.fit._replace(theta=theta, noise_factor=shared.white.noise_factor)
+        return shared._replace(fit=dense, other=shared.fit)
+
+    def local_step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+        uncorrelated = shared._replace(model=shared.model._replace(correlation=0.0))
+        found, statistics = super().local_step(info, group, local, uncorrelated)
+        return local._replace(fit=found.fit), statistics
+
+    def global_step(
+        self, info: ProblemInfo, shared: Shared, sums: Statistics
+    ) -> tuple[Shared, Round]:
+        """MacKay's rule, for θ and for the noise."""
+        fit, moments = shared.fit, sums.moments
+        cost = objective(info, fit, moments) + cost_of_whitening(shared.model, sums)
+        used = moments.used(fit.noise_factor)
+        theta = np.full_like(fit.theta, max(np.sum(moments.energy) / max(used, TINY), TINY))
+        factor = info.noise.learn(fit.noise_factor, moments.misfit, info.measurements - used)
+        selection = fit.selection._replace(cost=cost)
+        updated = fit._replace(theta=theta, noise_factor=factor, selection=selection)
+        is_settled = info.round > 0 and fit.selection.cost - cost < 0.1
+        return shared._replace(fit=updated), Round(final=is_settled)
+
+
+class WithoutCorrelation(NoiseFit):
+    """The fit with outliers alone, if the correlation has turned out to be signal."""
+
+    def _is_needed(self, info: ProblemInfo, shared: Shared) -> bool:
+        return shared.model.has_outliers and _is_signal(info, shared)
+
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+        return super().init_global(info, shared, first)._replace(white=shared.white)
+
+
+class Adoption(Rounds):
+    """Whitens the groups for all later stages, and reports the model. It has nothing to iterate."""
+
+    def init_local(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+        model, _ = _verdict(info, shared)
+        result = Result(whitening=model.whitening(local.weights))
+        if model.has_outliers:
+            probability = np.where(group.measured(), local.outlier_probability, np.nan)
+            result = result.adding(outlier_probability=_by_measurement(info, group, probability))
+        if model.correlation:
+            result = result.adding(noise_correlation=model.correlation)
+        return None, result.adding(noise_model=model.name)
+
+    def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> State:
+        return _verdict(info, shared)[1]
+
+    def global_step(
+        self, info: ProblemInfo, shared: State, statistics: State
+    ) -> tuple[State, Round]:
+        return shared, Round(final=True)
+
+
+def _is_signal(info: ProblemInfo, shared: Shared) -> bool:
+    """Whether the correlation that was found is that of a signal, or of rounding errors."""
+    if not shared.model.correlation:
+        return False
+    correlated, dense = shared.other, shared.fit
+    # A wave is correlated too, but not as the model has it, and would leave no signal at all.
+    is_wave = correlated.noise_factor > MOSTLY_NOISE and shared.leftover > MOST_CORRELATION
+    is_exact = shared.white.noise_factor <= info.noise.least
+    return is_wave or is_exact or dense.selection.cost < correlated.selection.cost + CLEAR
+
+
+def _verdict(info: ProblemInfo, shared: Shared) -> tuple[NoiseModel, State]:
+    """The model that counts, and the shared state from which the next stage starts."""
+    model, white = shared.model, shared.white
+    if white is None:
+        return model, base.Shared()
+    if model.name == "white" or _is_signal(info, shared):
+        return NoiseModel(), white
+    fit = shared.other if model.correlation else shared.fit
+    gain = white.selection.cost - fit.selection.cost
+    return (model, fit) if gain > CLEAR else (NoiseModel(), white)
+
+
+def _by_measurement(info: ProblemInfo, group: Group, values: np.ndarray) -> Output:
+    return Output((VECTOR, "measurement"), values.reshape(len(values), -1))

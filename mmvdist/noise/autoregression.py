@@ -1,0 +1,53 @@
+"""Autoregressive noise: each value keeps the share ρ of the last, along the data's last axis.
+
+Values that lie d places apart then have the correlation ρᵈ. So the noise is made white by taking
+from each value ρᵈ times the last one that was measured, which also bridges gaps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.arrays import dot
+from mmvdist.reductions import Sum
+
+LONGEST_GAP = 8  # after a longer one the noise starts afresh, which keeps a banded problem narrow
+MOST_CORRELATION = 0.99
+
+
+class Neighbours(NamedTuple):
+    """Sums over the pairs of neighbouring measurements, under the posterior."""
+
+    products: Sum[float]
+    squares: Sum[float]
+    count: Sum[float]
+
+
+def innovations(correlation: float, sound: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The scales, lags and places of `operators.whitened`. Only `sound` values predict others."""
+    places = np.arange(sound.shape[-1])
+    latest = np.maximum.accumulate(np.where(sound, places, -LONGEST_GAP - 1), -1)
+    previous = np.insert(latest[..., :-1], 0, -LONGEST_GAP - 1, -1)
+    distance = places - previous
+    powers = np.append(correlation ** np.arange(LONGEST_GAP + 1), 0)
+    kept = powers[np.minimum(distance, LONGEST_GAP + 1)]
+    scales = (1 - kept**2) ** -0.5
+    return scales, scales * kept, np.maximum(previous, 0)
+
+
+def neighbours(sound: NDArray, residuals: NDArray, *deviations: NDArray) -> Neighbours:
+    """From y − F x. F of a draw of x − mean stands for the noise that the fit has taken up."""
+    pairs = np.broadcast_to(sound[..., 1:] & sound[..., :-1], residuals[..., 1:].shape)
+    products = squares = 0.0
+    for noise in (residuals, *deviations):
+        later, earlier = pairs * noise[..., 1:], pairs * noise[..., :-1]
+        products += dot(later, earlier)
+        squares += (dot(later, later) + dot(earlier, earlier)) / 2
+    return Neighbours(products, squares, pairs.sum() * (2 if np.iscomplexobj(residuals) else 1))
+
+
+def learn(sums: Neighbours) -> tuple[float, float]:
+    """ρ, and what it gains in the log likelihood over white noise."""
+    correlation = np.clip(sums.products / (sums.squares or 1), -MOST_CORRELATION, MOST_CORRELATION)
+    return float(correlation), float(-sums.count / 2 * np.log(1 - correlation**2))
