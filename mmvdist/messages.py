@@ -11,8 +11,10 @@ from mmvdist.arrays import Scalar, Shape
 from mmvdist.noise.level import Noise
 from mmvdist.noise.model import Whitening
 from mmvdist.parameters import check_count, check_positive
+from mmvdist.row_groups import RowGroups
 
 VECTOR = "vector"
+OTHER_VECTOR = "other_vector"  # the second dimension of a matrix across the vectors
 ERROR_DRAW = "error_draw"  # the dimension of the draws that a result keeps beside its error bars
 
 State: TypeAlias = Any  # a state or statistics, as a named tuple of whichever method made them
@@ -63,7 +65,7 @@ class ProblemInfo:
     """One whole problem, as the driver and all workers see it.
 
     Attributes:
-        vectors: L, the number of vectors.
+        vectors: L, the number of vectors that are solved.
         shape: The shape of one vector of x.
         rows: The shape of R x, and so of θ.
         components: How many real numbers share one θ: L, or 2L if R x is complex.
@@ -90,6 +92,8 @@ class ProblemInfo:
     dtype: np.dtype  # of real numbers while computing: small problems use double precision
     rows: Shape = ()
     leverage: NDArray = field(default_factory=lambda: np.ones(()))  # each row's share of x
+    row_groups: RowGroups = field(default_factory=RowGroups)
+    empty: frozenset[int] = frozenset()  # the numbers of the vectors that are left out
     coupled: bool = False  # the vectors are stacked or rotated
     exact: bool = False  # solves are direct
     in_data_space: bool = False  # all groups suit `linalg.data_space`
@@ -107,8 +111,13 @@ class ProblemInfo:
         """The dimensions of θ: those of x, after any bands, if the transform keeps its grid."""
         extra = len(self.rows) - len(self.shape)
         if extra >= 0 and self.rows[extra:] == self.shape:
-            return _numbered("band", extra) + self.signal_dims
-        return _numbered("coefficient", len(self.rows))
+            return numbered("band", extra) + self.signal_dims
+        return numbered("coefficient", len(self.rows))
+
+    @property
+    def vector_numbers(self) -> list[int]:
+        """Those of the vectors that are solved."""
+        return sorted(set(range(self.vectors + len(self.empty))) - self.empty)
 
     def variance_output(self, values: ArrayLike) -> "Output":
         """One variance for each row, such as θ, in the data's units."""
@@ -132,11 +141,11 @@ class ProblemInfo:
 def signal_dims(shape: Shape) -> tuple[str, ...]:
     """Our names for the dimensions of one vector of x."""
     if len(shape) > 3:
-        return _numbered("axis", len(shape))
+        return numbered("axis", len(shape))
     return ("position",) if len(shape) == 1 else ("depth", "row", "column")[-len(shape) :]
 
 
-def _numbered(name: str, count: int) -> tuple[str, ...]:
+def numbered(name: str, count: int) -> tuple[str, ...]:
     return (name,) if count == 1 else tuple(f"{name}_{axis}" for axis in range(count))
 
 

@@ -1,12 +1,13 @@
 """The variables of a result that come from a group's signals, in the data's units."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import as_parts
-from mmvdist.messages import ERROR_DRAW, VECTOR, Output, ProblemInfo, Result
+from mmvdist.messages import ERROR_DRAW, OTHER_VECTOR, VECTOR, Output, ProblemInfo, Result
 from mmvdist.uncertainty.spread import Spread, decorrelated
 
 Variables = dict[str, Output]
@@ -68,6 +69,22 @@ def signal_result(
     verdict = group.checks.verdict(info, group, signal, noise_factor)
     variables = group.outputs.of_estimate(info, group, signal, noise_factor, spread)
     return verdict._replace(variables=variables, warnings=spread.warnings() if spread else ())
+
+
+def with_empty_vectors(info: ProblemInfo, variables: Mapping[str, Output]) -> Variables:
+    """Coupled vectors are one group, whose outputs need NaN where a vector was left out."""
+    if not (info.coupled and info.empty):
+        return dict(variables)
+    places = np.array(sorted(info.empty)) - np.arange(len(info.empty))
+
+    def widened(output: Output) -> Output:
+        values = output.values
+        for axis, dim in enumerate(output.dims):
+            if dim in (VECTOR, OTHER_VECTOR):
+                values = np.insert(values, places, np.nan, axis)
+        return output._replace(values=values)
+
+    return {name: widened(output) for name, output in variables.items()}
 
 
 def draw_dims(info: ProblemInfo) -> tuple[str, ...]:

@@ -6,14 +6,16 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmvdist.arrays import Array, squared
 from mmvdist.errors import InputError
 from mmvdist.messages import ProblemInfo, SolveOptions
-from mmvdist.reductions import ABSENT, Max, Same, Sum
+from mmvdist.reductions import ABSENT, Concatenated, Max, Same, Sum
 
 # A forward operator is rescaled only if its gain is beyond this factor from 1.
 GAIN_LIMIT = 1e3
+NO_DATA = "y holds only NaN, or too few numbers in every vector: check that it is the right array"
 
 
 class Survey(NamedTuple):
@@ -25,6 +27,8 @@ class Survey(NamedTuple):
     noise_variance: Sum[float] = 0.0
     squared_gain: Sum[float] = 0.0
     vectors: Sum[int] = 0
+    empty: Concatenated[NDArray] = np.zeros(0, int)  # the numbers of the vectors that are left out
+    silent: Sum[int] = 0  # directions across the vectors that a singular covariance leaves out
     components: Sum[int] = 0
     unknowns: Sum[int] = 0
     single: Max[bool] = False  # the data have single precision
@@ -66,7 +70,8 @@ class Survey(NamedTuple):
         return self.layout(
             options=options,
             entry=entry,
-            vectors=vectors,
+            vectors=vectors - len(self.empty) - self.silent,
+            empty=frozenset(self.empty.tolist()),
             group_vectors=self.vectors,
             components=self.components,
             unknowns=self.unknowns,

@@ -15,11 +15,13 @@ from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.checkpoints import CorruptCheckpointError, Position
 from mmvdist.engine.storage.pieces import Piece, as_pieces, write, write_whole_files
 from mmvdist.engine.storage.run_spec import changed_inputs
+from mmvdist.errors import InputError
 from mmvdist.messages import Result, Round, Stage, State
 from mmvdist.methods.base import Shared
 from mmvdist.methods.noise.stages import stages_of
 from mmvdist.precision import precision
 from mmvdist.reductions import on_host
+from mmvdist.survey import NO_DATA, Survey
 
 Watch = Callable[[Job, int, float], None]  # is told each round's number and change
 
@@ -47,11 +49,23 @@ def run_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResu
     if status := checkpoints.load_status(job.folder):
         _check_inputs(status, hash_problem(job, shards).status)
         return JobResult(status, [])
+    totals = shards.answer("survey").statistics
+    if not totals.vectors:
+        return _finish_empty(job, totals)
     try:
-        return _Loop(job, shards, watch).run()
+        return _Loop(job, shards, watch, totals).run()
     except ProblemError:
         checkpoints.forget(job)  # so that a resumed run accepts mended data
         raise
+
+
+def _finish_empty(job: Job, totals: Survey) -> JobResult:
+    """A problem with no data, such as land in a map of the sea, leaves NaN in its batch."""
+    if job.labels.entries == 1:
+        raise InputError(NO_DATA)
+    status = ProblemStatus(totals.inputs())
+    checkpoints.save_status(job, status)
+    return JobResult(status, [])
 
 
 def _check_inputs(stored: ProblemStatus, present: ProblemStatus) -> None:
@@ -60,12 +74,12 @@ def _check_inputs(stored: ProblemStatus, present: ProblemStatus) -> None:
 
 
 class _Loop:
-    def __init__(self, job: Job, shards: Shards, watch: Watch | None):
+    def __init__(self, job: Job, shards: Shards, watch: Watch | None, totals: Survey):
         self.job, self.shards, self.watch = job, shards, watch
         self.pieces: list[Piece] = []
-        totals = shards.answer("survey").statistics
         may_be_zero, self.single = job.method._takes_zero_data, totals.single
-        self.info = totals.info(job.vectors, job.options, job.entry, may_be_zero)
+        info = totals.info(job.vectors, job.options, job.entry, may_be_zero)
+        self.info = job.method._amended(info)
         self.stages = stages_of(job.method, self.info)
         shards.answer("normalise", self.info)
         self.position = Position(ProblemStatus(totals.inputs()), job.method.state_version)

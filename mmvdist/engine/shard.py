@@ -17,7 +17,7 @@ from mmvdist.io.store.location import Location
 from mmvdist.messages import ProblemInfo, Result, State
 from mmvdist.methods.noise.stages import stages_of
 from mmvdist.noise.model import Whitening
-from mmvdist.outputs import AnyGroup
+from mmvdist.outputs import AnyGroup, with_empty_vectors
 from mmvdist.precision import precision
 from mmvdist.problem.batch import Batch, Vectors
 from mmvdist.reductions import on_host, reduce
@@ -105,11 +105,14 @@ class Shard:
         """Read the vectors. Only a run with a store can be resumed, and so needs their hashes."""
         self.job.check_store()
         data, hashes = self._read(hashed=self.job.store is not None)
-        centres = self.job.method._ignores_offsets
-        self.groups = (self.selected.centred() if centres else self.selected).groups(data)
+        method, selected = self.job.method, self.selected
+        if method._ignores_offsets:
+            selected = selected.centred()
+        empty = selected.empty(data) if method._skips_empty_vectors else ()
+        self.groups = selected.groups_without(empty, data) if empty else selected.groups(data)
         surveys = [group.survey() for group in self.groups]
-        self.single = surveys[0].single
-        return combine(map(Answer, [Survey(hashes), *surveys]))
+        self.single = any(survey.single for survey in surveys)
+        return combine(map(Answer, [Survey(hashes, empty=np.array(empty, int)), *surveys]))
 
     def normalise(self, info: ProblemInfo) -> None:
         self.info, self.stages = info, stages_of(self.job.method, info)
@@ -148,7 +151,8 @@ class Shard:
             if not isinstance(result, Result):
                 return Answer(on_host(result))
             self.whitenings[place] = result.whitening or self.whitenings[place]
-            pieces = as_pieces(result.variables, self.job, self.single, self.spans[place].start)
+            variables = with_empty_vectors(info, result.variables)
+            pieces = as_pieces(variables, self.job, self.single, self.spans[place].start)
             statistics, attributes = on_host((result.statistics, result.attributes))
             verdict = result.warnings, result.doubts, result.residuals
             return Answer(statistics, pieces, attributes, *verdict)

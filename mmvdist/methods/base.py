@@ -30,6 +30,11 @@ class Rounds(Settings):
     state_version: ClassVar[int] = 1
     _takes_zero_data: ClassVar[Any] = False  # whether its parameters hold data, such as labels
     _ignores_offsets: ClassVar[bool] = False  # whether its prior is flat where R x = 0
+    _skips_empty_vectors: ClassVar[bool] = False  # which then come back as NaN
+
+    def _amended(self, info: ProblemInfo) -> ProblemInfo:
+        """`info` with what the parameters add to it, for all stages."""
+        return info
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         return [info.stage(self, 1e-6 if info.exact else 1e-4, 1000)]

@@ -60,6 +60,14 @@ class Vectors(ABC):
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
         """The vectors in order, in the data's units. Raises `InputError` if they are unusable."""
 
+    def empty(self, data: list[np.ndarray]) -> tuple[int, ...]:
+        """The numbers of the vectors that have no data, and can be left out."""
+        return ()
+
+    def groups_without(self, empty: tuple[int, ...], data: list[np.ndarray]) -> Sequence[AnyGroup]:
+        """`groups`, of all but the vectors that are `empty`."""
+        return self.groups(data)
+
 
 class Batch(ABC):
     """Independent problems that all have the same number of vectors."""

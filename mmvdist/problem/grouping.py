@@ -6,7 +6,8 @@ noise within each vector is whitened, and the vectors are grouped.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import count, groupby
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,43 @@ class ProblemVectors(Vectors):
         by_window = groupby(groups, lambda group: windows[int(group.index[0]) - self.first])
         return [OperatorImages(list(own)) for _, own in by_window]
 
+    def empty(self, data: list[np.ndarray]) -> tuple[int, ...]:
+        """Those with too few measurements even for the signals that the prior leaves free."""
+        if not self.skipna:
+            return ()
+        each = zip(count(self.first), data, self.kernels)
+        return tuple(n for n, y, basis in each if np.sum(~np.isnan(y)) < max(len(basis), 1))
+
+    def groups_without(self, empty: tuple[int, ...], data: list[np.ndarray]) -> list[AnyGroup]:
+        """A group has consecutive vectors, unless they are coupled and so all in one."""
+        places = np.setdiff1d(np.arange(len(data)), np.array(empty) - self.first)
+        cuts = [] if self._is_coupled else np.flatnonzero(np.diff(places) > 1) + 1
+        runs = [run for run in np.split(places, cuts) if len(run)]
+        return [group for run in runs for group in self._only(run).groups([data[p] for p in run])]
+
+    @property
+    def _is_coupled(self) -> bool:
+        return self.vector_covariance is not None or self.group_covariance is not None
+
+    def _only(self, places: np.ndarray) -> "ProblemVectors":
+        def picked(each: Any) -> Any:
+            return each and [each[place] for place in places]
+
+        def square(matrices: np.ndarray | None) -> np.ndarray | None:
+            return None if matrices is None else matrices[..., places[:, None], places]
+
+        return replace(
+            self,
+            first=self.first + int(places[0]),
+            forwards=picked(self.forwards),
+            transforms=picked(self.transforms),
+            kernels=picked(self.kernels),
+            whiteners=picked(self.whiteners),
+            noise_variance=None if self.noise_variance is None else self.noise_variance[places],
+            vector_covariance=square(self.vector_covariance),
+            group_covariance=square(self.group_covariance),
+        )
+
     def _with_noise_model(self, group: Group) -> Group:
         return replace(group, noise=replace(group.noise, model=self.noise_model))
 
@@ -114,9 +152,7 @@ class ProblemVectors(Vectors):
             white = replace(self, forwards=forwards, whiteners=None)
             return white._whitened([in_precision_of(y, dtype) for y in data])
         data = [y.astype(dtype, copy=False) for y in data]
-        if self.vector_covariance is None and self.group_covariance is None:
-            return self._independent(data)
-        return [self.coupling().group(data)]
+        return [self.coupling().group(data)] if self._is_coupled else self._independent(data)
 
     def _independent(self, data: list[np.ndarray]) -> list[Group]:
         """A group for each run of vectors in one window whose operators have the same structure."""

@@ -13,7 +13,7 @@ from mmvdist.engine.storage.hashes import digest
 from mmvdist.operators.base import Operator
 from mmvdist.problem.batch import Batch
 
-ADDED_FIELDS = {"Evidence": ("group_covariance", "select")}
+ADDED_FIELDS = {"Evidence": ("group_covariance", "select", "groups")}
 RENAMED = {"SolveOptions": "Request", "ScanIAS": "_IAS", "ScanGSBL": "_GSBL", "AtMap": "_AtMap"}
 
 

@@ -84,6 +84,7 @@ class BlockLearning(Method):
     """Block sparse Bayesian learning. A subclass places the blocks."""
 
     Local, Shared, state_version = Local, Fit, 2
+    _skips_empty_vectors = True
 
     prune: float = field(default=3e-3, kw_only=True)
 

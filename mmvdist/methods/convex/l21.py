@@ -52,7 +52,7 @@ class L21(Method, kind="L21"):
     """
 
     Local, Shared, state_version = Split, Shrinkage, 2
-    _ignores_offsets = True
+    _ignores_offsets = _skips_empty_vectors = True
 
     weight: float | None = None
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, field
+from dataclasses import KW_ONLY, field, replace
 from typing import Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from mmvdist.checks.sparsity import sparsity_doubts
 from mmvdist.errors import InputError
 from mmvdist.linalg.moments import Moments
-from mmvdist.messages import ProblemInfo, Result, Round, Stage, State
+from mmvdist.messages import Output, ProblemInfo, Result, Round, Stage, State
 from mmvdist.methods import base
 from mmvdist.methods.method import Method
 from mmvdist.methods.noise.choice import choosing_stages
@@ -24,6 +24,7 @@ from mmvdist.methods.selection.selecting import Selecting, Shared, selects, star
 from mmvdist.outputs import signal_result
 from mmvdist.parameters import check_choice, check_count, check_positive
 from mmvdist.problem.definition import Problem
+from mmvdist.row_groups import RowGroups, as_group_numbers
 
 LEAST_NOISE = 0.75  # without a selection, the noise stays above this share of its first estimate
 
@@ -53,6 +54,8 @@ class Evidence(Selecting, Method, kind="Evidence"):
             across the vectors. "learn" finds it, and adds it to the result. Use it where the
             vectors are alike, as slow time courses are. A matrix is taken as by `IAS`.
         select: False gives plain expectation-maximisation, as `probes`, `smoothing` and `gain` do.
+        groups: A label for each row of the transform. Rows with one label share a θ, and so are in
+            use together, as the three directions of a dipole are.
 
     Examples:
         For denoising, θ is the data's variance less the noise's.
@@ -62,7 +65,7 @@ class Evidence(Selecting, Method, kind="Evidence"):
         24
     """
 
-    _ignores_offsets = True
+    _ignores_offsets = _skips_empty_vectors = True
 
     probes: int | None = None
     _: KW_ONLY
@@ -70,6 +73,7 @@ class Evidence(Selecting, Method, kind="Evidence"):
     gain: float = 1.0
     group_covariance: ArrayLike | Literal["learn"] | None = field(default=None, repr=False)
     select: Literal[False] | None = None
+    groups: ArrayLike | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_count("probes", self.probes, optional=True)
@@ -78,6 +82,19 @@ class Evidence(Selecting, Method, kind="Evidence"):
         check_choice("select", self.select, (None, False))
         if isinstance(self.group_covariance, str):
             check_choice("group_covariance", self.group_covariance, ("learn",))
+        if self.groups is not None:
+            object.__setattr__(self, "groups", as_group_numbers(self.groups))
+
+    def _amended(self, info: ProblemInfo) -> ProblemInfo:
+        if self.groups is None:
+            return info
+        shape, count = np.shape(self.groups), math.prod(info.rows)
+        if shape not in (info.rows, (count,)):
+            raise InputError(
+                f"groups has shape {shape}, and the transform's rows have shape {info.rows}: give "
+                "a label for each row"
+            )
+        return replace(info, row_groups=RowGroups(np.reshape(self.groups, info.rows)))
 
     def pose(self, problem: Problem) -> Problem:
         if self.group_covariance is None:
@@ -135,11 +152,11 @@ class Evidence(Selecting, Method, kind="Evidence"):
         return shared._replace(theta=theta, noise_factor=factor), record
 
     def _pooled(self, info: ProblemInfo, theta: NDArray) -> NDArray:
-        """θ after its smoothing and its gain."""
+        """θ after its smoothing, its groups and its gain."""
         for _ in range(self.smoothing):
             for axis in range(-len(info.shape), 0):
                 theta = (np.roll(theta, 1, axis) + 2 * theta + np.roll(theta, -1, axis)) / 4
-        return np.maximum(theta / self.gain, TINY)
+        return np.maximum(info.row_groups.mean(theta) / self.gain, TINY)
 
     def local_result(self, info: ProblemInfo, group: State, local: Local, shared: Shared) -> Result:
         theta, factor = shared.theta, shared.noise_factor
@@ -168,7 +185,8 @@ class Evidence(Selecting, Method, kind="Evidence"):
         selection, factor = shared.selection, shared.noise_factor
         loss = selection.cost - expectation.objective(info, _dense(shared), dense)
         doubts = sparsity_doubts(info, factor, selection.used, dense.used(factor), loss)
-        return result.adding(select=True)._replace(doubts=doubts)
+        probability = Output(info.row_dims, selection.in_use)
+        return result.adding(select=True, row_probability=probability)._replace(doubts=doubts)
 
 
 def _dense(shared: Shared) -> Shared:

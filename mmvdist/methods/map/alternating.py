@@ -48,7 +48,7 @@ class Alternating(Method):
 
     vartheta = cast(Any, None)  # a subclass makes it a field, in its own place among the arguments
     _power = 1  # θ is a variance (1) or a precision (−1)
-    _ignores_offsets = True
+    _ignores_offsets = _skips_empty_vectors = True
 
     def __post_init__(self) -> None:
         check_choice("sharing", self.sharing, ("joint", "separate", "sequential"))
@@ -116,7 +116,7 @@ class Alternating(Method):
         elif self.sharing == "separate":
             loops = [Unshared(self, None)]
         else:
-            loops = [Unshared(self, turn) for turn in range(info.vectors)]
+            loops = [Unshared(self, turn) for turn in info.vector_numbers]
         return [info.stage(loop, *self._stopping(info)) for loop in loops]
 
     def _stopping(self, info: ProblemInfo) -> tuple[float, int]:

@@ -10,7 +10,17 @@ import numpy as np
 from mmvdist.checks.residuals import MOST_CORRELATION
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
-from mmvdist.messages import VECTOR, Output, ProblemInfo, Reply, Result, Round, Stage, State
+from mmvdist.messages import (
+    VECTOR,
+    Output,
+    ProblemInfo,
+    Reply,
+    Result,
+    Round,
+    Stage,
+    State,
+    numbered,
+)
 from mmvdist.methods import base
 from mmvdist.methods.base import Rounds
 from mmvdist.methods.noise.fitting import Local, NoiseFit, Shared, Statistics, cost_of_whitening
@@ -159,4 +169,4 @@ def _verdict(info: ProblemInfo, shared: Shared) -> tuple[NoiseModel, State]:
 
 
 def _by_measurement(info: ProblemInfo, group: Group, values: np.ndarray) -> Output:
-    return Output((VECTOR, "measurement"), values.reshape(len(values), -1))
+    return Output((VECTOR, *numbered("measurement", values.ndim - 1)), values)

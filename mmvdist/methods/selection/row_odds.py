@@ -8,6 +8,7 @@ For one row, with all others held, the data are like direct measurements of its 
 (Tipping and Faul, 2003). `strength` is their mean square over their noise variance, and the
 evidence is largest where the row's variance explains all of it above 1. A round multiplies each θ
 by MacKay's factor, lowered for rows in doubt. That needs exact variances and independent rows.
+Rows that share a θ are taken as one row with that many more components.
 """
 
 import math
@@ -19,6 +20,7 @@ from scipy.special import expit
 
 from mmvdist.linalg.moments import Moments
 from mmvdist.messages import ProblemInfo, State
+from mmvdist.reductions import ABSENT
 
 PRICE = 1.5  # with half the log of its components: the log evidence that a row's own θ costs
 FIRST_SHARE, MOST_SHARE = 0.1, 0.9  # of the rows in use
@@ -41,6 +43,7 @@ class Selection(NamedTuple):
     doubt: NDArray  # what error bars add to θ, for rows that may be in use after all
     used: float  # the share of the measurements that the fit uses up
     cost: float  # minus the log evidence, and the price of the rows
+    in_use: NDArray = ABSENT  # the probability of that
 
 
 def damping(info: ProblemInfo) -> float:
@@ -58,18 +61,19 @@ def select_rows(
     info: ProblemInfo, shared: State, moments: Moments, objective: float
 ) -> tuple[NDArray, Selection]:
     """The next θ, and the selection that goes with it."""
-    theta, last, components = shared.theta, shared.selection, info.components
-    left = (moments.variance / (components * theta)).clip(1e-12, 1 - 1e-12)  # of the prior variance
-    mackay = moments.energy / (components * theta * (1 - left))
+    theta, last, groups = shared.theta, shared.selection, info.row_groups
+    prior, components = info.components * theta, info.components * groups.sizes
+    left = (groups.mean(moments.variance) / prior).clip(1e-12, 1 - 1e-12)  # of the prior variance
+    mackay = groups.mean(moments.energy) / (prior * (1 - left))
     strength = np.maximum(mackay / left, 1)
     own_noise = np.minimum(theta * left / (1 - left), theta.max() / ASLEEP)
 
-    price = PRICE + math.log(components) / 2
+    price = PRICE + np.log(components) / 2
     against = price + math.log((1 - last.share) / last.share)
     in_use = expit(components / 2 * (strength - 1 - np.log(strength)) - against)
     # About the strength, less 1, at which a row's odds are even.
-    needed = 2 * max(against, 0) / components
-    margin = math.sqrt(2 * needed) + 0.75 * needed
+    needed = 2 * np.maximum(against, 0) / components
+    margin = np.sqrt(2 * needed) + 0.75 * needed
     log_steps = np.log(np.maximum(mackay / (1 + margin * (1 - in_use)), 1e-9))
 
     steady = log_steps * last.log_steps > 0
@@ -79,12 +83,13 @@ def select_rows(
     least = np.minimum(np.where(log_steps > 0, WAKING, ASLEEP) * own_noise, theta.max())
     moved = np.maximum(theta * step, least)
 
-    count, rows = float(in_use.sum()), in_use.size
+    chosen = in_use / groups.sizes  # each group counts as one row
+    count, rows = float(chosen.sum()), float(np.mean(1 / groups.sizes)) * in_use.size
     share = min((last.share + (count + 1) / (rows + 2)) / 2, MOST_SHARE)
     choices = math.lgamma(rows + 1) - math.lgamma(count + 1) - math.lgamma(rows - count + 1)
-    seen = min(info.measurements / (rows * components), 1)
+    seen = min(info.measurements / (in_use.size * info.components), 1)
     doubt = np.maximum(in_use**0.25 * (strength - 1) * own_noise - moved, 0)
     doubt += hidden_share(info) * seen * own_noise
     used = moments.used(shared.noise_factor) / info.measurements
-    cost = objective + count * price + choices
-    return moved, Selection(share, powers, log_steps, np.sqrt(moments.energy), doubt, used, cost)
+    cost, sizes = objective + float(np.sum(chosen * price)) + choices, np.sqrt(moments.energy)
+    return moved, Selection(share, powers, log_steps, sizes, doubt, used, cost, in_use)

@@ -83,7 +83,8 @@ class Selecting(Expectation):
         # A trial is of no use if the last one ended below its noise level.
         if best and best.noise_factor < (self.first_noise or np.inf):
             return best
-        theta, ones, zeros = self._first_theta(info, first), np.ones(info.rows), np.zeros(info.rows)
+        theta = 1 / info.row_groups.mean(1 / self._first_theta(info, first))
+        ones, zeros = np.ones(info.rows), np.zeros(info.rows)
         selection = Selection(FIRST_SHARE, ones, zeros, zeros, zeros, 0.0, np.inf)
         rival = Start(best.theta, best.noise_factor, best.selection) if best else ABSENT
         return Shared(theta, self.first_noise or 1.0, selection=selection, rival=rival)

@@ -95,7 +95,7 @@ class Variational(Method, kind="Variational"):
     """
 
     Shared, state_version = Fit, 2
-    _ignores_offsets = True
+    _ignores_offsets = _skips_empty_vectors = True
     _finds_bound = True  # whether rounds report the bound, which needs a log determinant
 
     potential: Prior | Sequence[Prior] = field(default_factory=Laplace)

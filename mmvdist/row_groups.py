@@ -1,0 +1,40 @@
+"""Groups of rows that share a θ, such as the three directions of a dipole."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mmvdist.errors import InputError
+
+
+class RowGroups(NamedTuple):
+    """The number of each row's group, in the shape of θ. With None, each row is on its own."""
+
+    numbers: NDArray | None = None
+
+    @property
+    def sizes(self) -> NDArray | int:
+        """For each row, how many rows its group has."""
+        return 1 if self.numbers is None else np.bincount(self.numbers.ravel())[self.numbers]
+
+    def mean(self, values: NDArray) -> NDArray:
+        """For each row, the mean of `values` over its group."""
+        if self.numbers is None:
+            return values
+        return np.bincount(self.numbers.ravel(), np.ravel(values))[self.numbers] / self.sizes
+
+
+def as_group_numbers(labels: ArrayLike) -> NDArray:
+    """Labels of any kind as the numbers 0, 1, ..., in the same shape."""
+    try:
+        given = np.asarray(labels)
+        distinct, numbers = np.unique(given, return_inverse=True)
+    except (TypeError, ValueError) as error:
+        raise InputError("groups must be an array of labels, all numbers or all texts") from error
+    if not given.ndim or (distinct != distinct).any():
+        raise InputError(
+            "groups needs a label for each row of the transform, and none may be NaN: for rows "
+            "in threes, give np.arange(rows) // 3"
+        )
+    return numbers.reshape(given.shape)
