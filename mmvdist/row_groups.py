@@ -18,6 +18,15 @@ class RowGroups(NamedTuple):
         """For each row, how many rows its group has."""
         return 1 if self.numbers is None else np.bincount(self.numbers.ravel())[self.numbers]
 
+    @property
+    def members(self) -> NDArray:
+        """The flat indices of each group's rows, as (group, member), filled up with −1."""
+        numbers = np.ravel(self.numbers)
+        sizes = np.bincount(numbers)
+        members = np.full((len(sizes), sizes.max()), -1)
+        members[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(numbers, kind="stable")
+        return members
+
     def mean(self, values: NDArray) -> NDArray:
         """For each row, the mean of `values` over its group."""
         if self.numbers is None:

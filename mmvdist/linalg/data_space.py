@@ -8,6 +8,7 @@ far longer than the whole run.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -17,9 +18,21 @@ from scipy.linalg import get_lapack_funcs
 from mmvdist.arrays import from_parts
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
+from mmvdist.reductions import Concatenated
 from mmvdist.uncertainty.spread import Spread
 
 JITTER = 1e-14  # of C's trace, which keeps it positive for data without noise
+
+
+class Directions(NamedTuple):
+    """How the data see groups of unknowns, along each group's independent directions.
+
+    The first two are (distinct matrix, group, direction).
+    """
+
+    precisions: Concatenated[NDArray]  # the eigenvalues of Fᴴ C⁻¹ F within a group
+    energies: Concatenated[NDArray]  # |Fᴴ C⁻¹ y|² along its eigenvectors, summed over the vectors
+    counts: Concatenated[NDArray]  # the real numbers that each matrix measures of one unknown
 
 
 class DataSpace(Group):
@@ -77,6 +90,15 @@ class DataSpace(Group):
         whitener = self._whitener(theta, noise_factor)
         mean = (whitener @ self.white_y).mT @ (whitener @ self.white_matrices).conj()
         return theta * mean.reshape(-1, *theta.shape)
+
+    def directions(self, theta: NDArray, noise_factor: float, members: NDArray) -> Directions:
+        """For the groups whose unknowns are the `members` of `RowGroups`."""
+        whitener = self._whitener(theta, noise_factor)
+        columns = (whitener @ self.white_matrices).mT.conj()[:, members] * (members >= 0)[..., None]
+        precisions, axes = np.linalg.eigh(columns @ columns.conj().mT)
+        along = axes.conj().mT @ (columns @ (whitener @ self.few_y)[:, None])
+        counts = np.full(len(whitener), self.components // len(whitener))
+        return Directions(precisions.clip(0), np.sum(abs(along) ** 2, -1), counts)
 
     def residual_shares(self, theta: NDArray, noise_factor: float) -> NDArray:
         """1 minus the leverage of each measurement. It broadcasts to the data."""

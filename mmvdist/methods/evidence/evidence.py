@@ -17,6 +17,7 @@ from mmvdist.methods.method import Method
 from mmvdist.methods.noise.choice import choosing_stages
 from mmvdist.methods.reweighting import Local, gaussian_result, gaussian_spread
 from mmvdist.methods.selection import expectation
+from mmvdist.methods.selection.exchange import exchange_stages
 from mmvdist.methods.selection.expectation import FIRST_NOISE, TINY, Expectation
 from mmvdist.methods.selection.noise_level import noise_stages
 from mmvdist.methods.selection.row_odds import hidden_share
@@ -114,7 +115,7 @@ class Evidence(Selecting, Method, kind="Evidence"):
             )
         last = info.stage(self, 1e-4, 2000)
         if self._selects(info):
-            return [*start_stages(info), *choosing_stages(info), last]
+            return [*start_stages(info), *choosing_stages(info), last, *exchange_stages(info)]
         ambiguous = info.measurements <= math.prod(info.rows) * info.components
         return [*(noise_stages(info) if ambiguous else []), last]
 

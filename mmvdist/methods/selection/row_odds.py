@@ -57,6 +57,15 @@ def hidden_share(info: ProblemInfo) -> float:
     return min(max(unseen, 0.0), MOST_HIDDEN)
 
 
+def _price(components: NDArray | int) -> NDArray:
+    return PRICE + np.log(components) / 2
+
+
+def odds_against(share: float, components: NDArray | int) -> NDArray:
+    """The log evidence that a row must gain for even odds, if this `share` of all is in use."""
+    return _price(components) + math.log((1 - share) / share)
+
+
 def select_rows(
     info: ProblemInfo, shared: State, moments: Moments, objective: float
 ) -> tuple[NDArray, Selection]:
@@ -68,8 +77,7 @@ def select_rows(
     strength = np.maximum(mackay / left, 1)
     own_noise = np.minimum(theta * left / (1 - left), theta.max() / ASLEEP)
 
-    price = PRICE + np.log(components) / 2
-    against = price + math.log((1 - last.share) / last.share)
+    against = odds_against(last.share, components)
     in_use = expit(components / 2 * (strength - 1 - np.log(strength)) - against)
     # About the strength, less 1, at which a row's odds are even.
     needed = 2 * np.maximum(against, 0) / components
@@ -91,5 +99,8 @@ def select_rows(
     doubt = np.maximum(in_use**0.25 * (strength - 1) * own_noise - moved, 0)
     doubt += hidden_share(info) * seen * own_noise
     used = moments.used(shared.noise_factor) / info.measurements
-    cost, sizes = objective + float(np.sum(chosen * price)) + choices, np.sqrt(moments.energy)
+    cost, sizes = (
+        objective + float(np.sum(chosen * _price(components))) + choices,
+        np.sqrt(moments.energy),
+    )
     return moved, Selection(share, powers, log_steps, sizes, doubt, used, cost, in_use)
