@@ -8,6 +8,7 @@ import xarray as xr
 
 from mmvdist.engine.job import ProblemStatus
 from mmvdist.errors import ConvergenceWarning, RunWarning
+from mmvdist.io.store.labels import with_multi_indexes
 from mmvdist.problem.batch import Labels
 from mmvdist.reliability import DOUBTS
 
@@ -33,7 +34,11 @@ def tabulate(statuses: Mapping[int, ProblemStatus], labels: Labels) -> xr.Datase
     variables["converged"] = (dims, converged.reshape(shape))
     variables["reliable"] = (dims, reliable.reshape(shape))
     coords = {**labels.coords, **({"round": np.arange(1, longest + 1)} if longest else {})}
-    return xr.Dataset(variables, coords, {**labels.attrs, **_parameters(statuses, labels.entries)})
+    attrs = {**labels.attrs, **_parameters(statuses, labels.entries)}
+    return with_multi_indexes(
+        xr.Dataset(variables, coords, attrs),
+        {d: n for d, n in labels.levels.items() if n[0] in coords},
+    )
 
 
 def _parameters(statuses: Mapping[int, ProblemStatus], entries: int) -> dict[str, Any]:

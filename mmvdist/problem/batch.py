@@ -22,6 +22,8 @@ class Labels:
     rename: Mapping[str, str] = field(default_factory=dict)  # our dimensions' names to the user's
     coords: Mapping[str, xr.Variable] = field(default_factory=dict)
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    # For each dimension with a MultiIndex, those of `coords` that are its levels.
+    levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def entries(self) -> int:
@@ -34,8 +36,11 @@ class Labels:
 
     def name(self, entry: int) -> str:
         """A problem's name, such as "slice=3, echo=0". It uses coordinates where there are any."""
-        index, coords = self.index(entry).items(), self.coords
-        return ", ".join(f"{d}={coords[d].values[n] if d in coords else n}" for d, n in index)
+        return ", ".join(
+            f"{name}={self.coords[name].values[place] if name in self.coords else place}"
+            for dim, place in self.index(entry).items()
+            for name in self.levels.get(dim, [dim])
+        )
 
 
 class Vectors(ABC):

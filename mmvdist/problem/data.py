@@ -10,6 +10,7 @@ import xarray as xr
 
 from mmvdist.arrays import Shape
 from mmvdist.errors import InputError
+from mmvdist.io.store.labels import multi_indexes
 from mmvdist.messages import ERROR_DRAW, VECTOR
 from mmvdist.parameters import as_numbers
 from mmvdist.precision import working_dtype
@@ -170,11 +171,13 @@ def _labelled(
     y, vector_dim = y.rename(renamed), renamed.get(vector_dim, vector_dim)
     dims = [renamed.get(dim, dim) for dim in dims]
     batch = {str(dim): size for dim, size in y.sizes.items() if dim not in (vector_dim, *dims)}
+    levels = multi_indexes(y)
+    y = y.reset_index(list(levels))
     coords = {str(name): _loaded(c.variable.to_base_variable()) for name, c in y.coords.items()}
     grid = {name: coord for name, coord in coords.items() if set(coord.dims) & set(dims)}
     kept = {name: coord for name, coord in coords.items() if name not in grid}
     values = y.variable.transpose(*batch, vector_dim, *dims)
-    return Data(values, Labels(batch, {VECTOR: vector_dim}, kept), grid, renamed)
+    return Data(values, Labels(batch, {VECTOR: vector_dim}, kept, levels=levels), grid, renamed)
 
 
 def _match(sizes: Mapping[str, int], expected: Shape | None) -> list[str]:

@@ -20,6 +20,11 @@ class Chains(Batch):
         labels = batch.labels
         if taken := RESERVED & {*labels.batch, *labels.rename.values(), *labels.coords}:
             raise InputError(f"posteriors use the name {taken.pop()!r}: rename it in the input")
+        if slashed := [name for name in labels.coords if "/" in name]:
+            raise InputError(
+                f"a posterior is a DataTree, which takes no slash in the name of a coordinate: "
+                f"rename {slashed[0]!r} in the input"
+            )
         self.batch, self.vectors, self.splits = batch, batch.vectors, batch.splits
         self.labels = replace(labels, batch={CHAIN: chains, **labels.batch})
 

@@ -55,6 +55,6 @@ def open_posterior(path: PathLike) -> xr.DataTree:
 def _tree(root: xr.Dataset, groups: dict[str, xr.Dataset]) -> xr.DataTree:
     root = root.drop_dims("round", errors="ignore").assign_attrs(mmvdist_kind="posterior")
     for name, group in groups.items():
-        fitting = {key: c for key, c in root.coords.items() if set(c.dims) <= set(group.dims)}
-        groups[name] = group.assign_coords(fitting)
+        fitting = root.drop_dims(set(root.dims) - set(group.dims))
+        groups[name] = group.assign_coords(fitting.coords)
     return xr.DataTree.from_dict({"/": root, **groups})

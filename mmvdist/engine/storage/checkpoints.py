@@ -17,7 +17,8 @@ import numpy as np
 from mmvdist.engine import states
 from mmvdist.engine.job import Job, ProblemStatus
 from mmvdist.errors import InputError
-from mmvdist.io.store import WORK, to_json
+from mmvdist.io.store import WORK
+from mmvdist.io.store.as_json import to_json
 from mmvdist.io.store.location import Location, writing
 from mmvdist.messages import Stage, State
 from mmvdist.reductions import on_host

@@ -15,6 +15,7 @@ from mmvdist.engine.storage.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
 from mmvdist.io.store import WORK
+from mmvdist.io.store.labels import NOTE, check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
 from mmvdist.problem.batch import Batch
 
@@ -26,6 +27,7 @@ class ResultStore:
     """`draft` is where the run writes: `final`, or beside it if that is to be replaced."""
 
     def __init__(self, path: PathLike, batch: Batch, job: Job, resume: bool, overwrite: bool):
+        check_storable(batch.labels.coords)
         self.final = self.draft = Location.of(path)
         self.batch, self.job, self.overwrite = batch, job, overwrite
         problem = {"vectors": batch.vectors, "batch": batch.labels.batch, **batch.settings()}
@@ -114,7 +116,8 @@ class ResultStore:
             if name not in known:
                 array = zarr.open_array((self.draft / name).for_zarr, mode="r")
                 dims = array.metadata.dimension_names or ()  # type: ignore[union-attr]
-                found[name] = xr.Variable(dims, dask.array.from_zarr(array))
+                if NOTE not in array.attrs:  # else it is a coordinate under another name
+                    found[name] = xr.Variable(dims, dask.array.from_zarr(array))
         return found
 
     def _subgroups(self) -> list[str]:
@@ -137,7 +140,7 @@ class ResultStore:
         with writing(self.final):
             (self.draft / ROOT).remove()
             self.draft.sweep()
-            for name in small.variables:
+            for name in small.data_vars:
                 (self.draft / str(name)).remove()
             named = {str(name).split("/")[0] for name in small if "/" in str(name)}
             for group in {*self._subgroups(), *named}:

@@ -17,10 +17,11 @@ from zarr.errors import ContainsArrayError
 
 from mmvdist import __version__
 from mmvdist.errors import InputError
-from mmvdist.io.store.location import ROOT, Location, PathLike, check_apart, writing
+from mmvdist.io.store import labels
+from mmvdist.io.store.as_json import to_json
+from mmvdist.io.store.location import ROOT, WORK, Location, PathLike, check_apart, writing
 
 FORMAT = 1
-WORK = "_unfinished"  # holds what a run needs to resume; gone once the store is whole
 
 
 def claim(output: Location, overwrite: bool, source: PathLike | None = None) -> Location:
@@ -117,10 +118,8 @@ def require_array(
 
 
 def _write_variable(location: Location, variable: xr.Variable) -> None:
-    """Write a small variable whole. Times and text are encoded as xarray expects them."""
+    """Write a small variable of numbers or text whole."""
     location.remove()
-    if variable.dtype.kind in "mM":
-        variable = xr.conventions.encode_cf_variable(variable)
     sizes = {str(dim): size for dim, size in variable.sizes.items()}
     values = variable.values
     if values.dtype.kind in "OUST":
@@ -137,11 +136,12 @@ def _write_variable(location: Location, variable: xr.Variable) -> None:
 
 def seal(location: Location, kind: str, small: xr.Dataset) -> None:
     """Write `small` with its attributes, and then the root that makes `location` a store."""
-    for name, variable in small.variables.items():
+    coords = labels.storable(small)
+    for name, variable in {**small.data_vars.variables, **coords}.items():
         _write_variable(location / str(name), variable)
     attrs = {"mmvdist_format": FORMAT, "mmvdist_kind": kind, "mmvdist_version": __version__}
-    if labels := [str(name) for name in small.coords if name not in small.dims]:
-        attrs["coordinates"] = " ".join(labels)
+    if listed := [name for name in coords if name not in small.dims and name.split() == [name]]:
+        attrs["coordinates"] = " ".join(listed)
     mark_group(location, {**small.attrs, **attrs})
 
 
@@ -149,13 +149,6 @@ def mark_group(location: Location, attrs: Mapping[str, object]) -> None:
     """Write the metadata that makes the folder `location` a zarr group."""
     group = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
     (location / ROOT).write(to_json(group).encode())
-
-
-def to_json(value: object) -> str:
-    def plain(item: object) -> object:
-        return item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)
-
-    return json.dumps(value, default=plain)
 
 
 def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
@@ -171,9 +164,15 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     options = {"use_listings_cache": False} if remote else None
     try:
         store = xr.open_zarr(
-            location.for_zarr, group=group, chunks=None, consolidated=False, storage_options=options
+            location.for_zarr,
+            group=group,
+            chunks=None,
+            consolidated=False,
+            storage_options=options,
+            decode_timedelta=labels.TIMEDELTAS,
         )
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        store = labels.restored(store)
+    except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is not a zarr store that xarray can read: {error}") from error
     version = store.attrs.get("mmvdist_format", FORMAT)
     if not isinstance(version, int) or version > FORMAT:
