@@ -22,12 +22,13 @@ class Accessor:
     def sample(self, *arguments: Any, **options: Any) -> "xr.DataTree":
         """`mmvdist.sample` with this DataArray as y, or `mmvdist.mri.sample` on this scan.
 
-        The data are taken for y if they have a dimension "vector", or if a prior or an option of
-        `Problem` is given.
+        The data are taken for y if they have a dimension "vector" or only one dimension, or if a
+        prior or an option of `Problem` is given.
         """
         for_problem = _pop_problem_options(options)
         has_prior = "prior" in options or any(isinstance(a, mmvdist.Prior) for a in arguments)
-        if not (for_problem or has_prior or "vector" in self._data.dims):
+        is_y = "vector" in self._data.dims or getattr(self._data, "ndim", None) == 1
+        if not (for_problem or has_prior or is_y):
             return mmvdist.mri.sample(self._data, *arguments, **options)
         return mmvdist.sample(mmvdist.Problem(self._data, **for_problem), *arguments, **options)
 

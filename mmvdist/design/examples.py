@@ -48,6 +48,7 @@ class Example:
 
 def examples_of(problem: Problem, method: Variational, client: "Client | None") -> list[Example]:
     """The problems of a batch. What they or `method` leave open is set from all their rows."""
+    problem = problem.with_shared_results(client)
     entries, found = range(problem.labels.entries), {}
     if problem.noise_variance is None or any(scale is None for scale in method._scales):
         # Only the preliminary stages matter, so any change ends the last one.

@@ -1,6 +1,7 @@
 """The problems' statuses as a result's small variables, and as warnings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,8 +38,19 @@ def tabulate(statuses: Mapping[int, ProblemStatus], labels: Labels) -> xr.Datase
     attrs = {**labels.attrs, **_parameters(statuses, labels.entries)}
     return with_multi_indexes(
         xr.Dataset(variables, coords, attrs),
-        {d: n for d, n in labels.levels.items() if n[0] in coords},
+        labels.levels,
     )
+
+
+def with_used_coords(labels: Labels, variables: Iterable[xr.Variable]) -> Labels:
+    """`labels` with those of its spare coordinates that lie on one of the `variables`."""
+    sizes = [variable.sizes.items() for variable in variables]
+    used = {
+        name: coord
+        for name, coord in labels.spare_coords.items()
+        if any(coord.sizes.items() <= own for own in sizes)
+    }
+    return replace(labels, coords={**labels.coords, **used})
 
 
 def _parameters(statuses: Mapping[int, ProblemStatus], entries: int) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from mmvdist.engine.storage.hashes import digest
 from mmvdist.engine.storage.pieces import Piece, assemble
 from mmvdist.engine.storage.result_store import RECORD, ResultStore
 from mmvdist.engine.storage.run_spec import changed_inputs
+from mmvdist.engine.units import units_by_variable, with_units
 from mmvdist.errors import InputError, ReliabilityWarning, RunError
 from mmvdist.io.store import open_store
 from mmvdist.io.store.location import PathLike
@@ -83,14 +84,17 @@ def run(
     if not isinstance(checkpoint_seconds, Real) or not checkpoint_seconds >= 0:
         raise InputError(f"the time between checkpoints is {checkpoint_seconds!r}: give 0 or more")
     labels = batch.labels
-    bare_labels = replace(labels, coords={}, attrs={})
+    bare_labels = replace(labels, coords={}, attrs={}, spare_coords={})
     job = Job(method, options, bare_labels, batch.vectors, None, checkpoint_seconds)
     output = None if store is None else ResultStore(store, batch, job, resume, overwrite)
-    runner = _Runner(_executor(batch, client), job, review, progress)
+    executor = _executor(batch, client)
+    executor.batch = batch.with_shared_results(client)
+    runner = _Runner(executor, job, review, progress)
     if output is None:
         outcomes = runner.solve({})
         written = assemble(outcomes.pieces)
         result = runner.small_variables(outcomes, lambda _: written).assign(written)
+        result = with_units(result, runner.units)
     else:
         done = runner.recall(output)
         if output.finished:
@@ -129,6 +133,7 @@ class _Runner:
     def __init__(self, executor: Executor, job: Job, review: Review | None, shown: bool):
         self.executor, self.job, self.review, self.shown = executor, job, review, shown
         self.labels = executor.batch.labels
+        self.units = units_by_variable(self.labels.units, job.method)
 
     def _run_all(self, task: Task, entries: Iterable[int], shown: bool = False) -> _Outcomes:
         jobs = [replace(self.job, entry=entry) for entry in entries]
@@ -204,7 +209,7 @@ class _Runner:
             small = self.small_variables(outcomes, output.variables)
             small.attrs[RECORD] = json.dumps({**output.record, "inputs": outcomes.inputs()})
             self.job.check_store()
-            output.seal(kind, small, whole=not outcomes.failed)
+            output.seal(kind, with_units(small, self.units), self.units, whole=not outcomes.failed)
         except DataChangedError as change:
             raise output.refusal(f"other data ({change})") from None
         except Exception as error:
@@ -217,7 +222,10 @@ class _Runner:
         self, outcomes: _Outcomes, written: Callable[[Container], dict[str, xr.Variable]]
     ) -> xr.Dataset:
         """All of the result that workers do not write: labels, history, parameters and review."""
-        small = results.tabulate(outcomes.statuses, self.labels)
+        labels = self.labels
+        if labels.spare_coords:
+            labels = results.with_used_coords(labels, written(labels.spare_coords).values())
+        small = results.tabulate(outcomes.statuses, labels)
         small.attrs["mmvdist_version"] = __version__
         if outcomes.failed:
             return small.assign_attrs(failed=list(map(self.labels.name, sorted(outcomes.failed))))

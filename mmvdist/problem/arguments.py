@@ -17,9 +17,9 @@ from mmvdist.operators.matrix import Matrix
 from mmvdist.problem.labelled_operators import in_order_of
 
 
-def in_signals_order(transform: Any, signal: xr.DataArray) -> Any:
+def in_signals_order(transform: Any, signal: xr.DataArray | None) -> Any:
     """A transform that is a DataArray, with its columns in the order of the forward operator's."""
-    if not isinstance(transform, xr.DataArray) or signal.ndim != 1:
+    if not isinstance(transform, xr.DataArray) or signal is None or signal.ndim != 1:
         return transform
     if (dim := signal.dims[0]) not in transform.dims:
         return transform

@@ -4,14 +4,28 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from mmvdist.arrays import DENSE_LIMIT
+from mmvdist.arrays import DENSE_LIMIT, Shape
+from mmvdist.messages import VECTOR
 from mmvdist.outputs import AnyGroup
+
+MEASUREMENT = "measurement"  # our name for the data's dimension; several are numbered from 0
+VECTOR_DIMS = "vector_dims"  # the attribute of a result that has several of those, or none
+# Names in a posterior, which the input's dimensions and coordinates cannot take.
+POSTERIOR_NAMES = {"chain", "draw", "part", "posterior", "summary", "moments", "sample_stats"}
+
+
+class Units(NamedTuple):
+    """Those of x, of R x and of the noise. None means not known."""
+
+    signal: str | None = None
+    rows: str | None = None
+    noise: str | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +38,23 @@ class Labels:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     # For each dimension with a MultiIndex, those of `coords` that are its levels.
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # The dimensions that count the vectors in C order, if there are several or none.
+    vector_sizes: Mapping[str, int] | None = None
+    # Coordinates that a result gets only if its variables have their dimensions.
+    spare_coords: Mapping[str, xr.Variable] = field(default_factory=dict)
+    units: Units = field(default_factory=Units)
+
+    @property
+    def names(self) -> set[str]:
+        """The user's dimensions and coordinates that any result has."""
+        renamed = [name for ours, name in self.rename.items() if not ours.startswith(MEASUREMENT)]
+        return {*self.batch, *(self.vector_sizes or ()), *renamed, *self.coords}
+
+    def vector_dims(self, vectors: int) -> Mapping[str, int]:
+        """The sizes of the dimensions that count so many vectors."""
+        if self.vector_sizes is None:
+            return {self.rename.get(VECTOR, VECTOR): vectors}
+        return self.vector_sizes
 
     @property
     def entries(self) -> int:
@@ -73,6 +104,10 @@ class Batch(ABC):
     vectors: int
     splits: bool = True  # whether one problem's vectors may go to different workers
 
+    def with_shared_results(self, client: Any) -> Self:
+        """The same batch, with what its problems' lazy data share computed, on any Dask client."""
+        return self
+
     @abstractmethod
     def select(self, index: Mapping[str, int], vectors: range) -> Vectors:
         """These vectors of the problem at `index`, without reading them."""
@@ -88,6 +123,23 @@ class Batch(ABC):
     def settings_in_0_1(self) -> Any:
         """The settings as release 0.1 hashed them: see `engine.storage.release_0_1`."""
         return None
+
+
+def boxes(span: range, shape: Shape) -> Iterator[tuple[slice, ...]]:
+    """The few boxes of an array of `shape` that hold its flat entries `span`, in C order."""
+    if not shape:
+        yield ()
+        return
+    row, start = math.prod(shape[1:]), span.start
+    while start < span.stop:
+        first, offset = divmod(start, row)
+        if not offset and (rows := (span.stop - start) // row):
+            yield slice(first, first + rows), *(slice(0, size) for size in shape[1:])
+            start += rows * row
+        else:
+            part = range(offset, min(row, span.stop - first * row))
+            yield from ((slice(first, first + 1), *box) for box in boxes(part, shape[1:]))
+            start += len(part)
 
 
 def footprint(unknowns: int, data: int, rows: int, dtype: DTypeLike) -> tuple[int, int]:

@@ -1,102 +1,96 @@
-"""The measurements `y` in any of their forms, left unread if they are lazy."""
+"""The numbers of the measurements `y`, left unread if they are lazy."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping
+from copy import copy
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
 
 from mmvdist.arrays import Shape
 from mmvdist.errors import InputError
-from mmvdist.io.store.labels import multi_indexes
-from mmvdist.messages import ERROR_DRAW, VECTOR
 from mmvdist.parameters import as_numbers
 from mmvdist.precision import working_dtype
-from mmvdist.problem.batch import Labels
+from mmvdist.problem.batch import boxes
 
-# Names in a result. A dimension or coordinate of the user's that has one gets an underscore.
-RESERVED = {"x", "theta", "std", "noise_variance", "converged", "coefficient", "round"}
-RESERVED |= {"objective", "change", "residual", "seconds", "reliable", "x_draws", ERROR_DRAW}
-
-
-def free_names(array: xr.DataArray, taken: Iterable[str] = ()) -> dict[Hashable, str]:
-    """New names for those dimensions and coordinates of `array` that a result needs itself."""
-    own = {*array.dims, *array.coords}
-    names: dict[Hashable, str] = {}
-    for name in own & RESERVED.union(taken):
-        names[name] = f"{name}_"
-        while names[name] in own:
-            names[name] += "_"
-    return names
+if TYPE_CHECKING:
+    from mmvdist.problem.lazy import LazyArray
 
 
-@dataclass(frozen=True)
 class Data:
-    """Either one variable (batch..., vector, data...), or one array a vector if shapes differ."""
+    """Vectors in order, in blocks with the axes (batch..., vector..., data...).
 
-    values: xr.Variable | list[np.ndarray]
-    labels: Labels = field(default_factory=Labels)
-    grid: Mapping[str, xr.Variable] = field(default_factory=dict)  # the data dimensions' coords
-    renamed: Mapping[Hashable, str] = field(default_factory=dict)  # by `free_names`
+    An array is one block. A list has a block for each vector, since their shapes may differ. A
+    selection has no batch axes, and as many blocks as it takes to cover its vectors.
+    """
+
+    def __init__(self, blocks: list[xr.Variable], batch_axes: int = 0, vector_axes: int = 1):
+        self.blocks, self.batch_axes, self.vector_axes = blocks, batch_axes, vector_axes
+
+    def _vector_shape(self, block: xr.Variable) -> Shape:
+        return block.shape[self.batch_axes : self.batch_axes + self.vector_axes]
+
+    def _data_shape(self, block: xr.Variable) -> Shape:
+        return block.shape[self.batch_axes + self.vector_axes :]
 
     @property
     def shapes(self) -> list[Shape]:
         """The shape of each vector."""
-        if isinstance(self.values, list):
-            return [each.shape for each in self.values]
-        count, *shape = self.values.shape[len(self.labels.batch) :]
-        return [tuple(shape)] * count
+        return [
+            shape
+            for block in self.blocks
+            for shape in [self._data_shape(block)] * math.prod(self._vector_shape(block))
+        ]
 
     @property
     def dtype(self) -> np.dtype:
-        arrays = self.values if isinstance(self.values, list) else [self.values]
-        return working_dtype(np.result_type(*(each.dtype for each in arrays)))
+        return working_dtype(np.result_type(*(block.dtype for block in self.blocks)))
+
+    @cached_property
+    def _lazy(self) -> "LazyArray | None":
+        (block,) = self.blocks
+        if block.chunks is None:
+            return None
+        from mmvdist.problem.lazy import LazyArray  # Dask's arrays are slow to import
+
+        return LazyArray(block.data, self.batch_axes, _persisting_client(block))
+
+    def with_shared_results(self, client: Any) -> Self:
+        """A copy that has computed what the problems of a lazy batch have in common."""
+        if math.prod(self.blocks[0].shape[: self.batch_axes]) == 1 or self._lazy is None:
+            return self
+        ready = copy(self)
+        ready._lazy = self._lazy.with_shared_results(client)
+        return ready
 
     def select(self, index: Mapping[str, int], vectors: range) -> "Data":
-        span = slice(vectors.start, vectors.stop)
-        if isinstance(self.values, list):
-            return Data(self.values[span])
-        selected = self.values[(*index.values(), span)]
-        if selected.chunks is None:
-            return Data(selected)
-        if _persisting_client(selected):
-            return Data(_loaded(selected))
-        import dask
-
-        # Without culling, each worker would be sent the graph of the whole array.
-        return Data(dask.optimize(selected)[0])
+        if len(self.blocks) > 1:
+            return Data(self.blocks[vectors.start : vectors.stop], vector_axes=0)
+        (block,), dims = self.blocks, self.blocks[0].dims[self.batch_axes :]
+        places = [(*index.values(), *box) for box in boxes(vectors, self._vector_shape(block))]
+        if self._lazy is None:
+            parts = [block[(*place, ...)] for place in places]
+        else:
+            parts = [xr.Variable(dims, self._lazy.select(place)) for place in places]
+        return Data(parts, vector_axes=self.vector_axes)
 
     def read(self) -> list[np.ndarray]:
-        values = self.values if isinstance(self.values, list) else _loaded(self.values).values
-        return [np.asarray(each, self.dtype) for each in values]
-
-    def on_own_grid(self, dims: Sequence[str]) -> "Data":
-        """A copy in which x, whose dimensions are `dims`, is labelled like the data."""
-        assert isinstance(self.values, xr.Variable)
-        return self._with_signal(dims, self.values.dims[-len(dims) :], self.grid)
-
-    def on_grid_of(self, dims: Sequence[str], signal: xr.DataArray) -> "Data":
-        """A copy in which x, whose dimensions are `dims`, is labelled like `signal`."""
-        signal = signal.rename(free_names(signal, {*self.labels.coords, *self.labels.batch}))
-        coords = {str(name): c.variable.to_base_variable() for name, c in signal.coords.items()}
-        return self._with_signal(dims, signal.dims, coords)
-
-    def _with_signal(
-        self, dims: Sequence[str], names: Sequence[Hashable], coords: Mapping[str, xr.Variable]
-    ) -> "Data":
-        rename = {**self.labels.rename, **dict(zip(dims, map(str, names), strict=True))}
-        coords = {**self.labels.coords, **coords}
-        return replace(self, labels=replace(self.labels, rename=rename, coords=coords))
+        """One array for each vector of one problem."""
+        dtype, vectors = self.dtype, list[np.ndarray]()
+        for block in self.blocks:
+            values = np.asarray(loaded(block).values, dtype)
+            vectors.extend(values.reshape(-1, *self._data_shape(block)))
+        return vectors
 
 
-def _loaded(variable: Any) -> Any:
+def loaded(variable: xr.Variable) -> xr.Variable:
     """Read a variable in this thread. If it is persisted, only its own client can fetch it."""
     return variable.compute(scheduler=_persisting_client(variable) or "synchronous")
 
 
-def _persisting_client(variable: Any) -> Any:
+def _persisting_client(variable: xr.Variable) -> Any:
     """The Dask client on whose cluster `variable` is persisted, or None."""
     tasks = (variable.__dask_graph__() or {}).values()
     return next((task.client for task in tasks if hasattr(task, "client")), None)
@@ -116,81 +110,20 @@ def _with_nan(y: Any) -> Any:
     return np.ma.filled(y.astype(working_dtype(y.dtype)), np.nan)
 
 
-def as_data(
-    y: Any,
-    vector_dim: str | None,
-    data_dims: Sequence[str] | None,
-    expected: Shape | None,
-    signal_dims: Sequence[str],
-) -> Data:
-    """`y`, for operators that give the shape `expected` and take an x with `signal_dims`."""
-    if isinstance(y, xr.DataArray):
-        return _labelled(y, vector_dim, data_dims, expected, signal_dims)
-    if vector_dim is not None or data_dims is not None:
-        raise InputError("vector_dim and data_dims name dimensions of a DataArray: y has no names")
-    if isinstance(y, list | tuple) and y and np.ndim(y[0]):
-        return Data(
-            [as_numbers(_with_nan(one), f"y[{n}]", finite=False) for n, one in enumerate(y)]
-        )
+def unlabelled_data(y: Any, expected: Shape | None, is_one_vector: bool) -> Data:
+    """An array or a list of them, for operators that give the shape `expected`."""
+    if isinstance(y, list | tuple) and y and np.ndim(y[0]) and not is_one_vector:
+        each = [as_numbers(_with_nan(one), f"y[{n}]", finite=False) for n, one in enumerate(y)]
+        return Data(list(map(_as_block, each)), vector_axes=0)
     if hasattr(y, "dask"):
         array = y.map_blocks(_with_nan) if has_mask(y) else y
     else:
         array = as_numbers(_with_nan(y), "y", finite=False)
     if not array.ndim or not array.size:
         raise InputError(f"y has shape {array.shape}: give an array with vectors on its first axis")
-    if array.ndim == 1 or array.shape == expected:
-        array = array[None]
-    return Data(xr.Variable([f"axis_{axis}" for axis in range(array.ndim)], array))
+    is_one_vector = is_one_vector or array.ndim == 1 or array.shape == expected
+    return Data([_as_block(array)], vector_axes=0 if is_one_vector else 1)
 
 
-def _labelled(
-    y: xr.DataArray,
-    vector_dim: str | None,
-    data_dims: Sequence[str] | None,
-    expected: Shape | None,
-    signal_dims: Sequence[str],
-) -> Data:
-    vector_dim = vector_dim or VECTOR
-    if vector_dim not in y.dims:
-        raise InputError(
-            f"y has the dimensions {y.dims} and none is called {vector_dim!r}: "
-            "name the one that counts the vectors with vector_dim="
-        )
-    if y.dtype.kind not in "biufc" or not y.size:
-        raise InputError(f"y holds {y.size} {y.dtype} values: give an array of numbers")
-    others = {str(dim): size for dim, size in y.sizes.items() if dim != vector_dim}
-    if isinstance(data_dims, str):
-        data_dims = [data_dims]
-    dims = data_dims or _match(others, expected)
-    if not dims or not set(dims) <= set(others):
-        raise InputError(
-            f"y has the dimensions {others} beside {vector_dim!r}, and one vector has shape "
-            f"{expected}: name a vector's dimensions, in order, with data_dims="
-        )
-    renamed = free_names(y, set(signal_dims) - set(dims))
-    y, vector_dim = y.rename(renamed), renamed.get(vector_dim, vector_dim)
-    dims = [renamed.get(dim, dim) for dim in dims]
-    batch = {str(dim): size for dim, size in y.sizes.items() if dim not in (vector_dim, *dims)}
-    levels = multi_indexes(y)
-    y = y.reset_index(list(levels))
-    coords = {str(name): _loaded(c.variable.to_base_variable()) for name, c in y.coords.items()}
-    grid = {name: coord for name, coord in coords.items() if set(coord.dims) & set(dims)}
-    kept = {name: coord for name, coord in coords.items() if name not in grid}
-    values = y.variable.transpose(*batch, vector_dim, *dims)
-    return Data(values, Labels(batch, {VECTOR: vector_dim}, kept, levels=levels), grid, renamed)
-
-
-def _match(sizes: Mapping[str, int], expected: Shape | None) -> list[str]:
-    """The dimensions of one vector: the last ones if they fit, else the only ones that do."""
-    names, shape = list(sizes), tuple(sizes.values())
-    if expected is None:
-        return names[-1:]
-    if shape[-len(expected) :] == expected:
-        return names[-len(expected) :]
-    fitting = [name for name in names if sizes[name] in expected]
-    if tuple(sizes[name] for name in fitting) == expected:
-        return fitting
-    for first in range(len(names)):  # an operator on flat vectors may take several dimensions
-        if (math.prod(shape[first:]),) == expected:
-            return names[first:]
-    return []
+def _as_block(array: Any) -> xr.Variable:
+    return xr.Variable([f"axis_{axis}" for axis in range(array.ndim)], array)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -12,27 +13,21 @@ from numpy.typing import ArrayLike
 from mmvdist.arrays import DENSE_LIMIT, Shape
 from mmvdist.checks.operators import check_common_kernel, check_finite, kernel
 from mmvdist.errors import InputError
-from mmvdist.messages import VECTOR, signal_dims
 from mmvdist.noise.whitening import inverse_root, whitener_of
 from mmvdist.notices import warn
-from mmvdist.operators import Convolution, Identity, Operator
+from mmvdist.operators import Identity, Operator
 from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.foreign import Foreign
 from mmvdist.parameters import as_numbers
-from mmvdist.problem.arguments import (
-    as_list,
-    as_operators,
-    fitted,
-    in_signals_order,
-    once_each,
-    signal_shape,
-)
+from mmvdist.problem.arguments import as_list, fitted, once_each, signal_shape
 from mmvdist.problem.base import BaseProblem, checked_problem
 from mmvdist.problem.batch import footprint
-from mmvdist.problem.data import as_data, has_mask
+from mmvdist.problem.data import has_mask
 from mmvdist.problem.grouping import ProblemVectors
-from mmvdist.problem.labelled_operators import aligned, in_order_of
+from mmvdist.problem.inputs import inputs
+from mmvdist.problem.labelled_operators import on_dims_of_y
 from mmvdist.problem.operator_images import SERIES, SINGLE
+from mmvdist.problem.result_labels import result_labels
 
 KEPT_BYTES = 2**28  # by default, the draws of one problem are thinned to about this size
 
@@ -41,12 +36,13 @@ class Problem(BaseProblem):
     """y_l = F_l x_l + noise for l = 1 ... L, where the R x_l are sparse in the same rows.
 
     Args:
-        y: An array with the vectors on its first axis, a list of arrays, or a DataArray, lazy or
-            not. A DataArray's dimensions other than `vector_dim` and those of one vector are
-            independent problems. Results have the precision of `y`.
+        y: An array with the vectors on its first axis, a list of arrays, a DataFrame or Series,
+            or a DataArray, lazy or not. A DataArray's dimensions other than `vector_dim` and those
+            of one vector are independent problems. Results have the precision of `y`.
         forward: F: an operator, a dense or sparse matrix, a SciPy or PyLops `LinearOperator`, or a
             list with one a vector. The default is the identity. A DataArray is matched with `y` by
-            the coordinates of the dimensions that they share, and its others label x.
+            the coordinates of the dimensions that they share, and its others label x. Along shared
+            dimensions that `data_dims` leaves out, each problem has its own operator.
         transform: R, in the same forms. The default is the identity.
         noise_variance: Of one real component: a number, one a vector, or a DataArray over the
             vector and batch dimensions. None estimates one level for all vectors of a problem.
@@ -54,7 +50,9 @@ class Problem(BaseProblem):
         vector_covariance: Of the noise across vectors: an L × L matrix. Those of the last three
             arguments that are given multiply, and any one of them makes the noise known.
         real: Ask for a real x from complex data.
-        vector_dim: The dimension of a DataArray that counts the vectors.
+        vector_dim: The dimension of a DataArray, or the axis of a DataFrame, that counts the
+            vectors. Several in a list, such as `["lat", "lon"]`, count them together. With `[]`
+            each problem has one vector, and the result no dimension for it.
         data_dims: The dimensions of one vector of a DataArray. By default they are the last ones
             if their sizes fit `forward`, and otherwise the only ones that do.
         skipna: Take NaN in `y` as not measured. The masked entries of a masked array always are.
@@ -62,7 +60,7 @@ class Problem(BaseProblem):
     Attributes:
         vectors: L, the number of vectors in one problem.
         shape: The shape of one vector of x.
-        forwards: The operator F of each vector.
+        forwards: The operator F of each vector; of the first problem, if they differ.
         transforms: The operator R of each vector.
         noise_variance: An array of (batch..., vector), or None if it is to be estimated.
         real: Whether x is real.
@@ -87,51 +85,46 @@ class Problem(BaseProblem):
         noise_covariance: Any = None,
         vector_covariance: ArrayLike | None = None,
         real: bool = False,
-        vector_dim: str | None = None,
+        vector_dim: str | Sequence[str] | None = None,
         data_dims: Sequence[str] | None = None,
         skipna: bool = False,
     ):
-        signal = None
-        if isinstance(forward, xr.DataArray):
-            forward, named, signal = aligned(forward, y, vector_dim or VECTOR)
-            data_dims = named or data_dims
-            transform = in_signals_order(transform, signal)
-        forwards = as_operators(forward, "forward")
-        transforms = as_operators(transform, "transform")
-        dims_of_x = signal_dims(_fullest_shape(forwards + transforms))
-        self.data = as_data(y, vector_dim, data_dims, _data_shape(forwards, transforms), dims_of_x)
+        given = inputs(y, forward, transform, vector_dim, data_dims)
+        self.data, self._forward_batch = given.y.data, given.forward_batch
         self.skipna = skipna or has_mask(y)
         if isinstance(y, np.ndarray | list | tuple):
             for place, values in enumerate(self.data.read()):
                 check_finite(values, place, self.skipna)
         shapes = self.data.shapes
         self.vectors = len(shapes)
-        forwards = self._one_each(forwards or [Identity(shapes[0])], "forward operators")
-        shape = signal_shape(forwards, transforms)
-        transforms = self._one_each(transforms or [Identity(shape)], "transforms")
-        _check_data_shapes(forwards, shapes)
-        same_grid = all(isinstance(operator, Identity | Convolution) for operator in forwards)
-        if same_grid and isinstance(y, xr.DataArray) and shapes[0] == shape:
-            self.data = self.data.on_own_grid(signal_dims(shape))
-        elif signal is not None and signal.shape == shape:
-            self.data = self.data.on_grid_of(signal_dims(shape), signal)
+        forwards = given.forwards or [Identity(shapes[0])]
+        if not self._forward_batch:
+            forwards = self._one_each(forwards, "forward operators")
+        shape = self.shape = signal_shape(forwards, given.transforms)
+        transforms = self._one_each(given.transforms or [Identity(shape)], "transforms")
+        _check_data_shapes(forwards[: self.vectors], shapes)
+        self.labels = result_labels(given.y, given.signal, forwards, transforms, shape)
 
-        self.shape, self.labels = shape, self.data.labels
-        self.forwards = once_each(lambda operator: fitted(operator, shape), forwards)
+        # Those of each vector, for each problem along `_forward_batch` in turn.
+        self._all_forwards = once_each(lambda operator: fitted(operator, shape), forwards)
+        self.forwards = self._all_forwards[: self.vectors]
         self.transforms = once_each(lambda operator: fitted(operator, shape), transforms)
         self.complex_data = self.data.dtype.kind == "c" or any(f.is_complex for f in forwards)
         takes_real = any(isinstance(f, Foreign) and f.takes_real for f in forwards)
         self.real = real or takes_real or not self.complex_data
         self.kernels = once_each(kernel, self.transforms)
-        once_each(self._check_kernels, self.forwards, self.kernels)
+        self._check_kernels()
         self.whiteners = self._within_vectors(noise_covariance)
         self.vector_covariance = None
         if vector_covariance is not None:
             self.vector_covariance = self._across_vectors(vector_covariance, "vector_covariance")
         self.splits = vector_covariance is None
-        if noise_variance is None and (self.whiteners or vector_covariance is not None):
-            noise_variance = 1.0
-        self.noise_variance = None if noise_variance is None else self._variances(noise_variance)
+        if self.whiteners or vector_covariance is not None:
+            self._forget_units(noise=None)  # the covariance may hold them, and not the variance
+            noise_variance = 1.0 if noise_variance is None else noise_variance
+        self.noise_variance = None
+        if noise_variance is not None:
+            self.noise_variance = self._variances(noise_variance, given.y.renamed)
 
     @classmethod
     def __subclasshook__(cls, other: type) -> bool:
@@ -146,6 +139,7 @@ class Problem(BaseProblem):
         coupled, rows = copy(self), self.transforms[0].out_shape
         coupled.group_covariance = self._across_vectors(covariance, "group_covariance", rows)
         coupled.splits = False
+        coupled._forget_units(rows=None)
         return coupled
 
     def as_images(self, shape: Shape, is_series: bool) -> Self:
@@ -155,7 +149,8 @@ class Problem(BaseProblem):
             warn("ImagePrior brings its own transform, so the problem's is not used: leave it out")
         images = super().as_images(shape, is_series)
         images.shape, images.transforms = shape, [Identity(shape)] * self.vectors
-        images.forwards = once_each(lambda forward: reshaped(forward, shape), self.forwards)
+        images._all_forwards = once_each(lambda each: reshaped(each, shape), self._all_forwards)
+        images.forwards = images._all_forwards[: self.vectors]
         # Such a prior does model a constant, so one is subtracted only if it dominates the data.
         images.kernels = [np.ones((1, *shape))] * self.vectors
         images.least_offset = 0.95
@@ -166,12 +161,17 @@ class Problem(BaseProblem):
         numbers = unknowns + math.prod(self.transforms[0].out_shape)
         return KEPT_BYTES // (chains * numbers * np.finfo(self.data.dtype).dtype.itemsize)
 
+    def with_shared_results(self, client: Any) -> Self:
+        ready = copy(self)
+        ready.data = self.data.with_shared_results(client)
+        return ready
+
     def select(self, index: Mapping[str, int], vectors: range) -> ProblemVectors:
         span, variances = slice(vectors.start, vectors.stop), self.noise_variance
         return ProblemVectors(
             data=self.data.select(index, vectors),
             first=vectors.start,
-            forwards=self.forwards[span],
+            forwards=self._forwards_at(index)[span],
             transforms=self.transforms[span],
             noise_variance=None if variances is None else variances[tuple(index.values())][span],
             whiteners=self.whiteners and self.whiteners[span],
@@ -185,6 +185,13 @@ class Problem(BaseProblem):
             least_offset=self.least_offset,
         )
 
+    def _forwards_at(self, index: Mapping[str, int]) -> list[Operator]:
+        """The forward operator of each vector of the problem at `index`."""
+        if not (sizes := self._forward_batch):
+            return self.forwards
+        number = int(np.ravel_multi_index([index[dim] for dim in sizes], tuple(sizes.values())))
+        return self._all_forwards[number * self.vectors : (number + 1) * self.vectors]
+
     def is_small(self) -> bool:
         """Whether its solves are direct. Vectors that a covariance couples may count as one."""
         unknowns = math.prod(self.shape)
@@ -195,7 +202,9 @@ class Problem(BaseProblem):
     def _can_rotate(self) -> bool:
         if self.skipna:  # gaps give each vector a forward operator of its own
             return False
-        return self.select(self.labels.index(0), range(self.vectors)).coupling().can_rotate()
+        indexes = map(self.labels.index, range(self.labels.entries if self._forward_batch else 1))
+        problems = (self.select(index, range(self.vectors)) for index in indexes)
+        return all(problem.coupling().can_rotate() for problem in problems)
 
     def footprint(self) -> tuple[int, int]:
         data, rows = max(map(math.prod, self.data.shapes)), math.prod(self.transforms[0].out_shape)
@@ -203,18 +212,27 @@ class Problem(BaseProblem):
         return once + self._window_bytes(), each
 
     def settings(self) -> dict[str, Any]:
+        sizes = self.labels.vector_sizes
         return {
-            "forward": self.forwards,
+            "forward": self._all_forwards,
             "transform": self.transforms,
             "real": self.real,
             "noise_covariance": self.whiteners,
             "vector_covariance": self.vector_covariance,
             "noise_variance": self.noise_variance,
+            "forward_batch": list(self._forward_batch) or None,
+            "vector_dims": None if sizes is None else list(sizes.items()),
         }
 
     def settings_in_0_1(self) -> Any:
         names = ("_forwards", "_transforms", "_real", "_whiteners", "_across", "_noise")
-        return dict(zip(names, self.settings().values(), strict=True))
+        *known, forward_batch, vector_dims = self.settings().values()
+        if forward_batch is not None or vector_dims is not None:  # that release had neither
+            return None
+        return dict(zip(names, known, strict=True))
+
+    def _forget_units(self, **unknown: None) -> None:
+        self.labels = replace(self.labels, units=self.labels.units._replace(**unknown))
 
     def _one_each(self, things: list[Any], name: str) -> list[Any]:
         if len(things) not in (1, self.vectors):
@@ -224,16 +242,30 @@ class Problem(BaseProblem):
             )
         return things * (self.vectors // len(things))
 
-    def _check_kernels(self, forward: Operator, basis: np.ndarray) -> None:
-        place = [operator is forward for operator in self.forwards].index(True)
-        check_common_kernel(forward, basis, self.real, f"vector {place}'s forward operator")
+    def _check_kernels(self) -> None:
+        checked = set()
+        for number, forward in enumerate(self._all_forwards):
+            problem, vector = divmod(number, self.vectors)
+            basis, name = self.kernels[vector], f"vector {vector}'s forward operator"
+            if (pair := (id(forward), id(basis))) in checked:
+                continue
+            if self._forward_batch:
+                name = f"at {replace(self.labels, batch=self._forward_batch).name(problem)}, {name}"
+            check_common_kernel(forward, basis, self.real, name)
+            checked.add(pair)
 
-    def _variances(self, given: Any) -> np.ndarray:
+    def _variances(self, given: Any, renamed: Mapping[str, str]) -> np.ndarray:
         """The noise variances as (batch..., vector)."""
-        sizes = {**self.labels.batch, self.labels.rename.get(VECTOR, VECTOR): self.vectors}
+        labels = self.labels
+        sizes = {**labels.batch, **labels.vector_dims(self.vectors)}
+        flat = (*labels.batch.values(), self.vectors)
         try:
-            values = self._matched(given, sizes) if isinstance(given, xr.DataArray) else given
-            values = np.broadcast_to(as_numbers(values, "noise_variance"), tuple(sizes.values()))
+            if isinstance(given, xr.DataArray):
+                given = on_dims_of_y(given, sizes, labels, renamed, "noise_variance")
+            values = as_numbers(given, "noise_variance")
+            is_flat = values.shape == (self.vectors,) and bool(labels.vector_sizes)
+            shape = flat if is_flat else tuple(sizes.values())
+            values = np.broadcast_to(values, shape).reshape(flat)
         except InputError:
             raise
         except ValueError as error:
@@ -244,16 +276,6 @@ class Problem(BaseProblem):
         if np.iscomplexobj(values) or (values <= 0).any():
             raise InputError("noise_variance must be positive: give None to have it estimated")
         return values.astype(float)
-
-    def _matched(self, given: xr.DataArray, sizes: dict[str, int]) -> xr.Variable:
-        """Labelled noise variances, in the order of the data's coordinates and with `sizes`."""
-        given = given.rename(
-            {old: new for old, new in self.data.renamed.items() if old in given.dims}
-        )
-        for dim in set(given.dims) & set(self.labels.coords):
-            values = self.labels.coords[str(dim)].values
-            given = in_order_of(given, xr.DataArray(values, {dim: values}, [dim]), "noise_variance")
-        return given.variable.set_dims(sizes)
 
     def _within_vectors(self, given: Any) -> list[np.ndarray] | None:
         """For each vector, the matrix that whitens its flattened data."""
@@ -278,18 +300,6 @@ def with_operators(problem: object) -> Problem:
     """`problem`, for what needs its operators before a worker has read any data."""
     checked_problem(problem).forwards  # noqa: B018 (a problem that has none yet says why)
     return cast(Problem, problem)
-
-
-def _fullest_shape(operators: list[Operator]) -> Shape:
-    """The input shape with the most axes. The other operators may take a flattened signal."""
-    return max((operator.in_shape for operator in operators), key=len, default=(1,))
-
-
-def _data_shape(forwards: list[Operator], transforms: list[Operator]) -> Shape | None:
-    """The shape that the operators imply for the first vector of y, if there are any."""
-    if forwards:
-        return forwards[0].out_shape
-    return transforms[0].in_shape if transforms else None
 
 
 def _check_data_shapes(forwards: list[Operator], shapes: list[Shape]) -> None:

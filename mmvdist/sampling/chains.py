@@ -1,16 +1,14 @@
 """Chains as the first dimension of a batch, so that the engine runs them side by side."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from mmvdist.errors import InputError
-from mmvdist.problem.batch import Batch, Vectors
+from mmvdist.problem.batch import POSTERIOR_NAMES, Batch, Vectors
 
 CHAIN = "chain"
-
-# Names in a posterior, which the input's dimensions and coordinates cannot take.
-RESERVED = {CHAIN, "draw", "part", "posterior", "summary", "moments", "sample_stats"}
 
 
 class Chains(Batch):
@@ -18,7 +16,7 @@ class Chains(Batch):
 
     def __init__(self, batch: Batch, chains: int):
         labels = batch.labels
-        if taken := RESERVED & {*labels.batch, *labels.rename.values(), *labels.coords}:
+        if taken := POSTERIOR_NAMES & labels.names:
             raise InputError(f"posteriors use the name {taken.pop()!r}: rename it in the input")
         if slashed := [name for name in labels.coords if "/" in name]:
             raise InputError(
@@ -26,7 +24,13 @@ class Chains(Batch):
                 f"rename {slashed[0]!r} in the input"
             )
         self.batch, self.vectors, self.splits = batch, batch.vectors, batch.splits
-        self.labels = replace(labels, batch={CHAIN: chains, **labels.batch})
+        spare = {name: coord for name, coord in labels.spare_coords.items() if "/" not in name}
+        self.labels = replace(labels, batch={CHAIN: chains, **labels.batch}, spare_coords=spare)
+
+    def with_shared_results(self, client: Any) -> Self:
+        ready = copy(self)
+        ready.batch = self.batch.with_shared_results(client)
+        return ready
 
     def select(self, index: Mapping[str, int], vectors: range) -> Vectors:
         own = {dim: at for dim, at in index.items() if dim != CHAIN}

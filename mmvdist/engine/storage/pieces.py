@@ -3,12 +3,17 @@
 A variable has a chunk for each vector, and a problem's chunks share a file, which zarr calls a
 shard. A file has one writer. So pieces travel on with their worker's answer, and are written
 wherever they first make up a whole file.
+
+On that way one axis counts the vectors. Only in the result is it unfolded into the user's
+dimensions, of which there may be several or none.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,9 +23,11 @@ from mmvdist.errors import RunError
 from mmvdist.io.store import require_array
 from mmvdist.io.store.location import Location, writing
 from mmvdist.messages import VECTOR, Output
+from mmvdist.problem.batch import Labels, boxes
 
 # Single precision holds an array whose largest value lies in this range without loss at either end.
 SINGLE = (1e-25, 1e35)
+FOLDED = "all vectors in a row"  # a name for their axis that no dimension of the user's has
 FILE_BYTES = 1 << 26  # of the vectors that share a file, unless one has more
 
 
@@ -33,6 +40,7 @@ class Piece:
     values: np.ndarray  # with all dimensions of the variable
     vector_axis: int | None = None
     per_file: int = 1  # vectors
+    vector_dims: Mapping[str, int] = field(default_factory=dict)  # that `vector_axis` unfolds into
 
 
 def as_pieces(
@@ -91,28 +99,84 @@ def _on_vectors(piece: Piece, axis: int, start: int, values: np.ndarray) -> Piec
 
 
 def _place(name: str, output: Output, job: Job, single: bool, first: int | None) -> Piece:
-    values, batch, index = _narrowed(np.asarray(output.values), single), job.labels.batch, job.index
+    values, labels, index = _narrowed(np.asarray(output.values), single), job.labels, job.index
     within = output.within if first is None else {**output.within, VECTOR: (first, job.vectors)}
-    lengths = dict(zip([dim for dim in output.dims if dim not in batch], values.shape, strict=True))
-    dims = [*(dim for dim in batch if dim not in output.dims), *output.dims]
-    sizes, region = {}, []
-    for dim in dims:
-        start, size = (
-            (index[dim], batch[dim]) if dim in batch else within.get(dim, (0, lengths[dim]))
-        )
-        sizes[job.labels.rename.get(dim, dim)] = size
-        region.append(slice(start, start + lengths.get(dim, 1)))
-    chunks = tuple(1 if dim == VECTOR else lengths.get(dim, 1) for dim in dims)
-    piece = Piece(
-        name, sizes, chunks, tuple(region), values.reshape([lengths.get(d, 1) for d in dims])
-    )
-    if not lengths.get(VECTOR):
+    # A dimension of the batch has no axis in `values`, but may have the name of one of ours.
+    ours = labels.rename if len(output.dims) == values.ndim else {}
+    own = [dim for dim in output.dims if dim not in labels.batch or dim in ours]
+    lengths = dict(zip(own, values.shape, strict=True))
+    leading = [dim for dim in labels.batch if dim in own or dim not in output.dims]
+    sizes, region, chunks, axis = {}, [], [], None
+    for place, dim in enumerate([*leading, *output.dims]):
+        if place < len(leading) or dim not in own:
+            start, length, sizes[dim] = index[dim], 1, labels.batch[dim]
+        else:
+            length = lengths[dim]
+            start, size = within.get(dim, (0, length))
+            sizes[_users_name(dim, labels)] = size
+            axis = place if dim == VECTOR and length else axis
+        region.append(slice(start, start + length))
+        chunks.append(1 if place == axis else length)
+    values = values.reshape([side.stop - side.start for side in region])
+    piece = Piece(name, sizes, tuple(chunks), tuple(region), values)
+    if axis is None:
         return piece
     # From sizes that all workers agree on, which the narrowed precision is not.
     each = np.asarray(output.values).nbytes // lengths[VECTOR]
-    axis = dims.index(VECTOR)
-    per_file = min(max(FILE_BYTES // max(each, 1), 1), list(sizes.values())[axis])
-    return replace(piece, vector_axis=axis, per_file=per_file)
+    dims = labels.vector_dims(list(sizes.values())[axis])
+    per_file = _per_file(max(FILE_BYTES // max(each, 1), 1), list(dims.values()))
+    return replace(piece, vector_axis=axis, per_file=per_file, vector_dims=dims)
+
+
+def _users_name(dim: str, labels: Labels) -> str:
+    if dim == VECTOR and labels.vector_sizes is not None:
+        return FOLDED
+    return labels.rename.get(dim, dim)
+
+
+def _per_file(most: int, shape: Sequence[int]) -> int:
+    """Up to `most` vectors, so that each file is a box among those of an array of `shape`."""
+    count = 1
+    for axis, size in reversed(list(enumerate(shape))):
+        if count * size > most:
+            # Only along the first axis may the last file be shorter than the others.
+            lengths = range(most // count, 0, -1)
+            return count * next(length for length in lengths if not axis or not size % length)
+        count *= size
+    return count
+
+
+def _unfolded(piece: Piece) -> Iterator[Piece]:
+    """`piece` as boxes on the user's dimensions for the vectors."""
+    if (axis := piece.vector_axis) is None:
+        yield piece
+        return
+
+    def spliced(items: Iterable[Any], middle: Iterable[Any]) -> tuple:
+        items = tuple(items)
+        return (*items[:axis], *middle, *items[axis + 1 :])
+
+    dims, span, start = piece.vector_dims, piece.region[axis], 0
+    sizes = dict(spliced(piece.sizes.items(), dims.items()))
+    chunks = spliced(piece.chunks, [1] * len(dims))
+    for box in boxes(range(span.start, span.stop), tuple(dims.values())):
+        shape = [side.stop - side.start for side in box]
+        values = piece.values[(*[slice(None)] * axis, slice(start, start + math.prod(shape)))]
+        values = values.reshape(spliced(values.shape, shape))
+        yield Piece(piece.name, sizes, chunks, spliced(piece.region, box), values)
+        start += math.prod(shape)
+
+
+def _file_shape(piece: Piece) -> list[int]:
+    """The box that one file of the variable holds, on its unfolded dimensions."""
+    if (axis := piece.vector_axis) is None:
+        return list(piece.chunks)
+    shape = list(piece.vector_dims.values())
+    box = [
+        min(max(piece.per_file // math.prod(shape[place + 1 :]), 1), size)
+        for place, size in enumerate(shape)
+    ]
+    return [*piece.chunks[:axis], *box, *piece.chunks[axis + 1 :]]
 
 
 def _narrowed(values: np.ndarray, single: bool) -> np.ndarray:
@@ -125,9 +189,11 @@ def _narrowed(values: np.ndarray, single: bool) -> np.ndarray:
 
 
 def write(piece: Piece, store: Location) -> None:
-    shards = [
-        piece.per_file if axis == piece.vector_axis else n for axis, n in enumerate(piece.chunks)
-    ]
+    for box in _unfolded(piece):
+        _write_box(box, _file_shape(piece), store)
+
+
+def _write_box(piece: Piece, shards: Sequence[int], store: Location) -> None:
     with writing(store), np.errstate(over="raise"):
         array = require_array(
             store / piece.name, piece.sizes, piece.chunks, piece.values.dtype, shards
@@ -146,7 +212,7 @@ def assemble(pieces: Iterable[Piece]) -> dict[str, xr.Variable]:
     """The variables that `pieces` make up, NaN where there is none."""
     by_name: dict[str, list[Piece]] = {}
     for piece in pieces:
-        by_name.setdefault(piece.name, []).append(piece)
+        by_name.setdefault(piece.name, []).extend(_unfolded(piece))
     variables = {}
     for name, own in by_name.items():
         dtype, sizes = np.result_type(*{piece.values.dtype for piece in own}), own[0].sizes

@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -27,7 +27,7 @@ class ResultStore:
     """`draft` is where the run writes: `final`, or beside it if that is to be replaced."""
 
     def __init__(self, path: PathLike, batch: Batch, job: Job, resume: bool, overwrite: bool):
-        check_storable(batch.labels.coords)
+        check_storable({**batch.labels.coords, **batch.labels.spare_coords})
         self.final = self.draft = Location.of(path)
         self.batch, self.job, self.overwrite = batch, job, overwrite
         problem = {"vectors": batch.vectors, "batch": batch.labels.batch, **batch.settings()}
@@ -135,8 +135,11 @@ class ResultStore:
         names = [*(name for name in self.draft.names() if name not in (*groups, WORK)), *inner]
         return sorted(name for name in names if (self.draft / name / ROOT).exists())
 
-    def seal(self, kind: str, small: xr.Dataset, whole: bool) -> None:
-        """Make the store readable. One with failed problems keeps what it needs to resume."""
+    def seal(self, kind: str, small: xr.Dataset, units: Mapping[str, str], whole: bool) -> None:
+        """Make the store readable. One with failed problems keeps what it needs to resume.
+
+        `units` are for the variables that the workers have written, by name.
+        """
         with writing(self.final):
             (self.draft / ROOT).remove()
             self.draft.sweep()
@@ -145,6 +148,10 @@ class ResultStore:
             named = {str(name).split("/")[0] for name in small if "/" in str(name)}
             for group in {*self._subgroups(), *named}:
                 store.mark_group(self.draft / group, {})
+            for name in units:
+                if (self.draft / name / ROOT).exists():
+                    array = zarr.open_array((self.draft / name).for_writing, mode="r+")
+                    array.attrs["units"] = units[name]
             store.seal(self.draft, kind, small)
             if whole:
                 self.close()

@@ -44,8 +44,10 @@ def multi_indexes(labelled: xr.Dataset | xr.DataArray) -> dict[str, list[str]]:
 
 
 def with_multi_indexes(dataset: xr.Dataset, levels: Mapping[str, Sequence[str]]) -> xr.Dataset:
-    """`dataset` with these coordinates joined into a MultiIndex for each dimension."""
+    """`dataset` with these coordinates joined into a MultiIndex for each dimension that it has."""
     for dim, names in levels.items():
+        if not set(names) <= set(dataset.coords):
+            continue
         attrs = {name: dataset[name].attrs for name in names}
         # `set_index` would sort each level, and so a falling latitude would unstack as rising.
         columns = [pd.Index(dataset[name].variable.data).factorize() for name in names]
