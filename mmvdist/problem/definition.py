@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from mmvdist.arrays import DENSE_LIMIT, Shape
 from mmvdist.checks.operators import check_common_kernel, check_finite, kernel
 from mmvdist.errors import InputError
+from mmvdist.noise.model import NOISE_MODELS
 from mmvdist.noise.whitening import inverse_root, whitener_of
 from mmvdist.notices import warn
 from mmvdist.operators import Identity, Operator
 from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.foreign import Foreign
-from mmvdist.parameters import as_numbers
+from mmvdist.parameters import as_numbers, check_choice
 from mmvdist.problem.arguments import as_list, fitted, once_each, signal_shape
 from mmvdist.problem.base import BaseProblem, checked_problem
 from mmvdist.problem.batch import footprint
@@ -49,6 +50,9 @@ class Problem(BaseProblem):
         noise_covariance: Of the measured entries within a vector: a matrix, or one a vector.
         vector_covariance: Of the noise across vectors: an L × L matrix. Those of the last three
             arguments that are given multiply, and any one of them makes the noise known.
+        noise_model: "white", "student" for noise with outliers, or "autoregressive" for noise that
+            is correlated along the data's last axis. Under "auto", `Evidence` takes the noise as
+            white if it is known, and otherwise unless the data clearly favour another model.
         real: Ask for a real x from complex data.
         vector_dim: The dimension of a DataArray, or the axis of a DataFrame, that counts the
             vectors. Several in a list, such as `["lat", "lon"]`, count them together. With `[]`
@@ -88,7 +92,10 @@ class Problem(BaseProblem):
         vector_dim: str | Sequence[str] | None = None,
         data_dims: Sequence[str] | None = None,
         skipna: bool = False,
+        noise_model: str = "auto",
     ):
+        check_choice("noise_model", noise_model, NOISE_MODELS)
+        self.noise_model = noise_model
         given = inputs(y, forward, transform, vector_dim, data_dims)
         self.data, self._forward_batch = given.y.data, given.forward_batch
         self.skipna = skipna or has_mask(y)
@@ -183,6 +190,7 @@ class Problem(BaseProblem):
             skipna=self.skipna,
             kernels=self.kernels[span],
             least_offset=self.least_offset,
+            noise_model=self.noise_model,
         )
 
     def _forwards_at(self, index: Mapping[str, int]) -> list[Operator]:
@@ -220,14 +228,16 @@ class Problem(BaseProblem):
             "noise_covariance": self.whiteners,
             "vector_covariance": self.vector_covariance,
             "noise_variance": self.noise_variance,
+            "noise_model": None if self.noise_model in ("auto", "white") else self.noise_model,
             "forward_batch": list(self._forward_batch) or None,
             "vector_dims": None if sizes is None else list(sizes.items()),
         }
 
     def settings_in_0_1(self) -> Any:
         names = ("_forwards", "_transforms", "_real", "_whiteners", "_across", "_noise")
-        *known, forward_batch, vector_dims = self.settings().values()
-        if forward_batch is not None or vector_dims is not None:  # that release had neither
+        values = list(self.settings().values())
+        known, added_since = values[: len(names)], values[len(names) :]
+        if any(value is not None for value in added_since):  # that release had no such problem
             return None
         return dict(zip(names, known, strict=True))
 
