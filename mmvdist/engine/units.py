@@ -24,8 +24,10 @@ def units_by_variable(units: Units, method: Rounds) -> dict[str, str]:
 
 
 def with_units(result: xr.Dataset, units: Mapping[str, str]) -> xr.Dataset:
-    names = units.keys() & result.data_vars.keys()
-    return result.assign({name: result[name].assign_attrs(units=units[name]) for name in names})
+    result = result.copy()
+    for name in units.keys() & result.data_vars.keys():
+        result.variables[name].attrs["units"] = units[name]
+    return result
 
 
 def _theta_power(method: Any) -> int:
