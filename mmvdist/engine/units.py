@@ -15,8 +15,8 @@ def units_by_variable(units: Units, method: Rounds) -> dict[str, str]:
     """The units of each variable that a result may have, as far as they are known."""
     of_theta = _power(units.rows, 2 * _theta_power(method))
     sampled = {"x": units.signal, "theta": of_theta, "noise_variance": _power(units.noise, 2)}
-    found = dict.fromkeys(("std", "x_draws", "x_separate"), units.signal)
-    found["theta_image"] = of_theta
+    of_x = dict.fromkeys(("std", "x_draws", "x_separate"), units.signal)
+    found: dict[str, str | None] = {**of_x, "theta_image": of_theta}
     for name, own in sampled.items():
         names = [name, f"posterior/{name}", *(f"summary/{name}_{key}" for key in SUMMARIES)]
         found |= dict.fromkeys(names, own)

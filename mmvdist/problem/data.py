@@ -69,7 +69,9 @@ class Data:
         if len(self.blocks) > 1:
             return Data(self.blocks[vectors.start : vectors.stop], vector_axes=0)
         (block,), dims = self.blocks, self.blocks[0].dims[self.batch_axes :]
-        places = [(*index.values(), *box) for box in boxes(vectors, self._vector_shape(block))]
+        places: list[tuple[int | slice, ...]] = [
+            (*index.values(), *box) for box in boxes(vectors, self._vector_shape(block))
+        ]
         if self._lazy is None:
             parts = [block[(*place, ...)] for place in places]
         else:

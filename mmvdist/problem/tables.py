@@ -1,6 +1,7 @@
 """pandas' DataFrames and Series as DataArrays."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from mmvdist.messages import VECTOR, signal_dims
 from mmvdist.parameters import as_numbers
 from mmvdist.problem.batch import POSTERIOR_NAMES
 
-Table = pd.DataFrame | pd.Series
+Table: TypeAlias = pd.DataFrame | pd.Series
 
 
 def by_own_names(table: Table) -> xr.DataArray:

@@ -137,7 +137,7 @@ def _write_variable(location: Location, variable: xr.Variable) -> None:
 def seal(location: Location, kind: str, small: xr.Dataset) -> None:
     """Write `small` with its attributes, and then the root that makes `location` a store."""
     coords = labels.storable(small)
-    for name, variable in {**small.data_vars.variables, **coords}.items():
+    for name, variable in [*small.data_vars.variables.items(), *coords.items()]:
         _write_variable(location / str(name), variable)
     attrs = {"mmvdist_format": FORMAT, "mmvdist_kind": kind, "mmvdist_version": __version__}
     if listed := [name for name in coords if name not in small.dims and name.split() == [name]]:

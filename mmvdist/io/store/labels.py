@@ -82,7 +82,8 @@ def storable(dataset: xr.Dataset) -> dict[str, xr.Variable]:
 
 def restored(store: xr.Dataset) -> xr.Dataset:
     """A store as xarray has opened it, with its coordinates as they were before `storable`."""
-    coords, levels = {}, {}
+    coords = {}
+    levels: dict[str, list[str]] = {}
     noted = [name for name, variable in store.variables.items() if NOTE in variable.attrs]
     for name in noted:
         note = json.loads(store[name].attrs[NOTE])
