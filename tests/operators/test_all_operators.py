@@ -38,6 +38,7 @@ OPERATORS = {
     "dct": ops.DCT(MASK),
     "convolution": ops.Convolution(COMPLEX[:2, :3], (5, 6)),
     "periodic convolution": ops.Convolution(REAL[0], 5, boundary="wrap"),
+    "reflecting convolution": ops.Convolution(COMPLEX[:4, :3], (5, 6), boundary="reflect"),
     "difference": ops.Difference((3, 4, 5)),
     "third difference": ops.Difference((7, 2), 3),
     "wavelet": ops.Wavelet((5, 7), "db2", 2),

@@ -34,7 +34,11 @@ def test_fourier_and_dct(shape):
 
 
 @few
-@given(shapes, st.integers(1, 4), st.sampled_from([("zero", "constant"), ("wrap", "wrap")]))
+@given(
+    shapes,
+    st.integers(1, 4),
+    st.sampled_from([("zero", "constant"), ("wrap", "wrap"), ("reflect", "reflect")]),
+)
 def test_convolution(shape, width, modes):
     x, kernel = normal(shape), normal([width] * len(shape), 1)
     found = ops.Convolution(kernel, shape, boundary=modes[0]) @ x
