@@ -1,6 +1,7 @@
 """The problems' statuses as a result's small variables, and as warnings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from mmvdist.engine.job import ProblemStatus
 from mmvdist.errors import ConvergenceWarning, RunWarning
+from mmvdist.io.store.labels import with_multi_indexes
 from mmvdist.problem.batch import Labels
 from mmvdist.reliability import DOUBTS
 
@@ -33,7 +35,22 @@ def tabulate(statuses: Mapping[int, ProblemStatus], labels: Labels) -> xr.Datase
     variables["converged"] = (dims, converged.reshape(shape))
     variables["reliable"] = (dims, reliable.reshape(shape))
     coords = {**labels.coords, **({"round": np.arange(1, longest + 1)} if longest else {})}
-    return xr.Dataset(variables, coords, {**labels.attrs, **_parameters(statuses, labels.entries)})
+    attrs = {**labels.attrs, **_parameters(statuses, labels.entries)}
+    return with_multi_indexes(
+        xr.Dataset(variables, coords, attrs),
+        labels.levels,
+    )
+
+
+def with_used_coords(labels: Labels, variables: Iterable[xr.Variable]) -> Labels:
+    """`labels` with those of its spare coordinates that lie on one of the `variables`."""
+    sizes = [variable.sizes.items() for variable in variables]
+    used = {
+        name: coord
+        for name, coord in labels.spare_coords.items()
+        if any(coord.sizes.items() <= own for own in sizes)
+    }
+    return replace(labels, coords={**labels.coords, **used})
 
 
 def _parameters(statuses: Mapping[int, ProblemStatus], entries: int) -> dict[str, Any]:

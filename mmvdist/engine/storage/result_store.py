@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +15,7 @@ from mmvdist.engine.storage.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
 from mmvdist.io.store import WORK
+from mmvdist.io.store.labels import NOTE, check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
 from mmvdist.problem.batch import Batch
 
@@ -26,6 +27,7 @@ class ResultStore:
     """`draft` is where the run writes: `final`, or beside it if that is to be replaced."""
 
     def __init__(self, path: PathLike, batch: Batch, job: Job, resume: bool, overwrite: bool):
+        check_storable({**batch.labels.coords, **batch.labels.spare_coords})
         self.final = self.draft = Location.of(path)
         self.batch, self.job, self.overwrite = batch, job, overwrite
         problem = {"vectors": batch.vectors, "batch": batch.labels.batch, **batch.settings()}
@@ -114,7 +116,8 @@ class ResultStore:
             if name not in known:
                 array = zarr.open_array((self.draft / name).for_zarr, mode="r")
                 dims = array.metadata.dimension_names or ()  # type: ignore[union-attr]
-                found[name] = xr.Variable(dims, dask.array.from_zarr(array))
+                if NOTE not in array.attrs:  # else it is a coordinate under another name
+                    found[name] = xr.Variable(dims, dask.array.from_zarr(array))
         return found
 
     def _subgroups(self) -> list[str]:
@@ -132,16 +135,23 @@ class ResultStore:
         names = [*(name for name in self.draft.names() if name not in (*groups, WORK)), *inner]
         return sorted(name for name in names if (self.draft / name / ROOT).exists())
 
-    def seal(self, kind: str, small: xr.Dataset, whole: bool) -> None:
-        """Make the store readable. One with failed problems keeps what it needs to resume."""
+    def seal(self, kind: str, small: xr.Dataset, units: Mapping[str, str], whole: bool) -> None:
+        """Make the store readable. One with failed problems keeps what it needs to resume.
+
+        `units` are for the variables that the workers have written, by name.
+        """
         with writing(self.final):
             (self.draft / ROOT).remove()
             self.draft.sweep()
-            for name in small.variables:
+            for name in small.data_vars:
                 (self.draft / str(name)).remove()
             named = {str(name).split("/")[0] for name in small if "/" in str(name)}
             for group in {*self._subgroups(), *named}:
                 store.mark_group(self.draft / group, {})
+            for name in units:
+                if (self.draft / name / ROOT).exists():
+                    array = zarr.open_array((self.draft / name).for_writing, mode="r+")
+                    array.attrs["units"] = units[name]
             store.seal(self.draft, kind, small)
             if whole:
                 self.close()
