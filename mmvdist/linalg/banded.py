@@ -6,6 +6,8 @@ sides of one system, and others are its blocks.
 """
 
 import math
+from dataclasses import replace
+from typing import Self, TypeGuard
 
 import equinox as eqx
 import numpy as np
@@ -17,7 +19,9 @@ from mmvdist.linalg.layout import Layout
 from mmvdist.linalg.least_squares import Band, LeastSquares
 from mmvdist.linalg.moments import Moments
 from mmvdist.linalg.prepared import Prepared
-from mmvdist.operators.sparse import identity, one_above_another
+from mmvdist.operators.base import reshaped
+from mmvdist.operators.matrix import SparseMatrix
+from mmvdist.operators.sparse import Sparse, identity, one_above_another
 from mmvdist.uncertainty.spread import Spread
 
 FAINT = 1e-30  # the scale of a row that reads off an unknown's variance, and changes nothing
@@ -38,6 +42,21 @@ class Banded(Prepared):
         back = _vectors(back, group.forward.in_shape).astype(group.y.dtype)
         return group.extended(cls, back=back, layout=layout)
 
+    def apart(self) -> "Banded":
+        """With a block for each vector, so that each may have its own weights or noise level."""
+        return self.laid_out(replace(self, alike=False)) if self.alike and self.count > 1 else self
+
+    def single(self, place: int) -> Self:
+        one = super().single(place)
+        return replace(one, layout=Layout.of(one)) if is_laid_out(self) else one
+
+    def with_transform(self, matrix: Sparse) -> Self:
+        """For signals that are stacked: with a transform that mixes the present one's rows."""
+        transform = reshaped(
+            SparseMatrix(matrix), self.transform.in_shape, self.transform.out_shape
+        )
+        return replace(self, transform=transform, layout=replace(self.layout, transform=matrix))
+
     def fitted(self, x: NDArray) -> NDArray:
         forward = self.layout.forward
         return _vectors(forward @ _columns(x, forward.shape[1]), self.forward.out_shape)
@@ -54,17 +73,24 @@ class Banded(Prepared):
         return x.reshape(self.back.shape).astype(self.y.dtype), energy
 
 
+def is_laid_out(group: Group) -> TypeGuard[Banded]:
+    """Whether the group is prepared for banded solves. Under `jit` it has lost its layout."""
+    return isinstance(group, Banded) and group.layout is not None
+
+
 class BandedGaussian:
-    """The posterior of a `Banded` group, given the weights of its rows."""
+    """The posterior of a `Banded` group, given the weights of its rows, or each vector's own."""
 
     def __init__(self, group: Banded, weights: Array, noise_factor: float):
+        group = group.apart() if np.ndim(weights) > len(group.rows) else group
         self.group, self.noise_factor = group, float(noise_factor)
         self.measurements = group.layout.forward.shape[0]
         blocks = 1 if group.alike else group.count
         variances = np.asarray(group.noise_variance, float)[:blocks] * self.noise_factor
         of_data = np.repeat(variances**-0.5, self.measurements // blocks)
         rows = (blocks, *group.transform.out_shape)
-        self.weights = np.broadcast_to(np.asarray(weights, float), rows).ravel()
+        # A row's energy is read off its weighted residual, so no weight may be zero.
+        self.weights = np.broadcast_to(np.asarray(weights, float).clip(FAINT), rows).ravel()
         self.scales = np.concatenate([of_data, np.sqrt(self.weights)])
         self.system = LeastSquares(group.layout.band, self.scales)
         self.sharing = group.count // blocks * (1 if group.real else 2)  # real numbers, of a row
@@ -89,6 +115,22 @@ class BandedGaussian:
             fit=self.sharing * self.noise_factor * leverages[:cut].sum(),
             log_determinant=self.sharing * self.system.log_determinant(),
         )
+
+    def second_moments(self, x: NDArray, factors: NDArray, rows: "Sparse | None" = None) -> NDArray:
+        """Σ_k factors[k] E[z_k z_kᴴ], where z_k holds row k of each signal, and x is the mean.
+
+        Signals that are stacked may have other `rows` than their transform's: a column of such
+        transforms, none of which reaches further than that one.
+        """
+        group, layout, factors = self.group, self.group.layout, np.ravel(factors).astype(float)
+        rows = layout.transform if rows is None else rows
+        z = (rows @ _columns(x, rows.shape[1])).T.reshape(-1, len(factors))
+        if group.stacked:
+            spread = self.system.covariance(rows, factors, layout.width)
+        else:  # the signals are independent under the posterior
+            variances = (1 - self.system.residual_shares[self.measurements :]) / self.weights
+            spread = np.eye(len(z)) * (variances.reshape(-1, len(factors)) @ factors)
+        return (z * factors) @ z.conj().T + (1 if group.real else 2) * spread
 
     def residual_shares(self) -> NDArray:
         """1 minus the leverage of each measurement. It broadcasts to the data."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mmvdist.linalg.least_squares import Band, width
 from mmvdist.operators.base import Operator
-from mmvdist.operators.sparse import Sparse, one_above_another, repeated
+from mmvdist.operators.sparse import Sparse, mixed, one_above_another, repeated
 
 if TYPE_CHECKING:
     from mmvdist.linalg.group import Group
@@ -40,13 +40,15 @@ class Layout:
             return None
         length = math.prod(group.shape)
         signals = forward.shape[1] // (blocks * length)  # more than one if they are stacked
+        # A covariance across the signals may join all their rows of one number.
+        joined = mixed(np.ones((1, signals)), abs(transform)) if group.stacked else transform
         # Signals that are stacked take turns. Folding a record in two makes its ends neighbours,
         # as a periodic boundary needs, and doubles the width.
         straight = np.arange(length)
         for along in (straight, np.minimum(2 * straight, 2 * (length - straight) - 1)):
             within = along * signals + np.arange(signals)[:, None]
             places = (within.ravel() + within.size * np.arange(blocks)[:, None]).ravel()
-            widest = max(width(forward, places), width(transform, places))
+            widest = max(width(forward, places), width(joined, places))
             if widest <= WIDEST:
                 break
         return cls(forward, transform, places, widest)

@@ -94,6 +94,20 @@ class LeastSquares:
         self.kernels.shares(*self.rotations, of_fit, shares)
         return shares[self.band.ranks]
 
+    def covariance(self, rows: Sparse, weights: NDArray, width: int) -> NDArray:
+        """Σ_k weights[k] U_k (AᴴA)⁻¹ U_kᴴ, where U_k is `rows[k :: len(weights)]`.
+
+        No U_k may span more than `width` columns.
+        """
+        triangle = np.pad(self.triangle, [(0, 0), (0, max(width - self.triangle.shape[1], 0))])
+        inverse = np.zeros((len(triangle), 2 * triangle.shape[1] - 1), triangle.dtype)
+        self.kernels.invert(triangle, inverse)
+        size, dtype = rows.shape[0] // len(weights), np.result_type(inverse, rows.dtype)
+        entries = rows.indptr.astype(int), self.band.places[rows.indices], rows.data.astype(dtype)
+        total = np.zeros((size, size), dtype)
+        self.kernels.covariances(inverse.astype(dtype, copy=False), *entries, weights, total)
+        return total
+
     def log_determinant(self) -> float:
         """That of AᴴA, with the scales in A."""
         return 2 * float(np.log(self.triangle[:, 0].real).sum())

@@ -10,7 +10,14 @@ from mmvdist.linalg.moments import Moments
 from mmvdist.linalg.prepared import Prepared
 from mmvdist.messages import ProblemInfo, Reply, Result, Round, Stage, State
 from mmvdist.methods.base import Rounds, Shared
-from mmvdist.methods.reweighting import Local, first_theta, gaussian_result, guess, x_update
+from mmvdist.methods.reweighting import (
+    Local,
+    first_theta,
+    gaussian_result,
+    guess,
+    prepared,
+    x_update,
+)
 from mmvdist.methods.selection.noise_level import noise_stages
 from mmvdist.problem.definition import Problem
 
@@ -65,7 +72,8 @@ class Method(Rounds):
 
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
         """Before each stage: `group` with what all rounds need and no checkpoint should hold."""
-        return Prepared.build(group, info.exact)
+        # A subclass may solve under `jit`, where only the dense solver is exact.
+        return Prepared.build(group, direct=True) if info.exact else prepared(info, group)
 
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         """On a worker: the first local state, and statistics. By default, the back-projection."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Array, Scalar, change, squared
 from mmvdist.errors import InputError
 from mmvdist.linalg import variances
-from mmvdist.linalg.banded import Banded, BandedGaussian
+from mmvdist.linalg.banded import Banded, BandedGaussian, is_laid_out
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.data_space import DataSpace
 from mmvdist.linalg.gaussian import Gaussian, is_direct
@@ -38,9 +38,23 @@ class Local(NamedTuple):
         return cls(x, np.zeros((len(x), probes, *x.shape[1:]), x.dtype))
 
 
-@jax.jit
+def prepared(info: ProblemInfo, group: Group, probes: int = 0) -> Prepared:
+    """`group`, ready for the best solver that suits it: banded, dense or iterative.
+
+    The steps below use whichever that is. Only the last two solvers can work with `probes`.
+    """
+    if info.banded and not probes:
+        return Banded.laid_out(group)
+    return Prepared.build(group, info.exact, probes)
+
+
 def guess(group: Group) -> tuple[Array, Array]:
     """The back-projection, and the energy of its rows."""
+    return group.guess() if is_laid_out(group) else _guess(group)
+
+
+@jax.jit
+def _guess(group: Group) -> tuple[Array, Array]:
     x = group.backproject()
     return x, group.energy(x)
 
@@ -55,7 +69,6 @@ def first_theta(info: ProblemInfo, energy: Array) -> NDArray:
     return np.asarray(energy) / info.components + mean_square(info, energy)
 
 
-@partial(jax.jit, static_argnames=("estimator", "steps"))
 def e_step(
     group: Prepared,
     start: Local,
@@ -71,6 +84,24 @@ def e_step(
     `steps` counts those of Lanczos. With `linear` = b, the prior has the further factor
     exp(bᵀ R x), whose term the misfit includes.
     """
+    if is_laid_out(group) and estimator in (None, "exact") and linear is None:
+        gaussian = BandedGaussian(group, weights, noise_factor)
+        x, moments = gaussian.solve(start.x)
+        return start._replace(x=x), gaussian.with_variances(moments) if estimator else moments
+    return _e_step(group, start, weights, noise_factor, accuracy, estimator, steps, linear)
+
+
+@partial(jax.jit, static_argnames=("estimator", "steps"))
+def _e_step(
+    group: Prepared,
+    start: Local,
+    weights: Array,
+    noise_factor: Scalar,
+    accuracy: Accuracy,
+    estimator: str | None,
+    steps: int,
+    linear: Array | None,
+) -> tuple[Local, Moments]:
     gaussian = Gaussian.of(group, weights, noise_factor)
     right, draws = gaussian.data_term(), start.draws
     if linear is not None:
@@ -94,9 +125,8 @@ def e_step(
     return Local(x, draws), moments._replace(change=change(x, start.x))
 
 
-@jax.jit
 def x_update(
-    group: Group, start: Array, weights: Array, noise_factor: Scalar, accuracy: Accuracy
+    group: Prepared, start: Array, weights: Array, noise_factor: Scalar, accuracy: Accuracy
 ) -> tuple[Array, Moments]:
     """The mean of x given the weights, and its statistics, with the misfit over the true σ²."""
     local, moments = e_step(group, Local(start), weights, noise_factor, accuracy)
@@ -112,7 +142,8 @@ def step_one(
         return local, None
     local = jax.tree.map(np.array, local)
     own = jax.tree.map(lambda values: values[places], local)
-    own, statistics = step(_single(group, places[0]), own)
+    single = group.single(places[0]) if is_laid_out(group) else _single(group, places[0])
+    own, statistics = step(single, own)
     for values, changed in zip(jax.tree.leaves(local), jax.tree.leaves(own), strict=True):
         values[places] = changed
     return local, statistics
@@ -138,7 +169,7 @@ def gaussian_result(
 
 
 def gaussian_spread(group: Group, weights: Array, noise_factor: float) -> Spread:
-    if isinstance(group, Banded):
+    if is_laid_out(group):
         return BandedGaussian(group, weights, noise_factor).spread()
 
     def draw(number: int) -> tuple[NDArray, Scalar]:

@@ -42,6 +42,18 @@ def repeated(matrix: Sparse, count: int) -> Sparse:
     return from_entries(entries.data, entries.row, entries.col, matrix.shape, count)
 
 
+def mixed(matrix: ArrayLike, blocks: Sparse) -> Sparse:
+    """`matrix` times a column of equally high `blocks`: (matrix ⊗ I) blocks."""
+    height, count = np.shape(matrix)
+    within = np.arange(blocks.shape[0] // count)
+    rows, columns = (
+        each.reshape(-1, 1) * len(within) + within for each in np.indices((height, count))
+    )
+    values = np.repeat(np.ravel(matrix), len(within))
+    shape = height * len(within), blocks.shape[0]
+    return from_entries(values, rows.ravel(), columns.ravel(), shape, 1) @ blocks
+
+
 def identity(size: int) -> Sparse:
     return from_entries(1.0, np.arange(size), np.arange(size), (size, size), 1)
 

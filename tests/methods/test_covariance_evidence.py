@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mmvdist as mmv
-from mmvdist.methods.evidence.covariance import shrunk
+from mmvdist.methods.evidence.shrinkage import shrunk
 
 LEARN = mmv.Evidence(group_covariance="learn")
 

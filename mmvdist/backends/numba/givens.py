@@ -123,3 +123,50 @@ def shares(
             )
             own = cosine**2 * own + square * variance + mixed
         out[r] = own
+
+
+@kernel
+def invert(triangle: NDArray, inverse: NDArray) -> None:
+    """Turn zeros in `inverse` into the band of (AᴴA)⁻¹, by Takahashi's recursion.
+
+    Its row j holds the columns from j − width + 1 to j + width − 1.
+    """
+    size, width = triangle.shape
+    middle = width - 1
+    for j in range(size - 1, -1, -1):
+        count, reciprocal = min(width, size - j), 1 / triangle[j, 0].real
+        right = inverse[j, width : middle + count]
+        for step in range(1, count):
+            factor, later = triangle[j, step] * reciprocal, inverse[j + step, width - step :]
+            for k in range(count - 1):
+                right[k] -= factor * later[k]
+        variance = reciprocal**2
+        for step in range(1, count):
+            inverse[j + step, middle - step] = np.conj(right[step - 1])
+            variance -= reciprocal * (triangle[j, step] * np.conj(right[step - 1])).real
+        inverse[j, middle] = variance
+
+
+@kernel
+def covariances(
+    inverse: NDArray,
+    starts: NDArray,
+    columns: NDArray,
+    values: NDArray,
+    weights: NDArray,
+    out: NDArray,
+) -> None:
+    """Add Σ_k weights[k] U_k (AᴴA)⁻¹ U_kᴴ to `out`, from the band that `invert` gives.
+
+    Row i of U_k is row i · len(weights) + k of a compressed sparse matrix. All entries of one U_k
+    must lie within the band of each other.
+    """
+    middle, count = inverse.shape[1] // 2, len(weights)
+    for k in range(count):
+        for i in range(len(out)):
+            for a in range(starts[i * count + k], starts[i * count + k + 1]):
+                factor, row = weights[k] * values[a], inverse[columns[a]]
+                for j in range(len(out)):
+                    for b in range(starts[j * count + k], starts[j * count + k + 1]):
+                        entry = row[middle + columns[b] - columns[a]]
+                        out[i, j] += factor * entry * np.conj(values[b])

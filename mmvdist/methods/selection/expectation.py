@@ -5,16 +5,14 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.linalg.banded import Banded, BandedGaussian
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.linalg.data_space import DataSpace
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
-from mmvdist.linalg.prepared import Prepared
 from mmvdist.linalg.variances import below_prior
 from mmvdist.messages import ProblemInfo, Reply, State
 from mmvdist.methods.base import Rounds
-from mmvdist.methods.reweighting import Local, e_step, first_theta, guess
+from mmvdist.methods.reweighting import Local, e_step, first_theta, guess, prepared
 
 TINY = 1e-12  # in working units, no variance falls below this
 FIRST_NOISE = 1e-2  # the guess at an unknown noise variance, as a share of the data's power
@@ -37,14 +35,12 @@ class Expectation(Rounds):
     def prepare(self, info: ProblemInfo, group: Group) -> Group:
         if self._in_data_space(info):
             return DataSpace.build(group)
-        if info.banded and not self._probes(info):
-            return Banded.laid_out(group)
-        return Prepared.build(group, info.exact, self._probes(info))
+        return prepared(info, group, self._probes(info))
 
     def init_local(self, info: ProblemInfo, group: State, local: State, shared: State) -> Reply:
         """The statistic is the group's share of the first θ, as `_first_theta` reads it."""
         if not self._in_data_space(info):
-            x, energy = group.guess() if isinstance(group, Banded) else guess(group)
+            x, energy = guess(group)
             return Local.with_probes(group, x), Moments(energy)
         # Each row starts with an equal share of the data's power, whatever its column's norm.
         power = group.column_power() * np.asarray(group.noise_variance).mean()
@@ -61,10 +57,6 @@ class Expectation(Rounds):
             return None, group.moments(shared.theta, shared.noise_factor)
         estimator, accuracy = "exact" if group.probes is None else "probes", Accuracy(1e-6, 50, 0.1)
         weights = weights_of(info, shared.theta)
-        if isinstance(group, Banded):
-            gaussian = BandedGaussian(group, weights, shared.noise_factor)
-            x, moments = gaussian.solve(local.x)
-            return local._replace(x=x), gaussian.with_variances(moments)
         return e_step(group, local, weights, shared.noise_factor, accuracy, estimator)
 
 

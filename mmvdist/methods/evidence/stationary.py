@@ -1,0 +1,207 @@
+"""Records that vary all the time, as an ECG does, and so have no sparse differences.
+
+Under differences alone, a vector in its gap can only follow the others' steps, and its errors add
+up. But the levels of such records are related too. The model that knows this is a vector
+autoregression in error-correction form. For differences of order p, row k of all vectors is
+
+    z_k = Π u_k + e_k,    e_k ~ N(0, θ C),
+
+where u_k holds the vectors' levels at sample k, and their differences of the orders below p. One θ
+serves all rows. Under a transform of another form Π is empty, and the rows are simply dense.
+
+A round finds the exact posterior of x, and then Π and C by regression on its second moments. The
+evidence decides between this model and a selection of rows.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.linalg.banded import Banded, BandedGaussian
+from mmvdist.linalg.group import Group
+from mmvdist.linalg.moments import Moments
+from mmvdist.messages import ProblemInfo, Reply, Result, Round, State
+from mmvdist.methods.base import Rounds
+from mmvdist.methods.evidence.shrinkage import shrunk
+from mmvdist.methods.reweighting import Local, gaussian_result, mean_square
+from mmvdist.methods.selection import selecting
+from mmvdist.methods.selection.expectation import TINY, objective
+from mmvdist.noise.whitening import inverse_root
+from mmvdist.operators.difference import Difference
+from mmvdist.operators.sparse import Sparse, identity, mixed, one_above_another, repeated
+from mmvdist.reductions import ABSENT, DriverOnly, Same, Sum
+
+
+class Process(NamedTuple):
+    """The shared state."""
+
+    theta: NDArray  # the same for all rows
+    noise_factor: float
+    covariance: NDArray  # C
+    coefficients: NDArray  # Π, of (vectors, order · vectors)
+    price: float = 0.0  # the log evidence that it costs to learn Π
+    cost: float = math.inf  # minus the log evidence, with that price
+    used: float = 0.0  # the share of the measurements that the fit uses up
+    rival: DriverOnly[selecting.Shared] = ABSENT  # the selection of rows, until it has lost
+
+    @property
+    def order(self) -> int:
+        return self.coefficients.shape[1] // len(self.coefficients)
+
+    def innovations(self) -> NDArray:
+        """The matrix that takes z_k above u_k to e_k."""
+        return np.hstack([np.eye(len(self.coefficients)), -self.coefficients])
+
+
+class Start(NamedTuple):
+    energy: Sum[NDArray]
+    order: Same[int]
+
+
+class Statistics(NamedTuple):
+    moments: Moments
+    products: Sum[NDArray]  # the second moments of z_k above u_k, summed over k
+
+
+class Stationary(Rounds):
+    """The rounds for stacked, banded signals. They go on from a `StationaryTrial` that has won."""
+
+    Local, Shared = Local, Process
+
+    def _is_needed(self, info: ProblemInfo, shared: Process) -> bool:
+        return shared.cost < shared.rival.selection.cost
+
+    def prepare(self, info: ProblemInfo, group: Group) -> Banded:
+        return Banded.laid_out(group)
+
+    def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Process:
+        return shared._replace(rival=ABSENT)
+
+    def local_step(self, info: ProblemInfo, group: Banded, local: Local, shared: Process) -> Reply:
+        rows, centre = _rows_and_levels(group, shared.order), _centre(local.x, shared.order)
+        centred = replace(
+            _whitened(group, shared, rows), y=np.asarray(group.y) - group.fitted(centre)
+        )
+        gaussian = BandedGaussian(centred, 1 / shared.theta, shared.noise_factor)
+        x, moments = gaussian.solve(local.x - centre)
+        products = gaussian.second_moments(x, np.ones(info.rows), rows)
+        x = (x + centre).astype(local.x.dtype)
+        return Local(x), Statistics(gaussian.with_variances(moments), products)
+
+    def global_step(
+        self, info: ProblemInfo, shared: Process, statistics: Statistics
+    ) -> tuple[Process, Round]:
+        moments, products = statistics
+        cost = objective(info, shared, moments) + cost_of_covariance(info, shared.covariance)
+        updated = _regressed(info, shared, products)
+        scatter = updated.innovations() @ products @ updated.innovations().conj().T
+        covariance = shrunk(scatter, shared.theta.size)
+        # MacKay's rule for θ counts only what the data determine, and is far quicker than EM.
+        energy, variance = np.sum(moments.energy), np.sum(moments.variance)
+        determined = shared.theta.size * info.components - variance / shared.theta.mean()
+        gain = np.trace(np.linalg.solve(covariance, scatter)).real / (energy + variance)
+        theta = np.full(info.rows, max(gain * energy / max(determined, TINY), TINY))
+        used = moments.used(shared.noise_factor)
+        updated = updated._replace(
+            theta=theta,
+            noise_factor=info.noise.learn(
+                shared.noise_factor, moments.misfit, info.measurements - used
+            ),
+            covariance=covariance,
+            cost=cost + shared.price,
+            used=used / info.measurements,
+        )
+        return updated, Round(moments.change, None, moments.residual)
+
+
+class StationaryTrial(Stationary):
+    """The first rounds, until their cost can be compared with that of the selection before them."""
+
+    def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
+        return True
+
+    def init_local(self, info: ProblemInfo, group: Banded, local: Local, shared: State) -> Reply:
+        return Local(local.x), Start(group.guess()[1], _order(group))
+
+    def init_global(self, info: ProblemInfo, shared: State, start: Start) -> Process:
+        theta, size = np.full(info.rows, mean_square(info, start.energy)), info.vectors
+        independent = np.eye(size, dtype=shared.covariance.dtype)
+        coefficients = np.zeros((size, start.order * size))
+        return Process(theta, shared.noise_factor, independent, coefficients, rival=shared)
+
+    def global_step(
+        self, info: ProblemInfo, shared: Process, statistics: Statistics
+    ) -> tuple[Process, Round]:
+        updated, record = super().global_step(info, shared, statistics)
+        return updated, Round(abs(updated.cost - shared.cost) / info.measurements)
+
+
+def result(info: ProblemInfo, group: Banded, local: Local, process: Process) -> Result:
+    white = _whitened(group, process, _rows_and_levels(group, process.order))
+    return gaussian_result(info, white, local.x, process.noise_factor, 1 / process.theta)
+
+
+def cost_of_covariance(info: ProblemInfo, covariance: NDArray) -> float:
+    """What C adds to minus the log evidence of stacked signals."""
+    numbers = math.prod(info.rows) * info.components / info.vectors
+    return numbers * float(np.linalg.slogdet(covariance)[1]) / 2
+
+
+def _regressed(info: ProblemInfo, process: Process, products: NDArray) -> Process:
+    """With the next Π: that of least squares, shrunk by the share that chance would give it.
+
+    This is the posterior mean under Zellner's g-prior, with the g of the largest evidence.
+    """
+    if not process.order:
+        return process
+    cross, gram = products[: info.vectors, info.vectors :], products[info.vectors :, info.vectors :]
+    sizes = np.sqrt(gram.diagonal().real)
+    fitted = (cross / sizes) @ np.linalg.pinv(gram / np.outer(sizes, sizes), hermitian=True) / sizes
+    innovations = process.theta.mean() * process.covariance
+    explained = np.trace(np.linalg.solve(innovations, fitted @ cross.conj().T)).real
+    unknowns = fitted.shape[1] * info.components
+    strength = max(explained / unknowns, 1.0)
+    kept = 1 - 1 / strength
+    price = unknowns * (math.log(strength) + kept) / 2
+    return process._replace(coefficients=kept * fitted, price=price)
+
+
+def _order(group: Banded) -> int:
+    """p, if row k of each signal's transform takes just its samples k to k + p. Otherwise 0."""
+    if len(group.shape) > 1 or len(group.rows) > 1:
+        return 0
+    (length,), (rows,), transform = group.shape, group.rows, group.layout.transform
+    order = length - rows
+    if order < 1 or (np.diff(transform.indptr) != order + 1).any():
+        return 0
+    firsts = np.arange(transform.shape[1]).reshape(-1, length)[:, :rows].reshape(-1, 1)
+    expected = (firsts + np.arange(order + 1)).ravel()
+    return order if np.array_equal(transform.sorted_indices().indices, expected) else 0
+
+
+def _rows_and_levels(group: Banded, order: int) -> Sparse:
+    """The matrix that gives every z_k above every u_k."""
+    signals, length = group.forward.in_shape[0], math.prod(group.shape)
+    lower = (Difference(length, q)._sparse(1) if q else identity(length) for q in range(order))
+    levels = (repeated(matrix[: length - order], signals) for matrix in lower)
+    return one_above_another(group.layout.transform, *levels)
+
+
+def _centre(x: NDArray, order: int) -> NDArray:
+    """What the levels are measured from: the polynomial below this order that fits each signal.
+
+    The group's offset will not do. Each vector's was fitted to other samples, those that it has.
+    """
+    if not order:
+        return np.zeros_like(x)
+    basis, _ = np.linalg.qr(Difference(x.shape[-1], order).kernel().T)
+    return x @ basis @ basis.T
+
+
+def _whitened(group: Banded, process: Process, rows_and_levels: Sparse) -> Banded:
+    """With the transform whose rows are the e_k, made independent."""
+    root = inverse_root(process.covariance, "the learned covariance")
+    return group.with_transform(mixed(root @ process.innovations(), rows_and_levels))
