@@ -3,6 +3,7 @@
 import os
 from typing import cast
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -29,6 +30,11 @@ def draw(
     nodes = result.subtree if isinstance(result, xr.DataTree) else [root]
     sizes = {dim: size for node in nodes for dim, size in node.sizes.items()}
     for dim, place in index.items():
+        if not isinstance(place, int | np.integer):
+            raise InputError(
+                f"{dim} is {place!r}: give a position, counted from 0, or select by label with "
+                "result.sel first"
+            )
         if not -sizes.get(dim, 0) <= place < sizes.get(dim, 0):
             raise InputError(f"there is no {dim} {place}: the result's sizes are {sizes}")
     if name is not None:

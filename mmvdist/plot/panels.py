@@ -13,6 +13,8 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FixedFormatter, MaxNLocator
 from numpy.typing import NDArray
 
+from mmvdist.errors import InputError
+from mmvdist.io.layout import describe_place
 from mmvdist.reliability import DOUBTS, doubts_of
 
 INCHES = 3.6  # the width of a panel
@@ -41,9 +43,14 @@ def pixel_aspect(attrs: Mapping[Any, Any], dims: Sequence[Hashable]) -> float:
     return float(tall / wide)
 
 
-def vector_dims(dims: Sequence[Hashable]) -> list[Hashable]:
-    """The dimension of one problem's x that counts its vectors, in a list that may be empty."""
-    return [dims[0]] if len(dims) > 1 and dims[0] not in ("depth", "row") else []
+def check_left(free: Sequence[Hashable], needed: int, index: Mapping[str, int]) -> None:
+    """Refuse an `index` that leaves too few `free` dimensions for a curve or an image."""
+    if len(free) < needed:
+        what = "curve" if needed == 1 else "image"
+        raise InputError(
+            f"there is no {what} to draw at {describe_place(index)}: choose places only along "
+            f"dimensions other than the {what}'s own"
+        )
 
 
 def magnitude(axes: Axes, values: NDArray, title: str, white: float, aspect: float = 1.0) -> None:
@@ -95,17 +102,20 @@ def _colour_bar(axes: Axes, **style: Any) -> None:
 
 
 def legend_above(axes: Axes) -> None:
-    axes.legend(ncols=MAX_VECTORS, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    """A legend in one line, or in two if its names are long."""
+    is_long = any(len(name) > 14 for name in axes.get_legend_handles_labels()[1])
+    columns = MAX_VECTORS // 2 if is_long else MAX_VECTORS
+    axes.legend(ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(filter(str.isprintable, text))
 
 
 def caption(figure: Figure, phrases: Sequence[object]) -> None:
     """Title the figure with the `phrases` that are not empty. They are never read as TeX."""
     text = " · ".join(str(phrase) for phrase in phrases if phrase)
-    figure.suptitle(_printable(text), parse_math=False)
+    figure.suptitle(printable(text), parse_math=False)
 
 
 def doubt_below(figure: Figure, result: xr.Dataset, place: Mapping[str, int]) -> None:
@@ -117,6 +127,6 @@ def doubt_below(figure: Figure, result: xr.Dataset, place: Mapping[str, int]) ->
         text = f"NOT RELIABLE: {own}"
     else:
         text = f"NOT RELIABLE in {(texts != '').sum().item()} other problems: see mmvdist info"
-    lines = textwrap.fill(_printable(text), int(12 * figure.get_figwidth()))
+    lines = textwrap.fill(printable(text), int(12 * figure.get_figwidth()))
     figure.set_figheight(figure.get_figheight() + 0.2 * (1 + lines.count("\n")))
     figure.supxlabel(lines, color="firebrick", fontsize=10, parse_math=False)

@@ -8,18 +8,27 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import NDArray
 
+from mmvdist.errors import InputError
 from mmvdist.plot import panels
+from mmvdist.plot.labels import Abscissa, ShownVectors, plain, vector_dims, with_units
 
 LEVELS = ("noise_variance", "vartheta", "tau")  # the sampled scalars whose traces are shown
 
 
 def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
-    root, tree = tree.to_dataset(), _select(tree, index)
-    name = "image" if "image" in tree["posterior"] else "x"
+    root, name = tree.to_dataset(), "image" if "image" in tree["posterior"] else "x"
     draws = tree["posterior"].dataset[name]
     own = [d for d in draws.dims if d not in ("chain", "draw", "part", *tree["converged"].dims)]
-    vector = panels.vector_dims(own) if name == "x" else []
+    vector = vector_dims(own, root.attrs) if name == "x" else []
+    vector, own = ([dim for dim in dims if dim not in index] for dims in (vector, own))
+    if own == vector:  # one entry of each vector is left, so the curve runs across them
+        vector = []
     grid = own[len(vector) :][-2:]
+    panels.check_left(grid, 1, index)
+    if chosen := {"chain", "draw"} & set(index):
+        raise InputError(f"the figure shows every {chosen.pop()}: choose no place along those")
+    tree = _select(tree, index)
+    draws = tree["posterior"].dataset[name]
     kept = {"chain", "draw", *vector, *grid}
     # Show the middle of every other dimension, and of complex draws the real part.
     place = {str(d): 0 if d == "part" else n // 2 for d, n in draws.sizes.items() if d not in kept}
@@ -31,7 +40,9 @@ def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
     places = figure.add_gridspec(2, 1, height_ratios=(5, 3))
     top, bottom = (figure.add_subfigure(places[row]) for row in (0, 1))
     if len(grid) == 2:
-        first = dict.fromkeys(map(str, vector), 0)
+        number = ShownVectors.of(statistics["mean"], vector).numbers[0]
+        at = np.unravel_index(number, [statistics.sizes[dim] for dim in vector])
+        first = dict(zip(map(str, vector), map(int, at), strict=True))
         statistics, draws, place = statistics.isel(first), draws.isel(first), place | first
         _maps(top.subplots(1, 4), statistics, panels.pixel_aspect(tree.attrs, grid))
     else:
@@ -68,15 +79,17 @@ def _maps(axes: NDArray, statistics: xr.Dataset, aspect: float) -> None:
 
 
 def _bands(axes: Axes, statistics: xr.Dataset) -> None:
-    along = statistics[statistics["mean"].dims[-1]]
-    places = along.values if along.dtype.kind in "iufM" else np.arange(along.size)
-    lines = [np.atleast_2d(statistics[key].values) for key in ("mean", "lower", "upper")]
-    for number, mean, lower, upper in zip(range(panels.MAX_VECTORS), *lines, strict=False):
-        axes.plot(places, mean, f"C{number}", linewidth=1, label=f"vector {number}")
-        axes.fill_between(places, lower, upper, color=f"C{number}", alpha=0.3, linewidth=0)
-    axes.set_ylabel("mean and 90% interval")
-    axes.set_xlabel(str(along.name), parse_math=False)
-    if len(lines[0]) > 1:
+    *vector, dim = statistics["mean"].dims
+    along, shown = Abscissa.of(statistics[dim]), ShownVectors.of(statistics["mean"], vector)
+    lines = [shown.values(statistics[key]) for key in ("mean", "lower", "upper")]
+    for name, mean, lower, upper in zip(shown.names, *lines, strict=True):
+        (line,) = axes.plot(along.places, mean, linewidth=1, label=plain(name))
+        axes.fill_between(
+            along.places, lower, upper, color=line.get_color(), alpha=0.3, linewidth=0
+        )
+    axes.set_ylabel(with_units("mean and 90% interval", statistics["mean"]))
+    along.label(axes)
+    if len(shown.names) > 1:
         panels.legend_above(axes)
 
 

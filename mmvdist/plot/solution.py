@@ -1,16 +1,16 @@
 """Figures of a result of `solve` or `reconstruct`: the estimate, its error bars, and θ."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from mmvdist.io.layout import describe_place
-from mmvdist.plot import panels
+from mmvdist.plot import panels, record
+from mmvdist.plot.labels import ShownVectors, vector_dims
 
 IMAGES = ("zero_filled", "image", "image_std", "theta_image")  # in the order of their panels
-INTERVAL = 1.645  # the half-width of a 90% interval, in standard deviations
 
 
 def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
@@ -18,22 +18,43 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
     batch = result["converged"].dims if "converged" in result else ()
     own = [dim for dim in main.dims if dim not in batch]
     if main.name == "image":
-        kept = [dim for dim in main.dims if dim not in index][-2:]
-        show = _images
+        vector, grid = [], [dim for dim in main.dims if dim not in index][-2:]
     else:
-        vector = panels.vector_dims(own)
-        signal = [dim for dim in own[len(vector) :] if dim not in index][-2:]
-        kept = vector + signal
-        show = _signals if len(signal) == 1 else _vectors
+        vector = vector_dims(own, result.attrs)
+        grid = [dim for dim in own if dim not in (*vector, *index)][-2:]
+    panels.check_left(grid, 2 if main.name == "image" else 1, index)
     # Show the middle of every other dimension, unless `index` chooses another place.
-    place = {str(dim): size // 2 for dim, size in main.sizes.items() if dim not in kept}
+    place = {str(dim): size // 2 for dim, size in main.sizes.items() if dim not in vector + grid}
     place.update(index)
-    figure = show(result.isel(place))
+    if main.name == "image":
+        figure = _images(result.isel(place))
+    else:
+        place |= _nearest_with_data(result, [dim for dim in batch if dim not in index], place)
+        problem = result.isel(place)
+        problem = problem.assign(x=problem["x"].variable.compute())
+        show = record.draw if len(grid) == 1 else _vectors
+        figure = show(problem, ShownVectors.of(problem["x"], vector))
     panels.caption(
         figure, [result.attrs.get("source"), result.attrs.get("method"), describe_place(place)]
     )
     panels.doubt_below(figure, result, place)
     return figure
+
+
+def _nearest_with_data(
+    result: xr.Dataset, dims: Sequence[Hashable], place: Mapping[str, int]
+) -> dict[str, int]:
+    """The nearest problem along `dims` that has data. The middle of a map may be masked."""
+    if not dims or "noise_variance" not in result:
+        return {}
+    fixed = {dim: at for dim, at in place.items() if dim not in dims}
+    has_data = result["noise_variance"].isel(fixed, missing_dims="ignore").notnull()
+    has_data = has_data.any([dim for dim in has_data.dims if dim not in dims])
+    names, found = list(map(str, has_data.dims)), np.argwhere(has_data.values)
+    if not found.size:
+        return {}
+    distances = abs(found - [place[name] for name in names]).sum(axis=1)
+    return dict(zip(names, found[distances.argmin()].tolist(), strict=True))
 
 
 def _images(result: xr.Dataset) -> Figure:
@@ -52,36 +73,14 @@ def _images(result: xr.Dataset) -> Figure:
     return figure
 
 
-def _vectors(result: xr.Dataset) -> Figure:
+def _vectors(result: xr.Dataset, shown: ShownVectors) -> Figure:
     """Two-dimensional x: the first vectors in a row, with their standard deviations below."""
-    shape = result["x"].shape[-2:]
-    x = abs(result["x"].values).reshape(-1, *shape)[: panels.MAX_VECTORS]
-    std = result["std"].values.reshape(-1, *shape)[: len(x)] if "std" in result else x[:0]
-    figure, axes = panels.grid(len(x) + len(std), len(x), shape[0] / shape[1])
-    for place, values in enumerate(x):
-        panels.magnitude(axes[place], values, f"|x|, vector {place}", panels.brightest(x))
+    x = abs(shown.values(result["x"]))
+    std = shown.values(result["std"]) if "std" in result else x[:0]
+    figure, axes = panels.grid(len(x) + len(std), len(x), x.shape[1] / x.shape[2])
+    for panel, values, name in zip(axes, x, shown.names, strict=False):
+        title = panels.printable(f"|x|, {name}" if name else "|x|")
+        panels.magnitude(panel, values, title, panels.brightest(x))
     for panel, values in zip(axes[len(x) :], std, strict=True):
         panels.error_bar(panel, values, "standard deviation")
-    return figure
-
-
-def _signals(result: xr.Dataset) -> Figure:
-    """One-dimensional x with its 90% interval, and θ in a panel below."""
-    x, along = np.atleast_2d(result["x"].values), result[result["x"].dims[-1]]
-    std = np.atleast_2d(result["std"].values) if "std" in result else None
-    figure = Figure((8, 6), dpi=110, layout="constrained")
-    top = figure.add_subplot(2 if "theta" in result else 1, 1, 1)
-    for place, values in enumerate(x[: panels.MAX_VECTORS].real):
-        (line,) = top.plot(along, values, label=f"vector {place}")
-        if std is not None:
-            low, high = values - INTERVAL * std[place], values + INTERVAL * std[place]
-            top.fill_between(along, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    label = "Re x" if np.iscomplexobj(x) else "x"
-    top.set_ylabel(label if std is None else f"{label}, 90% interval")
-    top.set_xlabel(str(along.name), parse_math=False)
-    panels.legend_above(top)
-    if "theta" in result:
-        bottom = figure.add_subplot(2, 1, 2, xlabel="row of the transform", ylabel="θ")
-        theta = np.atleast_2d(result["theta"].values)[: panels.MAX_VECTORS]
-        bottom.semilogy(theta.T, ".-", linewidth=0.5)
     return figure

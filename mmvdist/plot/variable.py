@@ -21,6 +21,7 @@ def draw(result: xr.Dataset, name: str, index: Mapping[str, int]) -> Figure:
         raise InputError(f"the result has no image called {name}: {choices}")
     array = result[name]
     free = [str(dim) for dim in array.dims if dim not in index and dim != "coil"]
+    panels.check_left(free, 2, index)
     place = {dim: 0 if dim == "map_set" else array.sizes[dim] // 2 for dim in free[:-2]}
     place |= {dim: at for dim, at in index.items() if dim in array.dims}
     array = array.isel(place)

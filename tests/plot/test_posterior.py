@@ -51,3 +51,13 @@ def test_joint_images_are_drawn_though_their_summary_has_no_echoes():
     for index, echo in [({}, 1), ({"echo": 2}, 2)]:
         shown = mmv.plot.draw(tree, **index).axes[0].images[0].get_array()
         np.testing.assert_array_equal(shown, mean[echo])
+
+
+def test_bands_lie_on_dates_and_name_their_vectors_in_plain_text():
+    days = np.arange("2024-03-01", "2024-03-09", dtype="M8[D]").astype("M8[ns]")
+    tree = tree_of(np.random.default_rng(0).normal(size=(2, 5, 2, 8)), ("band", "time"))
+    tree["summary"] = tree["summary"].to_dataset().assign_coords(band=["$0_to_$5", "b"], time=days)
+    figure = mmv.plot.draw(tree)
+    figure.draw_without_rendering()
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_xdata(), days)
+    assert figure.axes[0].get_legend().get_texts()[0].get_text() == r"band \$0_to_\$5"
