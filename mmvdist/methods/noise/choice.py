@@ -5,6 +5,9 @@ the fit under white noise, and white noise has the benefit of every doubt: whate
 stays signal.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from mmvdist.checks.residuals import MOST_CORRELATION
@@ -29,6 +32,17 @@ from mmvdist.methods.selection.expectation import TINY, objective
 from mmvdist.noise.model import CLEAR, NoiseModel
 
 MOSTLY_NOISE = 0.8  # of the data's power
+BENEFIT = 2.0  # in the log evidence, for each row in use that outliers would replace
+SPIKES = (
+    "the signals have spikes that may as well be outliers: give noise_model='student' if they are, "
+    "and 'white' if they are signal"
+)
+
+
+class Verdict(NamedTuple):
+    model: NoiseModel
+    start: State  # the shared state from which the next stage starts
+    doubts: tuple[str, ...] = ()
 
 
 def named_stages(info: ProblemInfo) -> list[Stage]:
@@ -127,8 +141,8 @@ class Adoption(Rounds):
     """Whitens the groups for all later stages, and reports the model. It has nothing to iterate."""
 
     def init_local(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
-        model, _ = _verdict(info, shared)
-        result = Result(whitening=model.whitening(local.weights))
+        model, _, doubts = _verdict(info, shared)
+        result = Result(whitening=model.whitening(local.weights), doubts=doubts)
         if model.has_outliers:
             probability = np.where(group.measured(), local.outlier_probability, np.nan)
             result = result.adding(outlier_probability=_by_measurement(info, group, probability))
@@ -137,7 +151,7 @@ class Adoption(Rounds):
         return None, result.adding(noise_model=model.name)
 
     def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> State:
-        return _verdict(info, shared)[1]
+        return _verdict(info, shared).start
 
     def global_step(
         self, info: ProblemInfo, shared: State, statistics: State
@@ -156,16 +170,21 @@ def _is_signal(info: ProblemInfo, shared: Shared) -> bool:
     return is_wave or is_exact or dense.selection.cost < correlated.selection.cost + CLEAR
 
 
-def _verdict(info: ProblemInfo, shared: Shared) -> tuple[NoiseModel, State]:
-    """The model that counts, and the shared state from which the next stage starts."""
+def _verdict(info: ProblemInfo, shared: Shared) -> Verdict:
     model, white = shared.model, shared.white
     if white is None:
-        return model, base.Shared()
+        return Verdict(model, base.Shared())
     if model.name == "white" or _is_signal(info, shared):
-        return NoiseModel(), white
+        return Verdict(NoiseModel(), white)
     fit = shared.other if model.correlation else shared.fit
     gain = white.selection.cost - fit.selection.cost
-    return (model, fit) if gain > CLEAR else (NoiseModel(), white)
+    if gain <= CLEAR:
+        return Verdict(NoiseModel(), white)
+    # A spike in the signal looks like outliers, and the less so the more vectors share it.
+    replaced = (white.selection.share - fit.selection.share) * math.prod(info.rows)
+    if not model.correlation and gain <= CLEAR + replaced * (BENEFIT + math.log(info.components)):
+        return Verdict(NoiseModel(), white, (SPIKES,))
+    return Verdict(model, fit)
 
 
 def _by_measurement(info: ProblemInfo, group: Group, values: np.ndarray) -> Output:
