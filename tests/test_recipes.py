@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.image import imread
 
 import mmvdist as mmv
@@ -21,6 +22,7 @@ RECIPES = sorted(FOLDER.glob("*.py"))
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 ABSOLUTE_PATH = re.compile(r"(?<![\w.])/[\w.-]+/")
 BOUNDS = {}
+STORES = {"sea_temperature": ["sea_temperature.zarr"]}  # what a recipe writes beside its pictures
 
 
 def bounds_of(recipe, pictures=None):
@@ -161,6 +163,19 @@ def radial_phantom(printed):
         assert after(printed, f"{method}, joint")[0] < separate < least_squares / 3
 
 
+@bounds_of("sea_temperature")
+def sea_temperature(printed):
+    """The file that the recipe makes has three western longitudes and four eastern ones."""
+    assert after(printed, "cells").tolist() == [39, 9]
+    assert after(printed, "reliable").tolist() == [7, 7]
+    # Taking out each month's mean over 9 years leaves 8/9 of the noise's variance.
+    assert after(printed, "noise")[0] == pytest.approx(0.1 * np.sqrt(8 / 9), abs=0.006)
+    bends = dict(re.findall(r"a bend in (\w+ \d+): (\d+)", printed))
+    assert bends.pop("March 2004") == "3"
+    assert set(bends) <= {"August 2006", "September 2006", "October 2006"}
+    assert sum(map(int, bends.values())) == 4
+
+
 @bounds_of("source_localisation")
 def source_localisation(printed):
     assert after(printed, "true")[:3].tolist() == [10, 500, 1000]
@@ -213,6 +228,8 @@ def test_quick_run_is_within_its_bounds(recipe, tmp_path, monkeypatch, capsys, r
     check, pictures = BOUNDS[recipe.stem]
     if '"--data"' in recipe.read_text():
         monkeypatch.setenv("MMVDIST_TEST_DATA", str(request.getfixturevalue("shared")))
+    else:
+        monkeypatch.delenv("MMVDIST_TEST_DATA", raising=False)
     out = tmp_path / "pictures"
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(recipe), "--quick", "--out", str(out)])
@@ -225,8 +242,9 @@ def test_quick_run_is_within_its_bounds(recipe, tmp_path, monkeypatch, capsys, r
     assert not ABSOLUTE_PATH.search(printed)
     check(printed)
     assert list(tmp_path.iterdir()) == [out]
-    assert {path.name for path in out.iterdir()} == {f"{name}.png" for name in pictures}
-    for path in out.iterdir():
+    written = {*(f"{name}.png" for name in pictures), *STORES.get(recipe.stem, ())}
+    assert {path.name for path in out.iterdir()} == written
+    for path in out.glob("*.png"):
         assert imread(path)[..., :3].std() > 0.05, f"{path.name} is blank"
 
 
@@ -241,6 +259,27 @@ def test_uncertainty_of_a_scan(tmp_path, monkeypatch, capsys):
     mean, deviation, truth = after(printed, "a patch's mean")
     assert abs(mean - truth) < 3 * deviation < 0.05 * truth
     assert (tmp_path / "uncertainty_scan.png").is_file()
+
+
+def test_sea_temperature_finds_the_el_nino_of_2009(shared, tmp_path, monkeypatch):
+    recipe, file = str(FOLDER / "sea_temperature.py"), shared / "data" / "sea_temperature.nc"
+    words = ["--quick", "--file", str(file), "--out", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", [recipe, *words])
+
+    with pytest.warns(mmv.ReliabilityWarning, match="do not look sparse"):
+        runpy.run_path(recipe)["main"]()
+
+    result = xr.open_zarr(tmp_path / "sea_temperature.zarr", consolidated=False).load()
+    kelvin = xr.load_dataset(file)["surface_temperature"].sel(longitude=result["longitude"])
+    assert (result["x"].isnull() == kelvin.isnull()).all()
+    assert result["x"].attrs["units"] == "K"
+    # The Niño 3.4 region, from 170° to 120° west, was warmest in the winter of 2009 to 2010.
+    region = result.sel(longitude=slice(190, 240)).swap_dims(coefficient="coefficient_time")
+    winter = slice("2009-11", "2010-02")
+    warmth = region["x"].mean(["latitude", "longitude"])
+    assert warmth.sel(time=winter).max() == warmth.max()
+    bends = region["row_probability"].sel(coefficient_time=winter) > 0.5
+    assert bends.any("coefficient_time").mean() > 0.5
 
 
 def test_all_bounds_belong_to_a_recipe():
