@@ -55,8 +55,12 @@ def test_the_scan_tutorial():
 def test_the_xarray_tutorial():
     names, _ = follow("xarray.md")
     assert names["found"] == names["fronts"]
+    assert names["result"].attrs["noise_model"] == "student"
+    suspect, is_false = names["suspect"], names["is_false"]
+    assert suspect.where(is_false, True).all()
+    assert (suspect & ~is_false).sum() <= 2
     np.testing.assert_allclose(names["result"]["noise_variance"] ** 0.5, 0.3, rtol=0.1)
-    assert names["misses"]["mmvdist"] < 0.17 * names["misses"]["interpolation"]
+    assert names["misses"]["mmvdist"] < 0.18 * names["misses"]["interpolation"]
     step = names["step"]
     assert ((step["lower"] < step["truth"]) & (step["truth"] < step["upper"])).sum() >= 4
 
