@@ -127,8 +127,9 @@ def sample(
 
     check_choice("sampler", sampler, ("auto", "gibbs", "nuts"))
     nuts = sampler == "nuts"
+    checked_problem(problem).require_white_noise("a posterior")
     if isinstance(prior, ImagePrior) and not nuts:
-        images, method = ImageEvidence.posed(prior, checked_problem(problem))
+        images, method = ImageEvidence.posed(prior, problem)
         plan = Plan.of(images, chains, draws, 20 if warmup is None else warmup, thin, seed)
         return run_chains(Chains(images, chains), ImageChain(plan, method), **options)
 

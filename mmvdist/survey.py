@@ -15,7 +15,6 @@ from mmvdist.reductions import ABSENT, Concatenated, Max, Same, Sum
 
 # A forward operator is rescaled only if its gain is beyond this factor from 1.
 GAIN_LIMIT = 1e3
-NO_DATA = "y holds only NaN, or too few numbers in every vector: check that it is the right array"
 
 
 class Survey(NamedTuple):

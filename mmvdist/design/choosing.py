@@ -221,10 +221,10 @@ def _common_forward(problems: Sequence[Problem]) -> Operator:
             f"the training vectors have the shapes {sorted(shapes)}: a design needs one or more "
             "problems whose forward operators all have the same rows"
         )
-    if any(problem.whiteners or problem.vector_covariance is not None for problem in problems):
+    if any(problem._is_whitened or problem.vector_covariance is not None for problem in problems):
         raise InputError(
-            "a design needs independent noise: whiten the data, and give noise_variance in place "
-            "of a covariance"
+            "a design needs independent noise of one level in each vector: whiten the data, and "
+            "give that level as noise_variance"
         )
     return problems[0].forwards[0]
 

@@ -58,6 +58,7 @@ class ProblemStatus:
     doubts: list[str] = field(default_factory=list)  # how its data contradict the model
     restart: str | None = None  # why it could not go on from its checkpoint
     release: str = __version__  # of mmvdist, which solved it
+    is_empty: bool = False  # it has no data, and so no result
 
 
 class JobResult(NamedTuple):

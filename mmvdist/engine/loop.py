@@ -15,13 +15,12 @@ from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.checkpoints import CorruptCheckpointError, Position
 from mmvdist.engine.storage.pieces import Piece, as_pieces, write, write_whole_files
 from mmvdist.engine.storage.run_spec import changed_inputs
-from mmvdist.errors import InputError
 from mmvdist.messages import Result, Round, Stage, State
 from mmvdist.methods.base import Shared
 from mmvdist.methods.noise.stages import stages_of
 from mmvdist.precision import precision
 from mmvdist.reductions import on_host
-from mmvdist.survey import NO_DATA, Survey
+from mmvdist.survey import Survey
 
 Watch = Callable[[Job, int, float], None]  # is told each round's number and change
 
@@ -51,7 +50,7 @@ def run_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResu
         return JobResult(status, [])
     totals = shards.answer("survey").statistics
     if not totals.vectors:
-        return _finish_empty(job, totals)
+        return _finish_empty(totals)
     try:
         return _Loop(job, shards, watch, totals).run()
     except ProblemError:
@@ -59,13 +58,12 @@ def run_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResu
         raise
 
 
-def _finish_empty(job: Job, totals: Survey) -> JobResult:
-    """A problem with no data, such as land in a map of the sea, leaves NaN in its batch."""
-    if job.labels.entries == 1:
-        raise InputError(NO_DATA)
-    status = ProblemStatus(totals.inputs())
-    checkpoints.save_status(job, status)
-    return JobResult(status, [])
+def _finish_empty(totals: Survey) -> JobResult:
+    """A problem with no data, such as land in a map of the sea, leaves NaN in its batch.
+
+    Nothing is stored of it, so that a resumed run looks at its data again.
+    """
+    return JobResult(ProblemStatus(totals.inputs(), is_empty=True), [])
 
 
 def _check_inputs(stored: ProblemStatus, present: ProblemStatus) -> None:
@@ -79,10 +77,14 @@ class _Loop:
         self.pieces: list[Piece] = []
         may_be_zero, self.single = job.method._takes_zero_data, totals.single
         info = totals.info(job.vectors, job.options, job.entry, may_be_zero)
+        saved = checkpoints.last_position(job.folder)
+        if saved and saved.state_version == job.method.state_version:
+            info = replace(info, banded=info.banded and saved.banded)
         self.info = job.method._amended(info)
         self.stages = stages_of(job.method, self.info)
         shards.answer("normalise", self.info)
-        self.position = Position(ProblemStatus(totals.inputs()), job.method.state_version)
+        status = ProblemStatus(totals.inputs())
+        self.position = Position(status, job.method.state_version, banded=info.banded)
         self.shared: State = Shared()
         try:
             self._restore()

@@ -56,6 +56,7 @@ def with_used_coords(labels: Labels, variables: Iterable[xr.Variable]) -> Labels
 def _parameters(statuses: Mapping[int, ProblemStatus], entries: int) -> dict[str, Any]:
     """One value where all problems agree, and otherwise a list in the batch's C order."""
     each = {entry: _attributes(status) for entry, status in sorted(statuses.items())}
+    each = {entry: own for entry, own in each.items() if not statuses[entry].is_empty}
     attributes = {}
     for name in dict.fromkeys(name for parameters in each.values() for name in parameters):
         values = {entry: _storable(parameters.get(name)) for entry, parameters in each.items()}

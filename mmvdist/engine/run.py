@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 # Gets the result once the whole batch is done, and returns variables and attributes to add to it.
 Review = Callable[[xr.Dataset], xr.Dataset]
+NO_DATA = "y holds only NaN, or too few numbers in every vector: check that it is the right array"
 Statuses = dict[int, ProblemStatus]  # by the number of the problem
 
 
@@ -87,6 +88,7 @@ def run(
     bare_labels = replace(labels, coords={}, attrs={}, spare_coords={})
     job = Job(method, options, bare_labels, batch.vectors, None, checkpoint_seconds)
     output = None if store is None else ResultStore(store, batch, job, resume, overwrite)
+    batch = output.batch if output else batch
     executor = _executor(batch, client)
     executor.batch = batch.with_shared_results(client)
     runner = _Runner(executor, job, review, progress)
@@ -195,7 +197,9 @@ class _Runner:
         entries = [entry for entry in range(self.labels.entries) if entry not in done]
         outcomes = self._run_all(run_problem, entries, self.shown)
         outcomes.statuses |= done
-        if not outcomes.statuses:
+        if all(status.is_empty for status in outcomes.statuses.values()):
+            if not outcomes.failed:
+                raise InputError(NO_DATA)
             unusable = all(isinstance(fault, InputError) for fault in outcomes.failed.values())
             error = InputError if unusable else RunError
             raise error(results.faults(outcomes.failed, self.labels))

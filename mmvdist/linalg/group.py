@@ -126,6 +126,7 @@ class Group(eqx.Module):
         )
         return Survey.of_data(self.y, self.counts, self.noise_variance)._replace(
             squared_gain=float(squared_gain) * self.count,
+            silent=0 if self.rotation is None else len(self.rotation) - self.count,
             components=self.components,
             unknowns=self.count * math.prod(self.forward.in_shape) * (1 if self.real else 2),
             needs_own_space=not self._suits_data_space(),
@@ -299,7 +300,7 @@ class Group(eqx.Module):
     def residuals(self, signal: NDArray) -> Residuals:
         """The sums over y − F x, for the problem's vectors `signal` without any offset."""
         if self.rotation is not None:
-            signal = np.tensordot(np.linalg.inv(self.rotation), signal, 1)
+            signal = np.tensordot(np.linalg.pinv(self.rotation), signal, 1)
         fitted = self.fitted(signal.reshape(self.count, *self.forward.in_shape))
         return residuals.sums(np.asarray(self.y), fitted, np.asarray(self.noise_variance))
 

@@ -31,6 +31,7 @@ class BaseProblem(Batch):
     forwards: "list[Operator]"
     transforms: "list[Operator]"
     paces: tuple[Pace, Pace]  # under `ImagePrior`: for single images, and for a series
+    noise_model = "white"
     windows = 0  # under `ImagePrior`, into how many `Images` its vectors are divided
 
     @abstractmethod
@@ -40,6 +41,18 @@ class BaseProblem(Batch):
     @abstractmethod
     def kept_draws(self, chains: int) -> int:
         """How many draws each of so many chains keeps by default."""
+
+    @property
+    def names_noise_model(self) -> bool:
+        """Whether the user has asked for other noise than white."""
+        return self.noise_model not in ("auto", "white")
+
+    def require_white_noise(self, purpose: str) -> None:
+        if self.names_noise_model:
+            raise InputError(
+                f"{purpose} cannot be found under noise_model={self.noise_model!r}: use "
+                "mmvdist.solve with Evidence and std=True, or leave out noise_model"
+            )
 
     def as_images(self, shape: Shape, is_series: bool) -> Self:
         """A copy whose workers hold `Images` of this shape: a window of a series, or one vector."""

@@ -116,6 +116,10 @@ class Batch(ABC):
         """The same batch, with what its problems' lazy data share computed, on any Dask client."""
         return self
 
+    def with_white_noise(self) -> Self:
+        """The same batch, without any choice of the noise's model: for a run that began so."""
+        return self
+
     @abstractmethod
     def select(self, index: Mapping[str, int], vectors: range) -> Vectors:
         """These vectors of the problem at `index`, without reading them."""

@@ -12,9 +12,9 @@ import numpy as np
 from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group, same
 from mmvdist.noise.level import KNOWN, UNKNOWN
-from mmvdist.noise.whitening import inverse_root
+from mmvdist.noise.whitening import check_in_range, inverse_root, left_inverse_root
 from mmvdist.operators.across import Mixed, SideBySide
-from mmvdist.operators.base import Operator
+from mmvdist.operators.base import Operator, reshaped
 from mmvdist.precision import in_precision_of
 
 
@@ -28,6 +28,7 @@ class Coupling:
     vector_covariance: np.ndarray | None
     group_covariance: np.ndarray | None
     real: bool
+    has_outliers: bool = False  # which a rotation would spread over all vectors
 
     def group(self, data: list[np.ndarray]) -> Group:
         """All vectors as one group, in which both covariances are diagonal."""
@@ -38,7 +39,7 @@ class Coupling:
         covariances = [self._prior_covariance(), self._noise_covariance()]
         if any(matrix.ndim != 2 for matrix in covariances):  # each row has a matrix of its own
             return False
-        if self.real and any(map(np.iscomplexobj, covariances)):
+        if self.has_outliers or (self.real and any(map(np.iscomplexobj, covariances))):
             return False
         return _all_same(self.forwards) and _all_same(self.transforms)
 
@@ -50,6 +51,10 @@ class Coupling:
         deviations = 1.0 if self.noise_variance is None else np.sqrt(self.noise_variance)
         return self._or_identity(self.vector_covariance) * np.outer(deviations, deviations)
 
+    def _noise_whitener(self) -> np.ndarray:
+        root = left_inverse_root(self._or_identity(self.vector_covariance), "vector_covariance")
+        return root if self.noise_variance is None else root / np.sqrt(self.noise_variance)
+
     def _or_identity(self, covariance: np.ndarray | None) -> np.ndarray:
         return np.eye(len(self.forwards)) if covariance is None else covariance
 
@@ -57,11 +62,21 @@ class Coupling:
         """T y = F T x, where T whitens the prior and makes the noise's covariance diagonal."""
         root = inverse_root(self._prior_covariance(), "the prior")
         variances, basis = np.linalg.eigh(root @ self._noise_covariance() @ root.conj().T)
-        rotation = basis.conj().T @ root
+        # Where a singular covariance has no noise, the data are zero, and so is taken to be x.
+        kept = slice(self._silent(data), None)
+        rotation, back = (basis.conj().T @ root)[kept], np.linalg.solve(root, basis)[:, kept]
         y = in_precision_of(np.tensordot(rotation, np.stack(data), 1), data[0].dtype)
-        group = Group.of(y, self.forwards[0], self.transforms[0], variances, real=self.real)
+        group = Group.of(y, self.forwards[0], self.transforms[0], variances[kept], real=self.real)
         noise = UNKNOWN if self.noise_variance is None else KNOWN
-        return replace(group, rotation=np.linalg.inv(rotation), noise=noise)
+        return replace(group, rotation=back, noise=noise)
+
+    def _silent(self, data: list[np.ndarray]) -> int:
+        """In how many directions across the vectors the noise has no variance."""
+        if self.vector_covariance is None:
+            return 0
+        whitener = self._noise_whitener()
+        check_in_range(whitener, np.reshape(data, (len(data), -1)), "vector_covariance")
+        return len(data) - len(whitener)
 
     def _stacked(self, data: list[np.ndarray]) -> Group:
         """All vectors as one, with both covariances whitened away: (2.4) and (3.16)."""
@@ -74,13 +89,21 @@ class Coupling:
 
     def _with_white_noise(self, data: list[np.ndarray]) -> tuple[Operator, np.ndarray]:
         """The forward operator and the data of the stacked vectors, with the noise whitened."""
-        root = inverse_root(self._noise_covariance(), "the noise")
+        root = self._noise_whitener()
+        if len(root) < len(data):
+            raise InputError(
+                "a singular vector_covariance needs the same operators and gaps in all vectors: "
+                "otherwise leave out one vector for each reference, since the others imply it"
+            )
         if self.vector_covariance is None:
             # Each vector is only scaled, so their lengths may differ.
             levels = np.diag(root)
             forwards = [f * level for f, level in zip(self.forwards, levels, strict=True)]
             scaled = [y * level for y, level in zip(data, levels, strict=True)]
-            return SideBySide(forwards), np.concatenate(scaled, axis=None)
+            stacked = SideBySide(forwards)
+            if self.has_outliers and len({y.shape for y in data}) == 1:  # they are shown by vector
+                return reshaped(stacked, stacked.in_shape, np.shape(scaled)), np.stack(scaled)
+            return stacked, np.concatenate(scaled, axis=None)
         masks = [np.broadcast_to(f.measured(), f.out_shape) for f in self.forwards]
         if not all(np.array_equal(mask, masks[0]) for mask in masks):
             raise InputError(

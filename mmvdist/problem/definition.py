@@ -7,26 +7,25 @@ from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from mmvdist.arrays import DENSE_LIMIT, Shape
 from mmvdist.checks.operators import check_common_kernel, check_finite, kernel
 from mmvdist.errors import InputError
 from mmvdist.noise.model import NOISE_MODELS
-from mmvdist.noise.whitening import inverse_root, whitener_of
+from mmvdist.noise.whitening import inverse_root, left_inverse_root, whitener_of
 from mmvdist.notices import warn
 from mmvdist.operators import Identity, Operator
 from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.foreign import Foreign
-from mmvdist.parameters import as_numbers, check_choice
+from mmvdist.parameters import check_choice
 from mmvdist.problem.arguments import as_list, fitted, once_each, signal_shape
 from mmvdist.problem.base import BaseProblem, checked_problem
 from mmvdist.problem.batch import footprint
 from mmvdist.problem.data import has_mask
 from mmvdist.problem.grouping import ProblemVectors
 from mmvdist.problem.inputs import inputs
-from mmvdist.problem.labelled_operators import on_dims_of_y
+from mmvdist.problem.known_noise import in_form_of, square_matrices, variances_by_vector
 from mmvdist.problem.operator_images import SERIES, SINGLE
 from mmvdist.problem.result_labels import result_labels
 
@@ -45,11 +44,13 @@ class Problem(BaseProblem):
             the coordinates of the dimensions that they share, and its others label x. Along shared
             dimensions that `data_dims` leaves out, each problem has its own operator.
         transform: R, in the same forms. The default is the identity.
-        noise_variance: Of one real component: a number, one a vector, or a DataArray over the
-            vector and batch dimensions. None estimates one level for all vectors of a problem.
+        noise_variance: Of one real component: a number, one a vector, one a measurement in the
+            form of `y`, or a DataArray over any of its dimensions. None estimates one level for all
+            vectors of a problem.
         noise_covariance: Of the measured entries within a vector: a matrix, or one a vector.
-        vector_covariance: Of the noise across vectors: an L × L matrix. Those of the last three
-            arguments that are given multiply, and any one of them makes the noise known.
+        vector_covariance: Of the noise across vectors: an L × L matrix. Either may be singular, as
+            under an average reference. Those of the last three arguments that are given multiply,
+            and any one of them makes the noise known.
         noise_model: "white", "student" for noise with outliers, or "autoregressive" for noise that
             is correlated along the data's last axis. Under "auto", `Evidence` takes the noise as
             white if it is known, and otherwise unless the data clearly favour another model.
@@ -66,7 +67,8 @@ class Problem(BaseProblem):
         shape: The shape of one vector of x.
         forwards: The operator F of each vector; of the first problem, if they differ.
         transforms: The operator R of each vector.
-        noise_variance: An array of (batch..., vector), or None if it is to be estimated.
+        noise_variance: An array of (batch..., vector), or None if it is to be estimated. It
+            is 1 if each measurement has its own.
         real: Whether x is real.
 
     Examples:
@@ -121,17 +123,30 @@ class Problem(BaseProblem):
         self.real = real or takes_real or not self.complex_data
         self.kernels = once_each(kernel, self.transforms)
         self._check_kernels()
-        self.whiteners = self._within_vectors(noise_covariance)
-        self.vector_covariance = None
+
+        self.whiteners = self.vector_covariance = None
+        if noise_covariance is not None:
+            matrices = self._one_each(as_list(noise_covariance), "noise covariances")
+            self.whiteners = once_each(whitener_of, matrices, self.forwards)
         if vector_covariance is not None:
-            self.vector_covariance = self._across_vectors(vector_covariance, "vector_covariance")
+            matrix = square_matrices(vector_covariance, "vector_covariance", self.vectors)
+            left_inverse_root(matrix, "vector_covariance")  # raises unless it is a covariance
+            self.vector_covariance = matrix
+        self._check_noise_model()
         self.splits = vector_covariance is None
         if self.whiteners or vector_covariance is not None:
             self._forget_units(noise=None)  # the covariance may hold them, and not the variance
             noise_variance = 1.0 if noise_variance is None else noise_variance
-        self.noise_variance = None
+        self.noise_variance = self._variances_within = None
         if noise_variance is not None:
-            self.noise_variance = self._variances(noise_variance, given.y.renamed)
+            levels = variances_by_vector(noise_variance, given.y, self.labels, self.vectors)
+            if levels is None:
+                each = in_form_of(y, noise_variance)
+                self._variances_within = inputs(
+                    each, forward, transform, vector_dim, data_dims
+                ).y.data
+                levels = np.ones((*self.labels.batch.values(), self.vectors))
+            self.noise_variance = levels
 
     @classmethod
     def __subclasshook__(cls, other: type) -> bool:
@@ -144,7 +159,9 @@ class Problem(BaseProblem):
 
     def with_group_covariance(self, covariance: ArrayLike) -> Self:
         coupled, rows = copy(self), self.transforms[0].out_shape
-        coupled.group_covariance = self._across_vectors(covariance, "group_covariance", rows)
+        matrices = square_matrices(covariance, "group_covariance", self.vectors, rows)
+        inverse_root(matrices, "group_covariance")  # raises unless they are positive definite
+        coupled.group_covariance = matrices
         coupled.splits = False
         coupled._forget_units(rows=None)
         return coupled
@@ -170,7 +187,8 @@ class Problem(BaseProblem):
 
     def with_shared_results(self, client: Any) -> Self:
         ready = copy(self)
-        ready.data = self.data.with_shared_results(client)
+        ready.data, within = self.data.with_shared_results(client), self._variances_within
+        ready._variances_within = within and within.with_shared_results(client)
         return ready
 
     def select(self, index: Mapping[str, int], vectors: range) -> ProblemVectors:
@@ -181,6 +199,8 @@ class Problem(BaseProblem):
             forwards=self._forwards_at(index)[span],
             transforms=self.transforms[span],
             noise_variance=None if variances is None else variances[tuple(index.values())][span],
+            variances_within=self._variances_within
+            and self._variances_within.select(index, vectors),
             whiteners=self.whiteners and self.whiteners[span],
             real=self.real,
             complex_data=self.complex_data,
@@ -208,7 +228,7 @@ class Problem(BaseProblem):
         return unknowns <= DENSE_LIMIT
 
     def _can_rotate(self) -> bool:
-        if self.skipna:  # gaps give each vector a forward operator of its own
+        if self.skipna or self._variances_within:  # each vector gets an operator of its own
             return False
         indexes = map(self.labels.index, range(self.labels.entries if self._forward_batch else 1))
         problems = (self.select(index, range(self.vectors)) for index in indexes)
@@ -228,18 +248,31 @@ class Problem(BaseProblem):
             "noise_covariance": self.whiteners,
             "vector_covariance": self.vector_covariance,
             "noise_variance": self.noise_variance,
-            "noise_model": None if self.noise_model in ("auto", "white") else self.noise_model,
+            "variances_within": bool(self._variances_within) or None,
             "forward_batch": list(self._forward_batch) or None,
             "vector_dims": None if sizes is None else list(sizes.items()),
+            "noise_model": self.noise_model,
         }
 
     def settings_in_0_1(self) -> Any:
         names = ("_forwards", "_transforms", "_real", "_whiteners", "_across", "_noise")
         values = list(self.settings().values())
-        known, added_since = values[: len(names)], values[len(names) :]
-        if any(value is not None for value in added_since):  # that release had no such problem
-            return None
+        known, added_since = values[: len(names)], values[len(names) : -1]
+        if any(added_since) or self.names_noise_model:
+            return None  # that release had no such problem
         return dict(zip(names, known, strict=True))
+
+    def with_white_noise(self) -> Self:
+        if self.noise_model != "auto":
+            return self
+        white = copy(self)
+        white.noise_model = "white"
+        return white
+
+    @property
+    def _is_whitened(self) -> bool:
+        """Whether the noise is uneven within a vector, so that the groups hold other data."""
+        return bool(self.whiteners or self._variances_within)
 
     def _forget_units(self, **unknown: None) -> None:
         self.labels = replace(self.labels, units=self.labels.units._replace(**unknown))
@@ -264,51 +297,20 @@ class Problem(BaseProblem):
             check_common_kernel(forward, basis, self.real, name)
             checked.add(pair)
 
-    def _variances(self, given: Any, renamed: Mapping[str, str]) -> np.ndarray:
-        """The noise variances as (batch..., vector)."""
-        labels = self.labels
-        sizes = {**labels.batch, **labels.vector_dims(self.vectors)}
-        flat = (*labels.batch.values(), self.vectors)
-        try:
-            if isinstance(given, xr.DataArray):
-                given = on_dims_of_y(given, sizes, labels, renamed, "noise_variance")
-            values = as_numbers(given, "noise_variance")
-            is_flat = values.shape == (self.vectors,) and bool(labels.vector_sizes)
-            shape = flat if is_flat else tuple(sizes.values())
-            values = np.broadcast_to(values, shape).reshape(flat)
-        except InputError:
-            raise
-        except ValueError as error:
+    def _check_noise_model(self) -> None:
+        if not self.names_noise_model:
+            return
+        if self.whiteners or (self.noise_model == "student" and self.vector_covariance is not None):
             raise InputError(
-                f"noise_variance has shape {np.shape(given)}: give one number, or one for each of "
-                f"the {self.vectors} vectors"
-            ) from error
-        if np.iscomplexobj(values) or (values <= 0).any():
-            raise InputError("noise_variance must be positive: give None to have it estimated")
-        return values.astype(float)
-
-    def _within_vectors(self, given: Any) -> list[np.ndarray] | None:
-        """For each vector, the matrix that whitens its flattened data."""
-        if given is None:
-            return None
-        matrices = self._one_each(as_list(given), "noise covariances")
-        return once_each(whitener_of, matrices, self.forwards)
-
-    def _across_vectors(self, given: Any, name: str, rows: Shape = ()) -> np.ndarray:
-        """A checked covariance across the vectors. If `rows` is given, each may have its own."""
-        matrix, square = as_numbers(given, name), (self.vectors, self.vectors)
-        if matrix.shape not in (square, (*rows, *square), (np.prod(rows), *square)):
-            raise InputError(
-                f"{name} has shape {matrix.shape}: for {self.vectors} vectors it must be {square}"
-                + (f", or {(*rows, *square)} for one matrix a row" if rows else "")
+                f"noise_model={self.noise_model!r} is about single measurements, which the noise's "
+                "covariance would mix: leave out one of the two"
             )
-        inverse_root(matrix, name)  # raises unless it is positive definite
-        return matrix.astype(np.result_type(matrix, float))
 
 
 def with_operators(problem: object) -> Problem:
-    """`problem`, for what needs its operators before a worker has read any data."""
+    """`problem`, for what needs its operators and its noise before a worker has read any data."""
     checked_problem(problem).forwards  # noqa: B018 (a problem that has none yet says why)
+    checked_problem(problem).require_white_noise("a posterior or a design")
     return cast(Problem, problem)
 
 

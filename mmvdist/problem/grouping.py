@@ -1,19 +1,22 @@
 """A `Problem`'s vectors, turned into the groups that a worker solves.
 
-The steps run in this order: gaps become masks on the forward operators, offsets are subtracted, the
-noise within each vector is whitened, and the vectors are grouped.
+The steps run in this order: gaps become masks on the forward operators, measurements are scaled to
+one noise variance, offsets are subtracted, the noise within each vector is whitened, and the
+vectors are grouped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count, groupby
+from functools import cached_property
+from itertools import count, groupby, repeat
 from typing import Any
 
 import numpy as np
 
 from mmvdist.checks.operators import check_common_kernel, check_finite
+from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group, structure
-from mmvdist.noise.whitening import restricted
+from mmvdist.noise.whitening import check_in_range, restricted
 from mmvdist.operators.algebra import Masked
 from mmvdist.operators.base import Operator, apply_each
 from mmvdist.operators.matrix import Matrix
@@ -22,7 +25,8 @@ from mmvdist.precision import in_precision_of
 from mmvdist.problem.arguments import once_each
 from mmvdist.problem.batch import Vectors
 from mmvdist.problem.coupling import Coupling
-from mmvdist.problem.data import Data
+from mmvdist.problem.data import Data, unlabelled_data
+from mmvdist.problem.known_noise import weighted
 from mmvdist.problem.offsets import split_offset
 from mmvdist.problem.operator_images import OperatorImages
 
@@ -36,6 +40,7 @@ class ProblemVectors(Vectors):
     forwards: Sequence[Operator]
     transforms: Sequence[Operator]
     noise_variance: np.ndarray | None
+    variances_within: Data | None  # one for each measurement, if `noise_variance` is not all
     whiteners: Sequence[np.ndarray] | None
     real: bool
     complex_data: bool
@@ -51,6 +56,13 @@ class ProblemVectors(Vectors):
     def read(self) -> list[np.ndarray]:
         return self.data.read()
 
+    def other_inputs(self) -> Iterator[tuple[str, int, np.ndarray]]:
+        return zip(repeat("noise variance"), count(self.first), self._variances)
+
+    @cached_property
+    def _variances(self) -> list[np.ndarray]:
+        return self.variances_within.read() if self.variances_within else []
+
     def centred(self) -> Vectors:
         return replace(self, centres=any(len(basis) for basis in self.kernels))
 
@@ -62,6 +74,7 @@ class ProblemVectors(Vectors):
             vector_covariance=self.vector_covariance,
             group_covariance=self.group_covariance,
             real=self.real,
+            has_outliers=self.noise_model == "student",
         )
 
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
@@ -96,6 +109,7 @@ class ProblemVectors(Vectors):
         def square(matrices: np.ndarray | None) -> np.ndarray | None:
             return None if matrices is None else matrices[..., places[:, None], places]
 
+        variances = picked(self._variances)
         return replace(
             self,
             first=self.first + int(places[0]),
@@ -103,6 +117,7 @@ class ProblemVectors(Vectors):
             transforms=picked(self.transforms),
             kernels=picked(self.kernels),
             whiteners=picked(self.whiteners),
+            variances_within=self.variances_within and unlabelled_data(variances, None, False),
             noise_variance=None if self.noise_variance is None else self.noise_variance[places],
             vector_covariance=square(self.vector_covariance),
             group_covariance=square(self.group_covariance),
@@ -115,9 +130,17 @@ class ProblemVectors(Vectors):
         for place, y in enumerate(data, self.first):
             check_finite(y, place, self.skipna)
         data = [y.reshape(f.out_shape) for y, f in zip(data, self.forwards, strict=True)]
-        if self.skipna and any(np.isnan(y).any() for y in data):
-            return self._with_gaps(data)
-        return self._without_offsets(data) if self.centres else self._whitened(data)
+        self._check_references(data)
+        has_gaps = self.skipna and any(np.isnan(y).any() for y in data)
+        return self._with_gaps(data) if has_gaps else self._evened(data)
+
+    def _check_references(self, data: list[np.ndarray]) -> None:
+        """Once for all vectors that share a whitener. With gaps, nothing can be told."""
+        pairs = zip(self.whiteners or (), data, strict=False)
+        for _, run in groupby(pairs, lambda pair: id(pair[0])):
+            whiteners, vectors = zip(*run, strict=True)
+            if whole := [y.ravel() for y in vectors if not np.isnan(y).any()]:
+                check_in_range(whiteners[0], np.stack(whole, 1), "noise_covariance")
 
     def _with_gaps(self, data: list[np.ndarray]) -> list[Group]:
         masks = [~np.isnan(y) for y in data]
@@ -126,10 +149,21 @@ class ProblemVectors(Vectors):
             name = f"with its gaps, vector {self.first + place}'s forward operator"
             # With `least_offset` set, the prior is not flat along `basis`, so gaps do no harm.
             if not forward.mask.all() and not self.least_offset:
+                _check_not_empty(self.first + place, forward, basis)
                 check_common_kernel(forward, basis, self.real, name)
         whiteners = self.whiteners and list(map(restricted, self.whiteners, masks))
-        masked = replace(self, forwards=forwards, whiteners=whiteners, skipna=False)
-        return masked._checked([np.nan_to_num(y) for y in data])
+        masked = replace(self, forwards=forwards, whiteners=whiteners)
+        return masked._evened([np.nan_to_num(y) for y in data])
+
+    def _evened(self, data: list[np.ndarray]) -> list[Group]:
+        if not self.variances_within:
+            return self._without_offsets(data) if self.centres else self._whitened(data)
+        each = map(weighted, data, self.forwards, self._variances)
+        scaled, forwards, levels = zip(*each, strict=True)
+        even = replace(
+            self, forwards=forwards, noise_variance=np.array(levels), variances_within=None
+        )
+        return even._evened(list(scaled))
 
     def _without_offsets(self, data: list[np.ndarray]) -> list[Group]:
         images = once_each(apply_each, self.forwards, self.kernels)
@@ -169,3 +203,11 @@ class ProblemVectors(Vectors):
             return Group.of(np.stack(data[span]), *operators, noise, first=first, real=self.real)
 
         return [group(list(places)) for _, places in groupby(range(len(data)), kind)]
+
+
+def _check_not_empty(number: int, forward: Masked, basis: np.ndarray) -> None:
+    if np.sum(forward.mask) < len(basis):
+        raise InputError(
+            f"vector {number} of y has too few numbers for this method: leave it out, or use "
+            "Evidence or IAS, which give NaN for it"
+        )

@@ -44,6 +44,7 @@ class Position:
     stage: int = 0
     round: int = 0  # how many of this stage are done
     states: str = ""  # the name of the folder that holds the workers' states
+    banded: bool = False  # as in `ProblemInfo`. An older release's run goes on without such solves
 
 
 def new_name() -> str:

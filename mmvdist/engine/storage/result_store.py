@@ -19,7 +19,7 @@ from mmvdist.io.store.labels import NOTE, check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
 from mmvdist.problem.batch import Batch
 
-RUN, OWNER = "run.json", "owner-"
+RUN, OWNER, NOISE_MODEL = "run.json", "owner-", "noise_model"
 RECORD = "mmvdist_run"  # the attribute that holds a finished store's record, as JSON
 
 
@@ -46,7 +46,10 @@ class ResultStore:
         for folder in (store.replacement(self.final), self.final):
             if (stored := self._stored_record(folder)) is None:
                 continue
-            if not (changes := self._changes(stored.get("settings"))):
+            present = self._present_settings(stored.get("settings"))
+            if not (changes := self._changes(stored.get("settings"), present)):
+                if NOISE_MODEL not in present:
+                    self.batch, self.record["settings"] = self.batch.with_white_noise(), present
                 self.draft, self.finished = folder, stored.get("inputs")
                 return
             other = f"other settings or sizes ({'; '.join(changes[:3])})"
@@ -70,9 +73,17 @@ class ResultStore:
             raise InputError(f"{folder} is not a result, so it cannot be resumed")
         return None
 
-    def _changes(self, stored: Any) -> list[str]:
+    def _present_settings(self, stored: Any) -> dict[str, Any]:
+        """A run from before there were noise models records none, and goes on with white noise."""
+        present = dict(self.record["settings"])
+        is_older = not isinstance(stored, dict) or NOISE_MODEL not in stored
+        if is_older and present.get(NOISE_MODEL) in ("auto", "white"):
+            del present[NOISE_MODEL]
+        return present
+
+    def _changes(self, stored: Any, present: dict[str, Any]) -> list[str]:
         if isinstance(stored, dict):
-            return list(differences(stored, self.record["settings"]))
+            return list(differences(stored, present))
         from mmvdist.engine.storage.release_0_1 import settings_digest  # this loads JAX
 
         if stored == settings_digest(self.batch, self.job):

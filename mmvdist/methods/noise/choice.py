@@ -145,7 +145,7 @@ class Adoption(Rounds):
         result = Result(whitening=model.whitening(local.weights), doubts=doubts)
         if model.has_outliers:
             probability = np.where(group.measured(), local.outlier_probability, np.nan)
-            result = result.adding(outlier_probability=_by_measurement(info, group, probability))
+            result = result.adding(outlier_probability=_by_measurement(group, probability))
         if model.correlation:
             result = result.adding(noise_correlation=model.correlation)
         return None, result.adding(noise_model=model.name)
@@ -187,5 +187,6 @@ def _verdict(info: ProblemInfo, shared: Shared) -> Verdict:
     return Verdict(model, fit)
 
 
-def _by_measurement(info: ProblemInfo, group: Group, values: np.ndarray) -> Output:
+def _by_measurement(group: Group, values: np.ndarray) -> Output:
+    values = values[0] if group.stacked else values
     return Output((VECTOR, *numbered("measurement", values.ndim - 1)), values)

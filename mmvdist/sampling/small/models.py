@@ -156,7 +156,7 @@ def _model(problem: Problem, prior: Prior) -> Model:
     # The model works in the data's own units.
     noise_variance = info.noise_variance and info.noise_variance * mean_square
     info = replace(info, x_scale=1.0, noise_variance=noise_variance)
-    is_plain = len(groups) == 1 and not problem.whiteners and not info.coupled
+    is_plain = len(groups) == 1 and not problem._is_whitened and not info.coupled
     return Model(group, Hierarchy.of(prior, info, excess, variance, mean_square, noise), is_plain)
 
 
