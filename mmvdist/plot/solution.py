@@ -30,7 +30,7 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
         figure = _images(result.isel(place))
     else:
         place |= _nearest_with_data(result, [dim for dim in batch if dim not in index], place)
-        problem = result.isel(place)
+        problem = result.isel(place).transpose(*vector, ..., missing_dims="ignore")
         problem = problem.assign(x=problem["x"].variable.compute())
         show = record.draw if len(grid) == 1 else _vectors
         figure = show(problem, ShownVectors.of(problem["x"], vector))

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mmvdist.arrays import Shape
+from mmvdist.errors import InputError
 from mmvdist.messages import signal_dims
 from mmvdist.operators import Operator
 from mmvdist.problem import tables
@@ -24,6 +25,11 @@ class Inputs(NamedTuple):
 
 
 def inputs(y: Any, forward: Any, transform: Any, vector_dim: Dims, data_dims: Dims) -> Inputs:
+    if isinstance(y, xr.Dataset):
+        raise InputError(
+            f"y is a Dataset with the variables {list(y.data_vars)}: choose one, as in y[name], or "
+            'make them the vectors with y.to_dataarray("vector")'
+        )
     if isinstance(y, tables.Table) and (vector_dim is not None or data_dims is not None):
         y = tables.by_own_names(y)
     vector_dims, data_dims = vector_dims_of(y, vector_dim), data_dims_of(data_dims)

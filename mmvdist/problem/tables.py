@@ -34,6 +34,11 @@ def like_an_array(table: Table, expected: Shape | None) -> xr.DataArray:
     if values.ndim == 1 or values.shape == expected:
         dims = signal_dims(values.shape)
         array = xr.DataArray(values[None], dims=(VECTOR, *dims))
+    elif expected == values.shape[:1] != values.shape[1:]:
+        raise InputError(
+            f"each of the {len(table)} rows of y is taken for a vector, but the operators fit its "
+            f"columns: give vector_dim={by_own_names(table).dims[1]!r}"
+        )
     else:
         dims = (VECTOR, *signal_dims(values.shape[1:]))
         array = xr.DataArray(values, dims=dims)
@@ -47,10 +52,21 @@ def columns_of(matrix: pd.DataFrame) -> xr.DataArray:
 
 
 def _numbers(table: Table) -> np.ndarray:
+    if isinstance(table, pd.DataFrame):
+        _check_columns(table)
     dtypes = [table.dtype] if isinstance(table, pd.Series) else list(table.dtypes)
     is_nullable = np.asarray(table).dtype == object and all(d.kind in "biuf" for d in dtypes)
     values = table.to_numpy(float, na_value=np.nan) if is_nullable else table
     return as_numbers(values, "y", finite=False)
+
+
+def _check_columns(table: pd.DataFrame) -> None:
+    for name, dtype in table.dtypes.items():
+        if dtype.kind not in "biufc":
+            raise InputError(
+                f"the column {name!r} of y holds {dtype} values: make it the index with set_index, "
+                "drop it, or convert it to numbers"
+            )
 
 
 def _with_axes(array: xr.DataArray, dims: Sequence[str], axes: Sequence[pd.Index]) -> xr.DataArray:

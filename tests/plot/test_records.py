@@ -102,7 +102,7 @@ def test_a_masked_middle_of_a_map_gives_way_to_the_nearest_problem_with_data():
 def test_several_dimensions_of_vectors_are_named_in_the_legend():
     result = xr.concat([record()] * 2, pd.Index([1.5, 2.5], name="height"), data_vars="all")
     result.attrs["vector_dims"] = ["height", "station"]
-    names = as_seen(drawn(result[["x"]]).axes[0].get_legend().get_texts())
+    names = as_seen(drawn(result[["x"]].transpose("time", ...)).axes[0].get_legend().get_texts())
     assert names == [f"height {h}, station {s}" for h in (1.5, 2.5) for s in "ab"]
 
 

@@ -154,3 +154,20 @@ def test_a_table_keeps_its_labels():
 def test_dimensions_that_do_not_fit_are_named(options, message):
     with pytest.raises(mmv.InputError, match=message):
         mmv.Problem(Y, transform=STEPS, **options)
+
+
+TABLE = Y.sel(lat=60, drop=True).to_pandas()
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (Y.to_dataset(name="kelvin"), r"Dataset with the variables \['kelvin'\]: choose one"),
+        (TABLE, "fit its columns: give vector_dim='lon'"),
+        (TABLE.reset_index(), "the column 'time' of y holds datetime64.*set_index"),
+    ],
+    ids=["dataset", "records in columns", "dates in a column"],
+)
+def test_a_file_as_it_was_read_gets_the_step_that_is_missing(y, message):
+    with pytest.raises(mmv.InputError, match=message):
+        mmv.Problem(y, transform=STEPS)
