@@ -19,6 +19,7 @@ def draw(
     """A figure of what `solve`, `reconstruct`, `sample` or a design gave, or of its store.
 
     It shows the middle of a batch or a volume. `index` chooses another place, such as `slice=3`.
+    Signals are drawn along their coordinate, above θ, the rows in use and the outliers.
     With the `name` of an image in the result, such as "image_complex" or "maps", it shows that one.
     """
     if isinstance(result, str | os.PathLike):

@@ -148,7 +148,7 @@ def test_a_table_keeps_its_labels():
         ({"vector_dim": ["lat", "depth"]}, "none is called 'depth'"),
         ({"vector_dim": ["lat", "lat"]}, "list different ones"),
         ({"vector_dim": ["lat", "lon", "time"]}, "data_dims="),
-        ({"vector_dim": "lat", "noise_variance": Y**2}, "can vary only along"),
+        ({"vector_dim": "lat", "noise_variance": Y.rename(lon="depth")}, "'depth'"),
     ],
 )
 def test_dimensions_that_do_not_fit_are_named(options, message):
