@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mmvdist.arrays import Array, squared
 from mmvdist.errors import InputError
-from mmvdist.messages import ProblemInfo, SolveOptions
+from mmvdist.messages import ProblemInfo, SolveOptions, State
 from mmvdist.reductions import ABSENT, Concatenated, Max, Same, Sum
 
 # A forward operator is rescaled only if its gain is beyond this factor from 1.
@@ -28,6 +28,7 @@ class Survey(NamedTuple):
     vectors: Sum[int] = 0
     empty: Concatenated[NDArray] = np.zeros(0, int)  # the numbers of the vectors that are left out
     silent: Sum[int] = 0  # directions across the vectors that a singular covariance leaves out
+    rim: State = None  # as `checks.boundary` finds it
     components: Sum[int] = 0
     unknowns: Sum[int] = 0
     single: Max[bool] = False  # the data have single precision

@@ -81,7 +81,7 @@ def doubts(info: ProblemInfo, sums: Residuals | None) -> list[str]:
         found.append(
             f"neighbouring residuals have a correlation of {correlation:.2f}, so they hold signal "
             "that the model cannot explain, or the noise is not white: check the forward operator "
-            "and the transform, or give noise_covariance"
+            "and the transform, or give noise_model='autoregressive' or noise_covariance"
         )
     # Outliers raise the mean size far less than the mean square.
     deviation = max(sums.sizes / info.measurements, given)
@@ -89,8 +89,8 @@ def doubts(info: ProblemInfo, sums: Residuals | None) -> list[str]:
     if largest > OUTLIER or tails > max(HEAVY_TAILS, 1 + chance / 3):
         found.append(
             f"some measurements lie far from the fit, up to {largest:.0f} standard deviations: if "
-            "they are outliers, set them to NaN and give skipna=True; otherwise check their rows "
-            "of the forward operator, and their noise"
+            "they are outliers, give noise_model='student', or set them to NaN and give "
+            "skipna=True; otherwise check their rows of the forward operator, and their noise"
         )
     if not given and sums.squares > ALL_NOISE * sums.data_squares:
         found.append(

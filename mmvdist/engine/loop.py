@@ -83,7 +83,7 @@ class _Loop:
         self.info = job.method._amended(info)
         self.stages = stages_of(job.method, self.info)
         shards.answer("normalise", self.info)
-        status = ProblemStatus(totals.inputs())
+        status = ProblemStatus(totals.inputs(), doubts=totals.rim.doubts() if totals.rim else [])
         self.position = Position(status, job.method.state_version, banded=info.banded)
         self.shared: State = Shared()
         try:

@@ -112,7 +112,8 @@ class Shard:
         self.groups = selected.groups_without(empty, data) if empty else selected.groups(data)
         surveys = [group.survey() for group in self.groups]
         self.single = any(survey.single for survey in surveys)
-        return combine(map(Answer, [Survey(hashes, empty=np.array(empty, int)), *surveys]))
+        own = Survey(hashes, empty=np.array(empty, int), rim=selected.rim(data))
+        return combine(map(Answer, [own, *surveys]))
 
     def normalise(self, info: ProblemInfo) -> None:
         self.info, self.stages = info, stages_of(self.job.method, info)

@@ -96,6 +96,10 @@ class Vectors(ABC):
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
         """The vectors in order, in the data's units. Raises `InputError` if they are unusable."""
 
+    def rim(self, data: list[np.ndarray]) -> Any:
+        """The `Rim` of `checks.boundary`, summed over the vectors, if their operators have one."""
+        return None
+
     def empty(self, data: list[np.ndarray]) -> tuple[int, ...]:
         """The numbers of the vectors that have no data, and can be left out."""
         return ()

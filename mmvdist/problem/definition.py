@@ -171,6 +171,13 @@ class Problem(BaseProblem):
             raise InputError(f"the signals have shape {self.shape}, not {shape}: correct `shape`")
         if not all(transform._is_identity for transform in self.transforms):
             warn("ImagePrior brings its own transform, so the problem's is not used: leave it out")
+        # Such a prior predicts a pixel from its neighbours, but not a frequency from the others.
+        in_pixels = all(f.in_shape == f.out_shape and not f.is_complex for f in self.forwards)
+        if self.names_noise_model and not (in_pixels and self.noise_model == "student"):
+            raise InputError(
+                "the only noise_model of ImagePrior is 'student', for data that are themselves "
+                "images: leave it out, or use Evidence with a transform"
+            )
         images = super().as_images(shape, is_series)
         images.shape, images.transforms = shape, [Identity(shape)] * self.vectors
         images._all_forwards = once_each(lambda each: reshaped(each, shape), self._all_forwards)

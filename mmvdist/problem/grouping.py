@@ -7,12 +7,14 @@ vectors are grouped.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import count, groupby, repeat
 from typing import Any
 
 import numpy as np
 
+from mmvdist import reductions
+from mmvdist.checks import boundary
 from mmvdist.checks.operators import check_common_kernel, check_finite
 from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group, structure
@@ -83,6 +85,9 @@ class ProblemVectors(Vectors):
             return groups
         by_window = groupby(groups, lambda group: windows[int(group.index[0]) - self.first])
         return [OperatorImages(list(own)) for _, own in by_window]
+
+    def rim(self, data: list[np.ndarray]) -> boundary.Rim:
+        return reduce(reductions.reduce, map(boundary.rim, self.forwards, data))
 
     def empty(self, data: list[np.ndarray]) -> tuple[int, ...]:
         """Those with too few measurements even for the signals that the prior leaves free."""

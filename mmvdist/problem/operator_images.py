@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 from mmvdist import reductions
 from mmvdist.arrays import Array, as_parts, from_parts, last_axes, squared
 from mmvdist.checks.residuals import Checks, Residuals
+from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.smooth_fit import by_differences, smooth_fit
 from mmvdist.messages import ProblemInfo
+from mmvdist.noise.model import Whitening
 from mmvdist.operators import Fourier
 from mmvdist.operators.algebra import Masked
 from mmvdist.operators.base import Operator
@@ -66,9 +68,23 @@ class OperatorImages(Images):
 
     def _each(self, function: Callable[..., object], *arrays: Array) -> Iterable:
         """`function` of each group, and of its share of `arrays` as the group's own unknowns."""
-        pieces = [np.split(np.asarray(from_parts(x, 1)), self._cuts) for x in arrays]
-        for group, *own in zip(self.groups, *pieces, strict=True):
-            yield function(group, *(x.reshape(group.count, *group.forward.in_shape) for x in own))
+        return map(function, self.groups, *map(self.unknowns, arrays))
+
+    def unknowns(self, x: Array) -> list[NDArray]:
+        """Each group's share of x, as its own unknowns."""
+        pairs = zip(self.groups, np.split(np.asarray(from_parts(x, 1)), self._cuts), strict=True)
+        return [own.reshape(group.count, *group.forward.in_shape) for group, own in pairs]
+
+    def only_group(self) -> Group:
+        if len(self.groups) > 1:
+            raise InputError(
+                "a noise model for a series of images needs forward operators of one kind and "
+                "size: leave out noise_model, or use ImagePrior(group_covariance=None)"
+            )
+        return self.groups[0]
+
+    def whitened(self, whitening: Whitening) -> Self:
+        return replace(self, groups=[self.only_group().whitened(whitening)])
 
     def _joined(self, unknowns: Iterable[Array]) -> NDArray:
         """x, from the groups' own unknowns."""

@@ -26,10 +26,13 @@ from mmvdist.messages import (
 )
 from mmvdist.methods import base
 from mmvdist.methods.base import Rounds
-from mmvdist.methods.noise.fitting import Local, NoiseFit, Shared, Statistics, cost_of_whitening
+from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.methods.noise.fitting import Local, NoiseFit, Shared, Statistics
+from mmvdist.methods.noise.images import ImageNoiseFit
 from mmvdist.methods.selection import selecting
 from mmvdist.methods.selection.expectation import TINY, objective
 from mmvdist.noise.model import CLEAR, NoiseModel
+from mmvdist.problem.operator_images import OperatorImages
 
 MOSTLY_NOISE = 0.8  # of the data's power
 BENEFIT = 2.0  # in the log evidence, for each row in use that outliers would replace
@@ -45,8 +48,10 @@ class Verdict(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def named_stages(info: ProblemInfo) -> list[Stage]:
-    """Those that fit the model which the user has named."""
+def named_stages(method: Rounds, info: ProblemInfo) -> list[Stage]:
+    """Those that fit the model which the user has named, before the `method` runs."""
+    if isinstance(method, ImageEvidence):
+        return [Stage(ImageNoiseFit(info.noise.model, method), 3e-3, 40, True), _adopting()]
     return [_fitting(info, NoiseFit(info.noise.model)), _adopting()]
 
 
@@ -117,7 +122,7 @@ class DenseSignal(NoiseFit):
     ) -> tuple[Shared, Round]:
         """MacKay's rule, for θ and for the noise."""
         fit, moments = shared.fit, sums.moments
-        cost = objective(info, fit, moments) + cost_of_whitening(shared.model, sums)
+        cost = objective(info, fit, moments) + sums.noise.cost(shared.model)
         used = moments.used(fit.noise_factor)
         theta = np.full_like(fit.theta, max(np.sum(moments.energy) / max(used, TINY), TINY))
         factor = info.noise.learn(fit.noise_factor, moments.misfit, info.measurements - used)
@@ -140,12 +145,15 @@ class WithoutCorrelation(NoiseFit):
 class Adoption(Rounds):
     """Whitens the groups for all later stages, and reports the model. It has nothing to iterate."""
 
+    def prepare(self, info: ProblemInfo, group: Group | OperatorImages) -> Group:
+        return group if isinstance(group, Group) else group.only_group()
+
     def init_local(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
         model, _, doubts = _verdict(info, shared)
-        result = Result(whitening=model.whitening(local.weights), doubts=doubts)
+        result = Result(whitening=model.whitening(local.measurements.weights), doubts=doubts)
         if model.has_outliers:
-            probability = np.where(group.measured(), local.outlier_probability, np.nan)
-            result = result.adding(outlier_probability=_by_measurement(group, probability))
+            probability = _by_measurement(group, local.measurements.outlier_probability)
+            result = result.adding(outlier_probability=probability)
         if model.correlation:
             result = result.adding(noise_correlation=model.correlation)
         return None, result.adding(noise_model=model.name)
@@ -171,9 +179,9 @@ def _is_signal(info: ProblemInfo, shared: Shared) -> bool:
 
 
 def _verdict(info: ProblemInfo, shared: Shared) -> Verdict:
+    if info.noise.model != "auto":
+        return Verdict(shared.model, base.Shared())
     model, white = shared.model, shared.white
-    if white is None:
-        return Verdict(model, base.Shared())
     if model.name == "white" or _is_signal(info, shared):
         return Verdict(NoiseModel(), white)
     fit = shared.other if model.correlation else shared.fit
@@ -188,5 +196,6 @@ def _verdict(info: ProblemInfo, shared: Shared) -> Verdict:
 
 
 def _by_measurement(group: Group, values: np.ndarray) -> Output:
+    values = np.where(group.measured(), values, np.nan)
     values = values[0] if group.stacked else values
     return Output((VECTOR, *numbered("measurement", values.ndim - 1)), values)

@@ -1,11 +1,8 @@
 """A round's posterior, with what the noise is learned from: how much of it the fit takes up."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
 from mmvdist.arrays import Array, Scalar, squared
 from mmvdist.linalg import variances
@@ -13,42 +10,32 @@ from mmvdist.linalg.banded import Banded, BandedGaussian
 from mmvdist.linalg.data_space import DataSpace
 from mmvdist.linalg.gaussian import Gaussian, is_direct
 from mmvdist.linalg.group import Group
-from mmvdist.linalg.moments import Moments
 from mmvdist.messages import ProblemInfo, State
+from mmvdist.methods.noise.judging import Fit
 from mmvdist.methods.reweighting import Local, deviation
 from mmvdist.methods.selection.expectation import Expectation, weights_of
 from mmvdist.operators.base import Operator
 
 
-class Examination(NamedTuple):
-    local: Local
-    moments: Moments
-    x: NDArray
-    deviation: NDArray  # a draw of x − mean, from the same random numbers in every round
-    # The share of each measurement's noise that stays in its residual: 1 minus its leverage. It
-    # broadcasts to the data, or is None if the solves are iterative.
-    shares: NDArray | None
-
-
 def examine(
     rounds: Expectation, info: ProblemInfo, group: Group, local: Local, shared: State
-) -> Examination:
+) -> tuple[Local, Fit]:
     """The local step of `rounds`, for a group that they have prepared."""
     theta, weights, factor = shared.theta, weights_of(info, shared.theta), shared.noise_factor
     if isinstance(group, Banded):
         gaussian = BandedGaussian(group, weights, factor)
         x, moments = gaussian.solve(local.x)
         moments, draw = gaussian.with_variances(moments), gaussian.deviation(0)
-        return Examination(local._replace(x=x), moments, x, draw, gaussian.residual_shares())
+        return local._replace(x=x), Fit(moments, x, draw, gaussian.residual_shares())
     local, moments = rounds.local_step(info, group, local, shared)
     if isinstance(group, DataSpace):
         x, draw = group.mean(theta, factor), group.deviations(theta, factor)(0)
-        return Examination(local, moments, x, draw, group.residual_shares(theta, factor))
+        return local, Fit(moments, x, draw, group.residual_shares(theta, factor))
     if is_direct(group):
         draw = np.asarray(deviation(group, 0, weights, factor)[0])
         shares = 1 - np.asarray(_leverages(group, weights, factor))
-        return Examination(local, moments, np.asarray(local.x), draw, shares)
-    return Examination(local, moments, np.asarray(local.x), np.asarray(local.draws)[:, 0], None)
+        return local, Fit(moments, np.asarray(local.x), draw, shares)
+    return local, Fit(moments, np.asarray(local.x), np.asarray(local.draws)[:, 0])
 
 
 @jax.jit

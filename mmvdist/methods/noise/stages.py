@@ -12,4 +12,4 @@ def stages_of(method: Rounds, info: ProblemInfo) -> Sequence[Stage]:
         return own
     from mmvdist.methods.noise.choice import named_stages  # it needs JAX, and a scan does not
 
-    return [*named_stages(info), *own]
+    return [*named_stages(method, info), *own]

@@ -36,6 +36,9 @@ class _Merged(Vectors):
     def centred(self) -> Vectors:
         return _Merged(self.selected.centred())
 
+    def rim(self, data: list[np.ndarray]) -> object:
+        return self.selected.rim(data)
+
     def groups(self, data: list[np.ndarray]) -> list[Group]:
         return [merged(self.selected.groups(data))]
 

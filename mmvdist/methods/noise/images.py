@@ -1,0 +1,85 @@
+"""The rounds of `ImagePrior`, while they learn the noise model that the user has named."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from mmvdist.messages import ProblemInfo, Reply, Round, State
+from mmvdist.methods.base import Rounds
+from mmvdist.methods.image import evidence
+from mmvdist.methods.image.equations import Learned, Solution, Window
+from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.methods.noise.fitting import first_noise, with_falling_noise
+from mmvdist.methods.noise.judging import Fit, Measurements, NoiseSums, judge
+from mmvdist.noise.model import NoiseModel
+from mmvdist.problem.images import Pace
+from mmvdist.problem.operator_images import OperatorImages
+
+
+class Local(NamedTuple):
+    fit: Solution
+    measurements: Measurements
+
+
+class Shared(NamedTuple):
+    fit: Learned
+    model: NoiseModel = NoiseModel()
+
+
+class Statistics(NamedTuple):
+    fit: evidence.Statistics
+    noise: NoiseSums
+
+
+class ImageNoiseFit(Rounds):
+    """As `NoiseFit`: from an empty image and a high noise level, so that no outlier is drawn."""
+
+    Local, Shared = Local, Shared
+
+    wanted: str
+    method: ImageEvidence
+
+    @property
+    def _rounds(self) -> ImageEvidence:
+        """They learn the noise level in every round, and have no momentum."""
+        pace = self.method.pace
+        return replace(self.method, pace=Pace(pace.steps, pace.reduction, 0.0, pace.tolerance))
+
+    def init_local(
+        self, info: ProblemInfo, images: OperatorImages, local: State, shared: State
+    ) -> Reply:
+        group = images.only_group()
+        empty = replace(images, groups=[replace(group, y=0 * group.y)])
+        fit, statistics = self._rounds.init_local(info, Window(empty), None, None)
+        return Local(fit, Measurements.all_sound(group)), statistics
+
+    def init_global(self, info: ProblemInfo, shared: State, first: State) -> Shared:
+        level = first_noise(info)
+        variance = level * (info.noise_variance or 1.0)
+        return Shared(self._rounds.sharing(info).learned(Learned(level), first.sums, variance))
+
+    def local_step(
+        self, info: ProblemInfo, images: OperatorImages, local: Local, shared: Shared
+    ) -> Reply:
+        whitening = shared.model.whitening(local.measurements.weights)
+        white = images.whitened(whitening) if whitening else images
+        window = Window(white)
+        grams = tuple(window.likelihood.gram(window.backend.asarray(x)) for x in local.fit[:3])
+        start = local.fit._replace(grams=grams)
+        found, statistics = self._rounds.local_step(info, window, start, shared.fit)
+        (x,), (deviation,) = images.unknowns(found.x), images.unknowns(found.draw)
+        groups, fit = (
+            (images.only_group(), white.only_group()),
+            Fit(statistics.moments, x, deviation),
+        )
+        judged, sums = judge(
+            *groups, fit, shared.model, local.measurements, shared.fit.noise_factor
+        )
+        return Local(found, judged), Statistics(statistics, sums)
+
+    def global_step(
+        self, info: ProblemInfo, shared: Shared, sums: Statistics
+    ) -> tuple[Shared, Round]:
+        fit, record = self._rounds.global_step(with_falling_noise(info), shared.fit, sums.fit)
+        model = NoiseModel.learned(self.wanted, sums.noise.outliers, sums.noise.neighbours)
+        change = max(record.change, abs(model.correlation - shared.model.correlation))
+        return Shared(fit, model), Round(change)
