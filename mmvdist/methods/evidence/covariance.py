@@ -37,6 +37,7 @@ from mmvdist.messages import (
     Stage,
     State,
 )
+from mmvdist.methods.base import Rounds
 from mmvdist.methods.evidence import stationary
 from mmvdist.methods.evidence.evidence import Evidence
 from mmvdist.methods.evidence.shrinkage import shrunk
@@ -53,6 +54,8 @@ from mmvdist.reductions import Sum
 # A row counts by the share of its second moment that its mean holds, to this power. Rows that are
 # zero or fit noise would only return the C that they were given.
 CERTAINTY_POWER = 4
+TRIAL_ROUNDS = 100
+LAP = 10  # rounds, over which the pace of a selection is measured
 
 
 class Statistics(NamedTuple):
@@ -74,12 +77,14 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
         is_stacked = info.group_vectors < info.vectors
         if not (is_stacked and info.banded and self._selects(info)):
             return [*first, last]
-        trials = SparseTrial(**vars(self)), StationaryTrial()
-        contest = [Stage(trial, 1e-3, 100, preliminary=True) for trial in trials]
+        contest = [
+            Stage(StationaryTrial(), 3e-4, TRIAL_ROUNDS, preliminary=True),
+            Stage(SparseTrial(self), None, TRIAL_ROUNDS, preliminary=True, least_rounds=1),
+        ]
         return [*first, *contest, last._replace(method=Stationary()), last]
 
     def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
-        return not isinstance(shared, Process) or shared.rival is not None
+        return not isinstance(shared, Process) or shared.lead <= 0
 
     def _selects(self, info: ProblemInfo) -> bool:
         return (info.exact or info.banded) and super()._selects(info)
@@ -157,21 +162,37 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
         return result.adding(autoregressive_order=shared.order)._replace(doubts=doubts)
 
 
-class SparseTrial(CovarianceEvidence):
-    """The same rounds, until their cost can be compared with that of a `StationaryTrial`."""
+class SparseTrial(Rounds):
+    """The rounds of `method`, until they beat the process before them, or clearly never will."""
+
+    Local, Shared = Local, Process
+
+    method: CovarianceEvidence
+
+    def prepare(self, info: ProblemInfo, group: Group) -> Group:
+        return self.method.prepare(info, group)
 
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
-        local, first = super().init_local(info, group, local, shared)
-        return local, first._replace(doubts=())  # they are the winner's to raise
+        local, first = self.method.init_local(info, group, local, shared)
+        return local, first.statistics  # doubts are the winner's to raise
+
+    def init_global(self, info: ProblemInfo, shared: Process, first: Moments) -> Process:
+        return shared._replace(rival=self.method.init_global(info, shared.rival, first))
+
+    def local_step(self, info: ProblemInfo, group: State, local: Local, shared: Process) -> Reply:
+        return self.method.local_step(info, group, local, shared.rival)
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, statistics: State
-    ) -> tuple[Shared, Round]:
-        updated, record = super().global_step(info, shared, statistics)
-        cost = updated.selection.cost + stationary.cost_of_covariance(info, shared.covariance)
-        progress = abs(cost - shared.selection.cost) / info.measurements
-        updated = updated._replace(selection=updated.selection._replace(cost=cost))
-        return updated, record._replace(change=max(record.change, progress))
+        self, info: ProblemInfo, shared: Process, statistics: Statistics
+    ) -> tuple[Process, Round]:
+        rival, _ = self.method.global_step(info, shared.rival, statistics)
+        cost = rival.selection.cost + stationary.cost_of_covariance(info, shared.rival.covariance)
+        lead, updated = cost - shared.cost, shared._replace(rival=rival)
+        if lead > 0 and info.round % LAP:
+            return updated, Round()
+        laps_left = (TRIAL_ROUNDS - info.round) / LAP
+        is_hopeless = (shared.lead - lead) * laps_left < lead
+        return updated._replace(lead=lead), Round(final=lead <= 0 or is_hopeless)
 
 
 class White(NamedTuple):

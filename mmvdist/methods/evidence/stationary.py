@@ -32,7 +32,7 @@ from mmvdist.methods.selection.expectation import TINY, objective
 from mmvdist.noise.whitening import inverse_root
 from mmvdist.operators.difference import Difference
 from mmvdist.operators.sparse import Sparse, identity, mixed, one_above_another, repeated
-from mmvdist.reductions import ABSENT, DriverOnly, Same, Sum
+from mmvdist.reductions import ABSENT, Same, Sum
 
 
 class Process(NamedTuple):
@@ -45,7 +45,8 @@ class Process(NamedTuple):
     price: float = 0.0  # the log evidence that it costs to learn Π
     cost: float = math.inf  # minus the log evidence, with that price
     used: float = 0.0  # the share of the measurements that the fit uses up
-    rival: DriverOnly[selecting.Shared] = ABSENT  # the selection of rows, until it has lost
+    rival: selecting.Shared = ABSENT  # the selection of rows, until it has lost
+    lead: float = math.inf  # over that, in log evidence
 
     @property
     def order(self) -> int:
@@ -72,7 +73,7 @@ class Stationary(Rounds):
     Local, Shared = Local, Process
 
     def _is_needed(self, info: ProblemInfo, shared: Process) -> bool:
-        return shared.cost < shared.rival.selection.cost
+        return shared.lead > 0
 
     def prepare(self, info: ProblemInfo, group: Group) -> Banded:
         return Banded.laid_out(group)
@@ -118,17 +119,18 @@ class Stationary(Rounds):
 
 
 class StationaryTrial(Stationary):
-    """The first rounds, until their cost can be compared with that of the selection before them."""
+    """The first rounds, until their cost has settled enough to be set against a selection."""
 
     def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
         return True
 
     def init_local(self, info: ProblemInfo, group: Banded, local: Local, shared: State) -> Reply:
-        return Local(local.x), Start(group.guess()[1], _order(group))
+        x, energy = group.guess()
+        return Local(x), Start(energy, _order(group))
 
     def init_global(self, info: ProblemInfo, shared: State, start: Start) -> Process:
         theta, size = np.full(info.rows, mean_square(info, start.energy)), info.vectors
-        independent = np.eye(size, dtype=shared.covariance.dtype)
+        independent = np.eye(size, dtype=float if info.real else complex)
         coefficients = np.zeros((size, start.order * size))
         return Process(theta, shared.noise_factor, independent, coefficients, rival=shared)
 
