@@ -41,7 +41,7 @@ from mmvdist.methods.base import Rounds
 from mmvdist.methods.evidence import stationary
 from mmvdist.methods.evidence.evidence import Evidence
 from mmvdist.methods.evidence.shrinkage import shrunk
-from mmvdist.methods.evidence.stationary import Process, Stationary, StationaryTrial
+from mmvdist.methods.evidence.stationary import Process, RandomWalk, Stationary, StationaryTrial
 from mmvdist.methods.reweighting import Local
 from mmvdist.methods.selection.expectation import weights_of
 from mmvdist.methods.selection.row_odds import damping
@@ -78,6 +78,7 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
         if not (is_stacked and info.banded and self._selects(info)):
             return [*first, last]
         contest = [
+            Stage(RandomWalk(), 3e-4, TRIAL_ROUNDS, preliminary=True),
             Stage(StationaryTrial(), 3e-4, TRIAL_ROUNDS, preliminary=True),
             Stage(SparseTrial(self), None, TRIAL_ROUNDS, preliminary=True, least_rounds=1),
         ]

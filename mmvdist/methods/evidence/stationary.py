@@ -34,6 +34,8 @@ from mmvdist.operators.difference import Difference
 from mmvdist.operators.sparse import Sparse, identity, mixed, one_above_another, repeated
 from mmvdist.reductions import ABSENT, Same, Sum
 
+FIRST_NOISE = 0.5  # of the data's power. From a low level, the walk would follow the noise.
+
 
 class Process(NamedTuple):
     """The shared state."""
@@ -43,6 +45,7 @@ class Process(NamedTuple):
     covariance: NDArray  # C
     coefficients: NDArray  # Π, of (vectors, order · vectors)
     price: float = 0.0  # the log evidence that it costs to learn Π
+    spent: float = 0.0  # how many real numbers of Π the data determine
     cost: float = math.inf  # minus the log evidence, with that price
     used: float = 0.0  # the share of the measurements that the fit uses up
     rival: selecting.Shared = ABSENT  # the selection of rows, until it has lost
@@ -58,8 +61,8 @@ class Process(NamedTuple):
 
 
 class Start(NamedTuple):
-    energy: Sum[NDArray]
-    order: Same[int]
+    energy: Sum[NDArray] = ABSENT
+    order: Same[int] = 0
 
 
 class Statistics(NamedTuple):
@@ -79,7 +82,7 @@ class Stationary(Rounds):
         return Banded.laid_out(group)
 
     def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Process:
-        return shared._replace(rival=ABSENT)
+        return shared._replace(cost=math.inf, rival=ABSENT)
 
     def local_step(self, info: ProblemInfo, group: Banded, local: Local, shared: Process) -> Reply:
         rows, centre = _rows_and_levels(group, shared.order), _centre(local.x, shared.order)
@@ -97,48 +100,43 @@ class Stationary(Rounds):
     ) -> tuple[Process, Round]:
         moments, products = statistics
         cost = objective(info, shared, moments) + cost_of_covariance(info, shared.covariance)
-        updated = _regressed(info, shared, products)
-        scatter = updated.innovations() @ products @ updated.innovations().conj().T
-        covariance = shrunk(scatter, shared.theta.size)
-        # MacKay's rule for θ counts only what the data determine, and is far quicker than EM.
-        energy, variance = np.sum(moments.energy), np.sum(moments.variance)
-        determined = shared.theta.size * info.components - variance / shared.theta.mean()
-        gain = np.trace(np.linalg.solve(covariance, scatter)).real / (energy + variance)
-        theta = np.full(info.rows, max(gain * energy / max(determined, TINY), TINY))
-        used = moments.used(shared.noise_factor)
-        updated = updated._replace(
-            theta=theta,
-            noise_factor=info.noise.learn(
-                shared.noise_factor, moments.misfit, info.measurements - used
-            ),
-            covariance=covariance,
-            cost=cost + shared.price,
-            used=used / info.measurements,
-        )
-        return updated, Round(moments.change, None, moments.residual)
+        cost, used = cost + shared.price, moments.used(shared.noise_factor)
+        # x need not settle. Further rounds could still trade noise for a signal with no memory.
+        gain = max(shared.cost - cost, 0.0) / info.measurements
+        judged, record = shared._replace(cost=cost, used=used / info.measurements), Round(gain, cost)
+        if gain <= info.tolerance:
+            return judged, record
+        factor = info.noise.learn(shared.noise_factor, moments.misfit, info.measurements - used)
+        updated = _with_innovations(info, _regressed(info, judged, products), statistics)
+        return updated._replace(noise_factor=factor), record
 
 
 class StationaryTrial(Stationary):
-    """The first rounds, until their cost has settled enough to be set against a selection."""
+    """Rounds that let Π join a `RandomWalk`, until their cost can be set against a selection."""
 
     def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
         return True
 
     def init_local(self, info: ProblemInfo, group: Banded, local: Local, shared: State) -> Reply:
+        return local, Start(order=_order(group))
+
+    def init_global(self, info: ProblemInfo, shared: Process, start: Start) -> Process:
+        coefficients = np.zeros((info.vectors, start.order * info.vectors))
+        return shared._replace(coefficients=coefficients, cost=math.inf)
+
+
+class RandomWalk(StationaryTrial):
+    """The first rounds, without Π, which could pass white noise off as a signal with no memory."""
+
+    def init_local(self, info: ProblemInfo, group: Banded, local: Local, shared: State) -> Reply:
         x, energy = group.guess()
-        return Local(x), Start(energy, _order(group))
+        return Local(x), Start(energy)
 
     def init_global(self, info: ProblemInfo, shared: State, start: Start) -> Process:
-        theta, size = np.full(info.rows, mean_square(info, start.energy)), info.vectors
-        independent = np.eye(size, dtype=float if info.real else complex)
-        coefficients = np.zeros((size, start.order * size))
-        return Process(theta, shared.noise_factor, independent, coefficients, rival=shared)
-
-    def global_step(
-        self, info: ProblemInfo, shared: Process, statistics: Statistics
-    ) -> tuple[Process, Round]:
-        updated, record = super().global_step(info, shared, statistics)
-        return updated, Round(abs(updated.cost - shared.cost) / info.measurements)
+        theta = np.full(info.rows, mean_square(info, start.energy))
+        independent = np.eye(info.vectors, dtype=float if info.real else complex)
+        noise_factor = FIRST_NOISE if info.noise.is_learned else 1.0
+        return Process(theta, noise_factor, independent, independent[:, :0], rival=shared)
 
 
 def result(info: ProblemInfo, group: Banded, local: Local, process: Process) -> Result:
@@ -168,7 +166,22 @@ def _regressed(info: ProblemInfo, process: Process, products: NDArray) -> Proces
     strength = max(explained / unknowns, 1.0)
     kept = 1 - 1 / strength
     price = unknowns * (math.log(strength) + kept) / 2
-    return process._replace(coefficients=kept * fitted, price=price)
+    return process._replace(coefficients=kept * fitted, price=price, spent=kept * unknowns)
+
+
+def _with_innovations(info: ProblemInfo, process: Process, statistics: Statistics) -> Process:
+    """With the next C and θ, from what Π leaves unexplained."""
+    moments, products = statistics
+    scatter = process.innovations() @ products @ process.innovations().conj().T
+    covariance = shrunk(scatter, process.theta.size)
+    theta, energy, variance = process.theta.mean(), np.sum(moments.energy), np.sum(moments.variance)
+    # θ keeps the white energy as it was under the last Π and C.
+    scale = np.trace(np.linalg.solve(covariance, scatter)).real / (energy + variance)
+    # MacKay's rule counts only what the data determine, and is far quicker than EM. Without the
+    # energy that Π has fitted away, a pure wave would take θ to zero.
+    determined = process.theta.size * info.components - variance / theta
+    theta = scale * (energy + process.spent * theta) / max(determined, TINY)
+    return process._replace(theta=np.full(info.rows, max(theta, TINY)), covariance=covariance)
 
 
 def _order(group: Banded) -> int:
