@@ -54,6 +54,7 @@ from mmvdist.reductions import Sum
 # A row counts by the share of its second moment that its mean holds, to this power. Rows that are
 # zero or fit noise would only return the C that they were given.
 CERTAINTY_POWER = 4
+TRIAL_GAIN = 3e-4  # in log evidence for each measurement: a round that gains less ends a trial
 TRIAL_ROUNDS = 100
 LAP = 10  # rounds, over which the pace of a selection is measured
 
@@ -61,7 +62,7 @@ LAP = 10  # rounds, over which the pace of a selection is measured
 class Statistics(NamedTuple):
     moments: Moments
     scatter: Sum[Array]  # Σ_k E[z_k z_kᴴ] / E‖z_k‖² over the rows that the data determine
-    samples: Sum[Array]  # how many those are
+    samples: Sum[float]  # how many those are
 
 
 class CovarianceEvidence(Evidence, kind="Evidence"):
@@ -78,8 +79,8 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
         if not (is_stacked and info.banded and self._selects(info)):
             return [*first, last]
         contest = [
-            Stage(RandomWalk(), 3e-4, TRIAL_ROUNDS, preliminary=True),
-            Stage(StationaryTrial(), 3e-4, TRIAL_ROUNDS, preliminary=True),
+            Stage(RandomWalk(), TRIAL_GAIN, TRIAL_ROUNDS, preliminary=True),
+            Stage(StationaryTrial(), TRIAL_GAIN, TRIAL_ROUNDS, preliminary=True),
             Stage(SparseTrial(self), None, TRIAL_ROUNDS, preliminary=True, least_rounds=1),
         ]
         return [*first, *contest, last._replace(method=Stationary()), last]
@@ -145,7 +146,7 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
 
     def local_result(self, info: ProblemInfo, group: State, local: Local, shared: State) -> Result:
         if isinstance(shared, Process):
-            result = stationary.result(info, group, local, shared)
+            result = stationary.result(info, group, np.asarray(local.x), shared)
         else:
             white = _whitened(group, shared.covariance)
             local = local._replace(x=white.of(local.x))
@@ -180,7 +181,7 @@ class SparseTrial(Rounds):
     def init_global(self, info: ProblemInfo, shared: Process, first: Moments) -> Process:
         return shared._replace(rival=self.method.init_global(info, shared.rival, first))
 
-    def local_step(self, info: ProblemInfo, group: State, local: Local, shared: Process) -> Reply:
+    def local_step(self, info: ProblemInfo, group: State, local: State, shared: Process) -> Reply:
         return self.method.local_step(info, group, local, shared.rival)
 
     def global_step(

@@ -10,7 +10,8 @@ where u_k holds the vectors' levels at sample k, and their differences of the or
 serves all rows. Under a transform of another form Π is empty, and the rows are simply dense.
 
 A round finds the exact posterior of x, and then Π and C by regression on its second moments. The
-evidence decides between this model and a selection of rows.
+first rounds leave Π out, and so find the noise level. The evidence decides between this model and
+a selection of rows.
 """
 
 import math
@@ -24,9 +25,10 @@ from mmvdist.linalg.banded import Banded, BandedGaussian
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
 from mmvdist.messages import ProblemInfo, Reply, Result, Round, State
+from mmvdist.methods import reweighting
 from mmvdist.methods.base import Rounds
 from mmvdist.methods.evidence.shrinkage import shrunk
-from mmvdist.methods.reweighting import Local, gaussian_result, mean_square
+from mmvdist.methods.reweighting import gaussian_result, mean_square
 from mmvdist.methods.selection import selecting
 from mmvdist.methods.selection.expectation import TINY, objective
 from mmvdist.noise.whitening import inverse_root
@@ -73,7 +75,7 @@ class Statistics(NamedTuple):
 class Stationary(Rounds):
     """The rounds for stacked, banded signals. They go on from a `StationaryTrial` that has won."""
 
-    Local, Shared = Local, Process
+    Local, Shared = reweighting.Local, Process
 
     def _is_needed(self, info: ProblemInfo, shared: Process) -> bool:
         return shared.lead > 0
@@ -84,7 +86,7 @@ class Stationary(Rounds):
     def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Process:
         return shared._replace(cost=math.inf, rival=ABSENT)
 
-    def local_step(self, info: ProblemInfo, group: Banded, local: Local, shared: Process) -> Reply:
+    def local_step(self, info: ProblemInfo, group: Banded, local: State, shared: Process) -> Reply:
         rows, centre = _rows_and_levels(group, shared.order), _centre(local.x, shared.order)
         centred = replace(
             _whitened(group, shared, rows), y=np.asarray(group.y) - group.fitted(centre)
@@ -93,7 +95,7 @@ class Stationary(Rounds):
         x, moments = gaussian.solve(local.x - centre)
         products = gaussian.second_moments(x, np.ones(info.rows), rows)
         x = (x + centre).astype(local.x.dtype)
-        return Local(x), Statistics(gaussian.with_variances(moments), products)
+        return self.Local(x), Statistics(gaussian.with_variances(moments), products)
 
     def global_step(
         self, info: ProblemInfo, shared: Process, statistics: Statistics
@@ -101,12 +103,14 @@ class Stationary(Rounds):
         moments, products = statistics
         cost = objective(info, shared, moments) + cost_of_covariance(info, shared.covariance)
         cost, used = cost + shared.price, moments.used(shared.noise_factor)
-        # x need not settle. Further rounds could still trade noise for a signal with no memory.
-        gain = max(shared.cost - cost, 0.0) / info.measurements
-        judged, record = shared._replace(cost=cost, used=used / info.measurements), Round(gain, cost)
-        if gain <= info.tolerance:
+        judged = shared._replace(cost=cost, used=used / info.measurements)
+        # Rounds end once they gain no evidence. After that, Π only grows by fitting chance.
+        record = Round(max(shared.cost - cost, 0.0) / info.measurements, cost)
+        if record.change <= info.tolerance:
             return judged, record
         factor = info.noise.learn(shared.noise_factor, moments.misfit, info.measurements - used)
+        if shared.order:  # what is white stays noise, though Π could make it a signal
+            factor = max(factor, shared.noise_factor)
         updated = _with_innovations(info, _regressed(info, judged, products), statistics)
         return updated._replace(noise_factor=factor), record
 
@@ -117,7 +121,7 @@ class StationaryTrial(Stationary):
     def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
         return True
 
-    def init_local(self, info: ProblemInfo, group: Banded, local: Local, shared: State) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Banded, local: State, shared: State) -> Reply:
         return local, Start(order=_order(group))
 
     def init_global(self, info: ProblemInfo, shared: Process, start: Start) -> Process:
@@ -128,9 +132,9 @@ class StationaryTrial(Stationary):
 class RandomWalk(StationaryTrial):
     """The first rounds, without Π, which could pass white noise off as a signal with no memory."""
 
-    def init_local(self, info: ProblemInfo, group: Banded, local: Local, shared: State) -> Reply:
+    def init_local(self, info: ProblemInfo, group: Banded, local: State, shared: State) -> Reply:
         x, energy = group.guess()
-        return Local(x), Start(energy)
+        return self.Local(x), Start(energy)
 
     def init_global(self, info: ProblemInfo, shared: State, start: Start) -> Process:
         theta = np.full(info.rows, mean_square(info, start.energy))
@@ -139,9 +143,9 @@ class RandomWalk(StationaryTrial):
         return Process(theta, noise_factor, independent, independent[:, :0], rival=shared)
 
 
-def result(info: ProblemInfo, group: Banded, local: Local, process: Process) -> Result:
+def result(info: ProblemInfo, group: Banded, x: NDArray, process: Process) -> Result:
     white = _whitened(group, process, _rows_and_levels(group, process.order))
-    return gaussian_result(info, white, local.x, process.noise_factor, 1 / process.theta)
+    return gaussian_result(info, white, x, process.noise_factor, 1 / process.theta)
 
 
 def cost_of_covariance(info: ProblemInfo, covariance: NDArray) -> float:
@@ -200,8 +204,10 @@ def _order(group: Banded) -> int:
 def _rows_and_levels(group: Banded, order: int) -> Sparse:
     """The matrix that gives every z_k above every u_k."""
     signals, length = group.forward.in_shape[0], math.prod(group.shape)
-    lower = (Difference(length, q)._sparse(1) if q else identity(length) for q in range(order))
-    levels = (repeated(matrix[: length - order], signals) for matrix in lower)
+    levels, matrix = [], identity(length)
+    for _ in range(order):
+        levels.append(repeated(matrix[: length - order], signals))
+        matrix = matrix[1:] - matrix[:-1]
     return one_above_another(group.layout.transform, *levels)
 
 
