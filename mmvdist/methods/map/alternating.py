@@ -223,8 +223,9 @@ class Unshared(Method):
     turn: int | None
 
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
-        if self.turn is not None and self.turn > 0:  # the first turn has set up all vectors
-            before = np.asarray(group.index) == self.turn - 1
+        earlier = [number for number in info.vector_numbers if number < (self.turn or 0)]
+        if earlier:  # the first turn has set up all vectors
+            before = np.asarray(group.index) == earlier[-1]
             return local, self.Handed(local.theta[before].sum(0))
         x, _ = guess(group)
         energies = squared(np.asarray(group.coefficients(x)))
