@@ -13,18 +13,16 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, change, from_parts, squared
+from mmvdist.arrays import Array, Scalar, change, from_parts, squared
 from mmvdist.linalg.group import Group, keep_on_host
 from mmvdist.linalg.layout import Layout
-from mmvdist.linalg.least_squares import Band, LeastSquares
+from mmvdist.linalg.least_squares import FAINT, LeastSquares
 from mmvdist.linalg.moments import Moments
 from mmvdist.linalg.prepared import Prepared
 from mmvdist.operators.base import reshaped
 from mmvdist.operators.matrix import SparseMatrix
-from mmvdist.operators.sparse import Sparse, identity, one_above_another
+from mmvdist.operators.sparse import Sparse
 from mmvdist.uncertainty.spread import Spread
-
-FAINT = 1e-30  # the scale of a row that reads off an unknown's variance, and changes nothing
 
 keep_on_host(Layout)
 
@@ -36,8 +34,7 @@ class Banded(Prepared):
 
     @classmethod
     def laid_out(cls, group: Group) -> "Banded":
-        layout = Layout.of(group)
-        assert layout is not None
+        layout = _layout(group)
         back = layout.forward.conj().T @ _columns(group.y, layout.forward.shape[0])
         back = _vectors(back, group.forward.in_shape).astype(group.y.dtype)
         return group.extended(cls, back=back, layout=layout)
@@ -48,7 +45,7 @@ class Banded(Prepared):
 
     def single(self, place: int) -> Self:
         one = super().single(place)
-        return replace(one, layout=Layout.of(one)) if is_laid_out(self) else one
+        return replace(one, layout=_layout(one)) if is_laid_out(self) else one
 
     def with_transform(self, matrix: Sparse) -> Self:
         """For signals that are stacked: with a transform that mixes the present one's rows."""
@@ -61,7 +58,7 @@ class Banded(Prepared):
         forward = self.layout.forward
         return _vectors(forward @ _columns(x, forward.shape[1]), self.forward.out_shape)
 
-    def guess(self) -> tuple[NDArray, NDArray]:
+    def guess(self) -> tuple[NDArray, Array]:
         """`Group.backproject` and its energy, with nothing to compile."""
         forward, transform = self.layout.forward, self.layout.transform
         back = _columns(self.back, forward.shape[1])
@@ -81,7 +78,7 @@ def is_laid_out(group: Group) -> TypeGuard[Banded]:
 class BandedGaussian:
     """The posterior of a `Banded` group, given the weights of its rows, or each vector's own."""
 
-    def __init__(self, group: Banded, weights: Array, noise_factor: float):
+    def __init__(self, group: Banded, weights: Array, noise_factor: Scalar):
         group = group.apart() if np.ndim(weights) > len(group.rows) else group
         self.group, self.noise_factor = group, float(noise_factor)
         self.measurements = group.layout.forward.shape[0]
@@ -95,16 +92,24 @@ class BandedGaussian:
         self.system = LeastSquares(group.layout.band, self.scales)
         self.sharing = group.count // blocks * (1 if group.real else 2)  # real numbers, of a row
 
-    def solve(self, start: Array) -> tuple[NDArray, Moments]:
-        """The mean, with its energy and misfit, and its change from `start`."""
+    def solve(self, start: Array, linear: Array | None = None) -> tuple[NDArray, Moments]:
+        """The mean, with its energy and misfit, and its change from `start`.
+
+        `linear` is as for `e_step`, and needs one real vector.
+        """
         group, cut = self.group, self.measurements
         y = _columns(group.y, cut)
         b = np.zeros((len(self.scales), y.shape[1]), y.dtype)
         np.multiply(y, self.scales[:cut, None], out=b[:cut])
+        if linear is not None:  # it moves the prior mean of each row to linear / weight
+            b[cut:, 0] = np.ravel(linear) / self.scales[cut:]
         x, residuals = self.system.solve(b)
+        residuals[cut:] -= b[cut:]  # which leaves −√weights R x
+        pull = -np.vdot(b[cut:], residuals[cut:]).real  # linearᵀ R x
         squares = np.einsum("rv,rv->r", residuals.view(float), residuals.view(float))
         energy = group.pool(squares[cut:] / self.weights)
-        moments = Moments(energy, squares[:cut].sum() * self.noise_factor, residual=0.0)
+        misfit = (squares[:cut].sum() - 2 * pull) * self.noise_factor
+        moments = Moments(energy, misfit, residual=0.0)
         x = _vectors(x, group.forward.in_shape).astype(group.y.dtype, copy=False)
         return x, moments._replace(change=change(x, np.asarray(start)))
 
@@ -147,17 +152,19 @@ class BandedGaussian:
         return _vectors(self.system.coloured(white), group.forward.in_shape)
 
     def spread(self) -> Spread:
-        group, layout = self.group, self.group.layout
+        group = self.group
 
         def variance() -> NDArray:
-            size = len(layout.places)
-            rows = one_above_another(layout.forward, layout.transform, identity(size))
-            scales = np.concatenate([self.scales, np.full(size, FAINT)])
-            found = LeastSquares(Band.of(rows, layout.places), scales).leverages[-size:] / FAINT**2
-            found = found.reshape(-1, *group.forward.in_shape)
+            found = self.system.variances().reshape(-1, *group.forward.in_shape)
             return group.signal_variance(np.repeat(found, group.count // len(found), 0))
 
         return Spread(lambda number: (group.signal(self.deviation(number)), 0.0), variance)
+
+
+def _layout(group: Group) -> Layout:
+    layout = Layout.of(group)
+    assert layout is not None, "the survey has found every group to be banded"
+    return layout
 
 
 def _columns(vectors: Array, height: int) -> NDArray:

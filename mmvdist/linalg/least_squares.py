@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from mmvdist.operators.sparse import Sparse
 
+FAINT = 1e-30  # a row of this scale or weight changes nothing
+
 
 def spans(matrix: Sparse, places: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """The rows that have entries, and where each begins and stops if columns move to `places`."""
@@ -93,6 +95,19 @@ class LeastSquares:
         shares = np.empty(len(self.band.rows))
         self.kernels.shares(*self.rotations, of_fit, shares)
         return shares[self.band.ranks]
+
+    def variances(self) -> NDArray:
+        """The diagonal of (AᴴA)⁻¹: the leverages of faint rows that each measure one unknown.
+
+        Takahashi's recursion would lose its digits over a long stretch with no change point. The
+        faint rows join T and not A, whose rotations leave rounding errors that would drown them.
+        """
+        size, width = self.triangle.shape
+        values = np.zeros((2 * size, width), self.triangle.dtype)
+        values[::2], values[1::2, 0] = self.triangle, FAINT
+        rows, first = np.arange(2 * size), np.repeat(np.arange(size), 2)
+        band = Band(rows, self.band.places, rows, values, first, np.minimum(first + width, size))
+        return LeastSquares(band, np.ones(2 * size)).leverages[1::2][band.places] / FAINT**2
 
     def covariance(self, rows: Sparse, weights: NDArray, width: int) -> NDArray:
         """Σ_k weights[k] U_k (AᴴA)⁻¹ U_kᴴ, where U_k is `rows[k :: len(weights)]`.
