@@ -48,7 +48,8 @@ class Trainee(NamedTuple):
     def view(self, info: ProblemInfo) -> ProblemInfo:
         """`info` with the fields that `Variational` reads set to this example's."""
         own = replace(info, rows=self.rows, components=self.components, exact=self.exact)
-        return replace(own, tolerance=1e-6 if self.exact else 5e-2)
+        # Gains need the covariance between all candidates, which banded solves do not give.
+        return replace(own, banded=False, tolerance=1e-6 if self.exact else 5e-2)
 
 
 class Gains(NamedTuple):

@@ -48,6 +48,11 @@ def prepared(info: ProblemInfo, group: Group, probes: int = 0) -> Prepared:
     return Prepared.build(group, info.exact, probes)
 
 
+def made_exact(group: Prepared) -> Prepared:
+    """`group`, with the dense solver in the place of the iterative one."""
+    return group if is_laid_out(group) else group.with_gram()
+
+
 def guess(group: Group) -> tuple[Array, Array]:
     """The back-projection, and the energy of its rows."""
     return group.guess() if is_laid_out(group) else _guess(group)
@@ -70,7 +75,7 @@ def first_theta(info: ProblemInfo, energy: Array) -> NDArray:
 
 
 def e_step(
-    group: Prepared,
+    group: Group,
     start: Local,
     weights: Array,
     noise_factor: Scalar,
@@ -82,11 +87,11 @@ def e_step(
     """The mean, and the variances by the `estimator`: "exact", "probes", "lanczos" or None.
 
     `steps` counts those of Lanczos. With `linear` = b, the prior has the further factor
-    exp(bᵀ R x), whose term the misfit includes.
+    exp(bᵀ R x), whose term the misfit includes. A banded group's variances are always exact.
     """
-    if is_laid_out(group) and estimator in (None, "exact") and linear is None:
+    if is_laid_out(group):
         gaussian = BandedGaussian(group, weights, noise_factor)
-        x, moments = gaussian.solve(start.x)
+        x, moments = gaussian.solve(start.x, linear)
         return start._replace(x=x), gaussian.with_variances(moments) if estimator else moments
     return _e_step(group, start, weights, noise_factor, accuracy, estimator, steps, linear)
 
@@ -126,7 +131,7 @@ def _e_step(
 
 
 def x_update(
-    group: Prepared, start: Array, weights: Array, noise_factor: Scalar, accuracy: Accuracy
+    group: Group, start: Array, weights: Array, noise_factor: Scalar, accuracy: Accuracy
 ) -> tuple[Array, Moments]:
     """The mean of x given the weights, and its statistics, with the misfit over the true σ²."""
     local, moments = e_step(group, Local(start), weights, noise_factor, accuracy)

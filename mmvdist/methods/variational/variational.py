@@ -24,7 +24,15 @@ from mmvdist.linalg.prepared import Prepared
 from mmvdist.linalg.variances import below_prior
 from mmvdist.messages import ProblemInfo, Reply, Result, Round, Stage, State
 from mmvdist.methods.method import Method
-from mmvdist.methods.reweighting import Local, e_step, gaussian_result, guess, with_column_warning
+from mmvdist.methods.reweighting import (
+    Local,
+    e_step,
+    gaussian_result,
+    guess,
+    made_exact,
+    prepared,
+    with_column_warning,
+)
 from mmvdist.methods.selection.noise_level import noise_stages
 from mmvdist.methods.variational.terms import Terms, described, lay_out
 from mmvdist.parameters import check_choice, check_count, check_positive, per_row
@@ -33,7 +41,7 @@ from mmvdist.priors.potentials import Bernoulli, Laplace, Potential
 from mmvdist.reductions import ABSENT, DriverOnly, Same, Sum
 
 TINY = 1e-20  # in working units, no moment falls below this
-EXACT_LIMIT = 4096  # unknowns a vector, for variances="exact"
+EXACT_LIMIT = 4096  # unknowns a vector, for variances="exact" if the problem is not banded
 PROBED_VALUES = 16  # real values of the probes under one term
 LANCZOS_STEPS = 100
 # The inner loop ends when its steps have shrunk by this factor, or after this many.
@@ -81,8 +89,8 @@ class Variational(Method, kind="Variational"):
         potential: Any `Prior` but `ImagePrior`, or a list with one for each part of a stacked
             transform. The default is `Laplace()`.
         bounding: How log det A is bounded: "A" is tight for large γ, and "B" for small ones.
-        variances: "exact", "probes" or "lanczos". By default they are exact for small problems
-            and probed for large ones.
+        variances: "exact", "probes" or "lanczos". By default they are exact for small or banded
+            problems, and probed for others.
         rank: How many probes or Lanczos steps.
         initial: A first guess of the coefficients' mean square: a number or one a row.
 
@@ -138,7 +146,7 @@ class Variational(Method, kind="Variational"):
 
     def _estimator(self, info: ProblemInfo) -> tuple[str, int]:
         """How variances are found, and with how many probes or steps."""
-        kind = self.variances or ("exact" if info.exact else "probes")
+        kind = self.variances or ("exact" if info.exact or info.banded else "probes")
         usual = math.ceil(PROBED_VALUES / info.components) if kind == "probes" else LANCZOS_STEPS
         return kind, 0 if kind == "exact" else self.rank or usual
 
@@ -150,7 +158,7 @@ class Variational(Method, kind="Variational"):
                 "Bernoulli needs one real vector and a noise_variance, which is the prior variance "
                 "of x if y is zero: put independent problems along a batch dimension"
             )
-        if self.variances == "exact" and size > EXACT_LIMIT:
+        if self.variances == "exact" and size > EXACT_LIMIT and not info.banded:
             raise InputError(
                 f"exact variances take at most {EXACT_LIMIT} unknowns a vector, and there are "
                 f"{size}: use variances='probes'"
@@ -171,7 +179,9 @@ class Variational(Method, kind="Variational"):
 
     def prepare(self, info: ProblemInfo, group: Group) -> Prepared:
         kind, rank = self._estimator(info)
-        return Prepared.build(group, info.exact, rank if kind == "probes" else 0)
+        if kind == "lanczos":
+            return Prepared.build(group, info.exact)
+        return prepared(info, group, probes=rank)
 
     def init_local(self, info: ProblemInfo, group: Prepared, local: State, shared: State) -> Reply:
         x, energy = guess(group)
@@ -219,7 +229,7 @@ class Variational(Method, kind="Variational"):
 
     def local_step(self, info: ProblemInfo, group: Prepared, local: Local, shared: Fit) -> Reply:
         kind, rank = (None, 0) if shared.inner else self._estimator(info)
-        group = group.with_gram() if kind == "exact" else group
+        group = made_exact(group) if kind == "exact" else group
         weights, factor, accuracy = shared.weights, shared.noise_factor, self._accuracy(info)
         steps = rank if kind == "lanczos" else 0
         local, moments = e_step(group, local, weights, factor, accuracy, kind, steps, shared.linear)
@@ -266,7 +276,7 @@ class Variational(Method, kind="Variational"):
 
     def local_result(self, info: ProblemInfo, group: Prepared, local: Local, shared: Fit) -> Result:
         if self.variances == "exact" and info.options.std:
-            group = group.with_gram()
+            group = made_exact(group)
         result = gaussian_result(info, group, local.x, shared.noise_factor, shared.weights)
         has_own_lengths = any(np.asarray(scale).size > 1 for scale in self._scales)
         return result if has_own_lengths else with_column_warning(info, group, result)
