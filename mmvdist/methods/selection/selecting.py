@@ -74,7 +74,7 @@ class Selecting(Expectation):
         local, moments = super().init_local(info, group, local, shared)
         # The noise level is judged once the trials are over.
         best, doubts = None if self.first_noise else better_start(shared), tuple[str, ...]()
-        if best and best.noise_factor > EXACT:
+        if best and info.noise.is_learned and best.noise_factor > EXACT:
             doubts = noise_doubts(best.selection.used, best.noise_factor)
         return local, Result(doubts=doubts, statistics=moments)
 
