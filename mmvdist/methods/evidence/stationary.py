@@ -10,7 +10,8 @@ where u_k holds the vectors' levels at sample k, and their differences of the or
 serves all rows. Under a transform of another form Π is empty, and the rows are simply dense.
 
 A round finds the exact posterior of x, and then Π and C by regression on its second moments. The
-evidence decides between this model and a selection of rows.
+first rounds leave Π out, and so find the noise level. The evidence decides between this model and
+a selection of rows.
 """
 
 import math
@@ -24,15 +25,18 @@ from mmvdist.linalg.banded import Banded, BandedGaussian
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
 from mmvdist.messages import ProblemInfo, Reply, Result, Round, State
+from mmvdist.methods import reweighting
 from mmvdist.methods.base import Rounds
 from mmvdist.methods.evidence.shrinkage import shrunk
-from mmvdist.methods.reweighting import Local, gaussian_result, mean_square
+from mmvdist.methods.reweighting import gaussian_result, mean_square
 from mmvdist.methods.selection import selecting
 from mmvdist.methods.selection.expectation import TINY, objective
 from mmvdist.noise.whitening import inverse_root
 from mmvdist.operators.difference import Difference
 from mmvdist.operators.sparse import Sparse, identity, mixed, one_above_another, repeated
-from mmvdist.reductions import ABSENT, DriverOnly, Same, Sum
+from mmvdist.reductions import ABSENT, Same, Sum
+
+FIRST_NOISE = 0.5  # of the data's power. From a low level, the walk would follow the noise.
 
 
 class Process(NamedTuple):
@@ -43,9 +47,11 @@ class Process(NamedTuple):
     covariance: NDArray  # C
     coefficients: NDArray  # Π, of (vectors, order · vectors)
     price: float = 0.0  # the log evidence that it costs to learn Π
+    spent: float = 0.0  # how many real numbers of Π the data determine
     cost: float = math.inf  # minus the log evidence, with that price
     used: float = 0.0  # the share of the measurements that the fit uses up
-    rival: DriverOnly[selecting.Shared] = ABSENT  # the selection of rows, until it has lost
+    rival: selecting.Shared = ABSENT  # the selection of rows, until it has lost
+    lead: float = math.inf  # over that, in log evidence
 
     @property
     def order(self) -> int:
@@ -57,8 +63,8 @@ class Process(NamedTuple):
 
 
 class Start(NamedTuple):
-    energy: Sum[NDArray]
-    order: Same[int]
+    energy: Sum[NDArray] = ABSENT
+    order: Same[int] = 0
 
 
 class Statistics(NamedTuple):
@@ -69,18 +75,18 @@ class Statistics(NamedTuple):
 class Stationary(Rounds):
     """The rounds for stacked, banded signals. They go on from a `StationaryTrial` that has won."""
 
-    Local, Shared = Local, Process
+    Local, Shared = reweighting.Local, Process
 
     def _is_needed(self, info: ProblemInfo, shared: Process) -> bool:
-        return shared.cost < shared.rival.selection.cost
+        return shared.lead > 0
 
     def prepare(self, info: ProblemInfo, group: Group) -> Banded:
         return Banded.laid_out(group)
 
     def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Process:
-        return shared._replace(rival=ABSENT)
+        return shared._replace(cost=math.inf, rival=ABSENT)
 
-    def local_step(self, info: ProblemInfo, group: Banded, local: Local, shared: Process) -> Reply:
+    def local_step(self, info: ProblemInfo, group: Banded, local: State, shared: Process) -> Reply:
         rows, centre = _rows_and_levels(group, shared.order), _centre(local.x, shared.order)
         centred = replace(
             _whitened(group, shared, rows), y=np.asarray(group.y) - group.fitted(centre)
@@ -89,59 +95,57 @@ class Stationary(Rounds):
         x, moments = gaussian.solve(local.x - centre)
         products = gaussian.second_moments(x, np.ones(info.rows), rows)
         x = (x + centre).astype(local.x.dtype)
-        return Local(x), Statistics(gaussian.with_variances(moments), products)
+        return self.Local(x), Statistics(gaussian.with_variances(moments), products)
 
     def global_step(
         self, info: ProblemInfo, shared: Process, statistics: Statistics
     ) -> tuple[Process, Round]:
         moments, products = statistics
         cost = objective(info, shared, moments) + cost_of_covariance(info, shared.covariance)
-        updated = _regressed(info, shared, products)
-        scatter = updated.innovations() @ products @ updated.innovations().conj().T
-        covariance = shrunk(scatter, shared.theta.size)
-        # MacKay's rule for θ counts only what the data determine, and is far quicker than EM.
-        energy, variance = np.sum(moments.energy), np.sum(moments.variance)
-        determined = shared.theta.size * info.components - variance / shared.theta.mean()
-        gain = np.trace(np.linalg.solve(covariance, scatter)).real / (energy + variance)
-        theta = np.full(info.rows, max(gain * energy / max(determined, TINY), TINY))
-        used = moments.used(shared.noise_factor)
-        updated = updated._replace(
-            theta=theta,
-            noise_factor=info.noise.learn(
-                shared.noise_factor, moments.misfit, info.measurements - used
-            ),
-            covariance=covariance,
-            cost=cost + shared.price,
-            used=used / info.measurements,
-        )
-        return updated, Round(moments.change, None, moments.residual)
+        cost, used = cost + shared.price, moments.used(shared.noise_factor)
+        judged = shared._replace(cost=cost, used=used / info.measurements)
+        # Rounds end once they gain no evidence. After that, Π only grows by fitting chance.
+        record = Round(max(shared.cost - cost, 0.0) / info.measurements, cost)
+        if record.change <= info.tolerance:
+            return judged, record
+        factor = info.noise.learn(shared.noise_factor, moments.misfit, info.measurements - used)
+        if shared.order:  # what is white stays noise, though Π could make it a signal
+            factor = max(factor, shared.noise_factor)
+        updated = _with_innovations(info, _regressed(info, judged, products), statistics)
+        return updated._replace(noise_factor=factor), record
 
 
 class StationaryTrial(Stationary):
-    """The first rounds, until their cost can be compared with that of the selection before them."""
+    """Rounds that let Π join a `RandomWalk`, until their cost can be set against a selection."""
 
     def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
         return True
 
-    def init_local(self, info: ProblemInfo, group: Banded, local: Local, shared: State) -> Reply:
-        return Local(local.x), Start(group.guess()[1], _order(group))
+    def init_local(self, info: ProblemInfo, group: Banded, local: State, shared: State) -> Reply:
+        return local, Start(order=_order(group))
+
+    def init_global(self, info: ProblemInfo, shared: Process, start: Start) -> Process:
+        coefficients = np.zeros((info.vectors, start.order * info.vectors))
+        return shared._replace(coefficients=coefficients, cost=math.inf)
+
+
+class RandomWalk(StationaryTrial):
+    """The first rounds, without Π, which could pass white noise off as a signal with no memory."""
+
+    def init_local(self, info: ProblemInfo, group: Banded, local: State, shared: State) -> Reply:
+        x, energy = group.guess()
+        return self.Local(x), Start(energy)
 
     def init_global(self, info: ProblemInfo, shared: State, start: Start) -> Process:
-        theta, size = np.full(info.rows, mean_square(info, start.energy)), info.vectors
-        independent = np.eye(size, dtype=shared.covariance.dtype)
-        coefficients = np.zeros((size, start.order * size))
-        return Process(theta, shared.noise_factor, independent, coefficients, rival=shared)
-
-    def global_step(
-        self, info: ProblemInfo, shared: Process, statistics: Statistics
-    ) -> tuple[Process, Round]:
-        updated, record = super().global_step(info, shared, statistics)
-        return updated, Round(abs(updated.cost - shared.cost) / info.measurements)
+        theta = np.full(info.rows, mean_square(info, start.energy))
+        independent = np.eye(info.vectors, dtype=float if info.real else complex)
+        noise_factor = FIRST_NOISE if info.noise.is_learned else 1.0
+        return Process(theta, noise_factor, independent, independent[:, :0], rival=shared)
 
 
-def result(info: ProblemInfo, group: Banded, local: Local, process: Process) -> Result:
+def result(info: ProblemInfo, group: Banded, x: NDArray, process: Process) -> Result:
     white = _whitened(group, process, _rows_and_levels(group, process.order))
-    return gaussian_result(info, white, local.x, process.noise_factor, 1 / process.theta)
+    return gaussian_result(info, white, x, process.noise_factor, 1 / process.theta)
 
 
 def cost_of_covariance(info: ProblemInfo, covariance: NDArray) -> float:
@@ -166,7 +170,22 @@ def _regressed(info: ProblemInfo, process: Process, products: NDArray) -> Proces
     strength = max(explained / unknowns, 1.0)
     kept = 1 - 1 / strength
     price = unknowns * (math.log(strength) + kept) / 2
-    return process._replace(coefficients=kept * fitted, price=price)
+    return process._replace(coefficients=kept * fitted, price=price, spent=kept * unknowns)
+
+
+def _with_innovations(info: ProblemInfo, process: Process, statistics: Statistics) -> Process:
+    """With the next C and θ, from what Π leaves unexplained."""
+    moments, products = statistics
+    scatter = process.innovations() @ products @ process.innovations().conj().T
+    covariance = shrunk(scatter, process.theta.size)
+    theta, energy, variance = process.theta.mean(), np.sum(moments.energy), np.sum(moments.variance)
+    # θ keeps the white energy as it was under the last Π and C.
+    scale = np.trace(np.linalg.solve(covariance, scatter)).real / (energy + variance)
+    # MacKay's rule counts only what the data determine, and is far quicker than EM. Without the
+    # energy that Π has fitted away, a pure wave would take θ to zero.
+    determined = process.theta.size * info.components - variance / theta
+    theta = scale * (energy + process.spent * theta) / max(determined, TINY)
+    return process._replace(theta=np.full(info.rows, max(theta, TINY)), covariance=covariance)
 
 
 def _order(group: Banded) -> int:
@@ -185,8 +204,10 @@ def _order(group: Banded) -> int:
 def _rows_and_levels(group: Banded, order: int) -> Sparse:
     """The matrix that gives every z_k above every u_k."""
     signals, length = group.forward.in_shape[0], math.prod(group.shape)
-    lower = (Difference(length, q)._sparse(1) if q else identity(length) for q in range(order))
-    levels = (repeated(matrix[: length - order], signals) for matrix in lower)
+    levels, matrix = [], identity(length)
+    for _ in range(order):
+        levels.append(repeated(matrix[: length - order], signals))
+        matrix = matrix[1:] - matrix[:-1]
     return one_above_another(group.layout.transform, *levels)
 
 
