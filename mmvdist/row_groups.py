@@ -21,16 +21,16 @@ class RowGroups(NamedTuple):
     @property
     def members(self) -> NDArray:
         """The flat indices of each group's rows, as (group, member), filled up with −1."""
-        numbers = np.ravel(self.numbers)
+        numbers = np.asarray(self.numbers).ravel()
         sizes = np.bincount(numbers)
         members = np.full((len(sizes), sizes.max()), -1)
         members[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(numbers, kind="stable")
         return members
 
-    def mean(self, values: NDArray) -> NDArray:
+    def mean(self, values: ArrayLike) -> NDArray:
         """For each row, the mean of `values` over its group."""
         if self.numbers is None:
-            return values
+            return np.asarray(values)
         return np.bincount(self.numbers.ravel(), np.ravel(values))[self.numbers] / self.sizes
 
 

@@ -21,7 +21,7 @@ class Neighbours(NamedTuple):
 
     products: Sum[float]
     squares: Sum[float]
-    count: Sum[float]
+    pairs: Sum[float]
 
 
 def innovations(correlation: float, sound: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -42,12 +42,12 @@ def neighbours(sound: NDArray, residuals: NDArray, *deviations: NDArray) -> Neig
     products = squares = 0.0
     for noise in (residuals, *deviations):
         later, earlier = pairs * noise[..., 1:], pairs * noise[..., :-1]
-        products += dot(later, earlier)
-        squares += (dot(later, later) + dot(earlier, earlier)) / 2
+        products += float(dot(later, earlier))
+        squares += float(dot(later, later) + dot(earlier, earlier)) / 2
     return Neighbours(products, squares, pairs.sum() * (2 if np.iscomplexobj(residuals) else 1))
 
 
 def learn(sums: Neighbours) -> tuple[float, float]:
     """ρ, and what it gains in the log likelihood over white noise."""
     correlation = np.clip(sums.products / (sums.squares or 1), -MOST_CORRELATION, MOST_CORRELATION)
-    return float(correlation), float(-sums.count / 2 * np.log(1 - correlation**2))
+    return float(correlation), float(-sums.pairs / 2 * np.log(1 - correlation**2))

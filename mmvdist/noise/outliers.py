@@ -29,7 +29,7 @@ class Outliers(NamedTuple):
 
 class OutlierSums(NamedTuple):
     measurements: Sum[float]
-    count: Sum[float]  # the expected number of outliers
+    outliers: Sum[float]  # the expected number of outliers
     spread: Sum[float]  # their weighted squares
     gain: Sum[float]  # in the log likelihood, over that of the Gaussian alone
     correction: Sum[float]  # in the log likelihood, over that of the weights which were used
@@ -59,7 +59,7 @@ def judge(
     as_weighted = _log_gaussian(squares, 1 / weights + doubt, parts)
     sums = OutlierSums(
         measurements=np.broadcast_to(measured, residuals.shape).sum(),
-        count=probability.sum(),
+        outliers=probability.sum(),
         spread=np.sum(probability * precision * squares) / parts,
         gain=np.sum(either - gaussian, where=measured),
         correction=np.sum(either - as_weighted, where=measured),
@@ -69,8 +69,8 @@ def judge(
 
 def learn(sums: OutlierSums) -> Outliers:
     """The step of expectation-maximisation."""
-    share = min((sums.count + 1) / (sums.measurements + 2), MOST_SHARE)
-    return Outliers(share, max(sums.spread / (sums.count or 1), LEAST_SPREAD))
+    share = min((sums.outliers + 1) / (sums.measurements + 2), MOST_SHARE)
+    return Outliers(share, max(sums.spread / (sums.outliers or 1), LEAST_SPREAD))
 
 
 def _log_gaussian(squares: NDArray, variance: NDArray, parts: int) -> NDArray:

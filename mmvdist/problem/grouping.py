@@ -99,7 +99,7 @@ class ProblemVectors(Vectors):
     def groups_without(self, empty: tuple[int, ...], data: list[np.ndarray]) -> list[AnyGroup]:
         """A group has consecutive vectors, unless they are coupled and so all in one."""
         places = np.setdiff1d(np.arange(len(data)), np.array(empty) - self.first)
-        cuts = [] if self._is_coupled else np.flatnonzero(np.diff(places) > 1) + 1
+        cuts = np.flatnonzero((np.diff(places) > 1) & (not self._is_coupled)) + 1
         runs = [run for run in np.split(places, cuts) if len(run)]
         return [group for run in runs for group in self._only(run).groups([data[p] for p in run])]
 

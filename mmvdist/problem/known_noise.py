@@ -23,6 +23,8 @@ def variances_by_vector(given: Any, y: Measured, labels: Labels, vectors: int) -
     """The variances as (batch..., vector), or None if they vary within a vector."""
     sizes = {**labels.batch, **labels.vector_dims(vectors)}
     shape, flat = tuple(sizes.values()), (*labels.batch.values(), vectors)
+    if isinstance(given, pd.Series):
+        given = _by_label(given, labels, vectors)
     if isinstance(given, xr.DataArray):
         if y.grid and {y.renamed.get(str(dim), dim) for dim in given.dims} & set(y.grid.dims):
             return None
@@ -36,6 +38,15 @@ def variances_by_vector(given: Any, y: Measured, labels: Labels, vectors: int) -
     if np.iscomplexobj(values) or (values <= 0).any():
         raise InputError(NOT_POSITIVE)
     return np.broadcast_to(values, shape).reshape(flat).astype(float)
+
+
+def _by_label(variances: pd.Series, labels: Labels, vectors: int) -> pd.Series:
+    """In the order of the vectors, if it has just their labels."""
+    for dim in labels.vector_dims(vectors).keys() & labels.coords.keys():
+        own = pd.Index(labels.coords[dim].values)
+        if variances.index.is_unique and set(variances.index) == set(own):
+            return variances.reindex(own)
+    return variances
 
 
 def in_form_of(y: Any, variances: Any) -> Any:

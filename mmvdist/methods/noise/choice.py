@@ -27,7 +27,7 @@ from mmvdist.messages import (
 from mmvdist.methods import base
 from mmvdist.methods.base import Rounds
 from mmvdist.methods.image.evidence import ImageEvidence
-from mmvdist.methods.noise.fitting import Local, NoiseFit, Shared, Statistics
+from mmvdist.methods.noise.fitting import NoiseFit, NoiseLocal, NoiseShared, Statistics
 from mmvdist.methods.noise.images import ImageNoiseFit
 from mmvdist.methods.selection import selecting
 from mmvdist.methods.selection.expectation import TINY, objective
@@ -80,19 +80,22 @@ class Challenge(NoiseFit):
     cheap to try. Any other is tried only if the first round finds a fault in the white fit.
     """
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
-        start, white = super().init_global(info, shared, first), selecting.better_start(shared)
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
+        start = super().init_global(info, shared, first)
+        white: State = selecting.better_start(shared)
         if info.banded:
             return start._replace(white=white)
-        return Shared(white, white=white, other=start.fit)
+        return NoiseShared(white, white=white, other=start.fit)
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, sums: Statistics
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: NoiseShared, sums: Statistics
+    ) -> tuple[NoiseShared, Round]:
         updated, record = super().global_step(info, shared, sums)
         if shared.other is None:
             return updated, record
-        return Shared(shared.other, white=shared.white), Round(final=updated.model.name == "white")
+        return NoiseShared(shared.other, white=shared.white), Round(
+            final=updated.model.name == "white"
+        )
 
 
 class DenseSignal(NoiseFit):
@@ -101,25 +104,27 @@ class DenseSignal(NoiseFit):
     The weights of the outliers stay as they are. The cost of this fit ends up in `fit`.
     """
 
-    def _is_needed(self, info: ProblemInfo, shared: Shared) -> bool:
+    def _is_needed(self, info: ProblemInfo, shared: NoiseShared) -> bool:
         return bool(shared.model.correlation)
 
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         return local, super().init_local(info, group, local, shared)[1]
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
         theta = np.full_like(shared.fit.theta, shared.white.theta.mean())
         dense = shared.fit._replace(theta=theta, noise_factor=shared.white.noise_factor)
         return shared._replace(fit=dense, other=shared.fit)
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+    def local_step(
+        self, info: ProblemInfo, group: Group, local: NoiseLocal, shared: NoiseShared
+    ) -> Reply:
         uncorrelated = shared._replace(model=shared.model._replace(correlation=0.0))
         found, statistics = super().local_step(info, group, local, uncorrelated)
         return local._replace(fit=found.fit), statistics
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, sums: Statistics
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: NoiseShared, sums: Statistics
+    ) -> tuple[NoiseShared, Round]:
         """MacKay's rule, for θ and for the noise."""
         fit, moments = shared.fit, sums.moments
         cost = objective(info, fit, moments) + sums.noise.cost(shared.model)
@@ -135,10 +140,10 @@ class DenseSignal(NoiseFit):
 class WithoutCorrelation(NoiseFit):
     """The fit with outliers alone, if the correlation has turned out to be signal."""
 
-    def _is_needed(self, info: ProblemInfo, shared: Shared) -> bool:
+    def _is_needed(self, info: ProblemInfo, shared: NoiseShared) -> bool:
         return shared.model.has_outliers and _is_signal(info, shared)
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
         return super().init_global(info, shared, first)._replace(white=shared.white)
 
 
@@ -148,7 +153,9 @@ class Adoption(Rounds):
     def prepare(self, info: ProblemInfo, group: Group | OperatorImages) -> Group:
         return group if isinstance(group, Group) else group.only_group()
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+    def init_local(
+        self, info: ProblemInfo, group: Group, local: NoiseLocal, shared: NoiseShared
+    ) -> Reply:
         model, _, doubts = _verdict(info, shared)
         result = Result(whitening=model.whitening(local.measurements.weights), doubts=doubts)
         if model.has_outliers:
@@ -167,7 +174,7 @@ class Adoption(Rounds):
         return shared, Round(final=True)
 
 
-def _is_signal(info: ProblemInfo, shared: Shared) -> bool:
+def _is_signal(info: ProblemInfo, shared: NoiseShared) -> bool:
     """Whether the correlation that was found is that of a signal, or of rounding errors."""
     if not shared.model.correlation:
         return False
@@ -178,7 +185,7 @@ def _is_signal(info: ProblemInfo, shared: Shared) -> bool:
     return is_wave or is_exact or dense.selection.cost < correlated.selection.cost + CLEAR
 
 
-def _verdict(info: ProblemInfo, shared: Shared) -> Verdict:
+def _verdict(info: ProblemInfo, shared: NoiseShared) -> Verdict:
     if info.noise.model != "auto":
         return Verdict(shared.model, base.Shared())
     model, white = shared.model, shared.white

@@ -28,12 +28,12 @@ FIRST_NOISE = 0.5  # of the data's power
 STIFFNESS = 0.03  # multiplies the first θ, so that the first fits cannot bend to the noise
 
 
-class Local(NamedTuple):
+class NoiseLocal(NamedTuple):
     fit: reweighting.Local
     measurements: Measurements
 
 
-class Shared(NamedTuple):
+class NoiseShared(NamedTuple):
     fit: selecting.Shared
     model: NoiseModel = NoiseModel()
     leftover: DriverOnly[float] = 0.0  # the correlation of neighbours, once they are whitened
@@ -49,7 +49,7 @@ class Statistics(NamedTuple):
 class NoiseFit(Rounds):
     """Fits the noise model that is `wanted`, from a stiff start and a high noise level."""
 
-    Local, Shared = Local, Shared
+    Local, Shared = NoiseLocal, NoiseShared
 
     wanted: str
 
@@ -61,25 +61,27 @@ class NoiseFit(Rounds):
 
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         fit, first = self._rounds(info).init_local(info, group, None, None)
-        return Local(fit, Measurements.all_sound(group)), first
+        return NoiseLocal(fit, Measurements.all_sound(group)), first
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
         fit = self._rounds(info).init_global(info, None, first)
         if not info.in_data_space:  # there the first θ owes nothing to the data
             fit = fit._replace(theta=np.full_like(fit.theta, STIFFNESS * fit.theta.mean()))
-        return Shared(fit._replace(noise_factor=first_noise(info), ceiling=math.inf))
+        return NoiseShared(fit._replace(noise_factor=first_noise(info), ceiling=math.inf))
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+    def local_step(
+        self, info: ProblemInfo, group: Group, local: NoiseLocal, shared: NoiseShared
+    ) -> Reply:
         model, last = shared.model, local.measurements
         whitening = model.whitening(last.weights)
         white = self.prepare(info, group.whitened(whitening)) if whitening else group
         found, fit = examine(self._rounds(info), info, white, local.fit, shared.fit)
         judged, sums = judge(group, white, fit, model, last, shared.fit.noise_factor)
-        return Local(found, judged), Statistics(fit.moments, sums)
+        return NoiseLocal(found, judged), Statistics(fit.moments, sums)
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, sums: Statistics
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: NoiseShared, sums: Statistics
+    ) -> tuple[NoiseShared, Round]:
         fit, record = self._rounds(info).global_step(
             with_falling_noise(info), shared.fit, sums.moments
         )

@@ -15,12 +15,12 @@ from mmvdist.problem.images import Pace
 from mmvdist.problem.operator_images import OperatorImages
 
 
-class Local(NamedTuple):
+class ImageLocal(NamedTuple):
     fit: Solution
     measurements: Measurements
 
 
-class Shared(NamedTuple):
+class ImageShared(NamedTuple):
     fit: Learned
     model: NoiseModel = NoiseModel()
 
@@ -33,7 +33,7 @@ class Statistics(NamedTuple):
 class ImageNoiseFit(Rounds):
     """As `NoiseFit`: from an empty image and a high noise level, so that no outlier is drawn."""
 
-    Local, Shared = Local, Shared
+    Local, Shared = ImageLocal, ImageShared
 
     wanted: str
     method: ImageEvidence
@@ -50,15 +50,15 @@ class ImageNoiseFit(Rounds):
         group = images.only_group()
         empty = replace(images, groups=[replace(group, y=0 * group.y)])
         fit, statistics = self._rounds.init_local(info, Window(empty), None, None)
-        return Local(fit, Measurements.all_sound(group)), statistics
+        return ImageLocal(fit, Measurements.all_sound(group)), statistics
 
-    def init_global(self, info: ProblemInfo, shared: State, first: State) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, first: State) -> ImageShared:
         level = first_noise(info)
         variance = level * (info.noise_variance or 1.0)
-        return Shared(self._rounds.sharing(info).learned(Learned(level), first.sums, variance))
+        return ImageShared(self._rounds.sharing(info).learned(Learned(level), first.sums, variance))
 
     def local_step(
-        self, info: ProblemInfo, images: OperatorImages, local: Local, shared: Shared
+        self, info: ProblemInfo, images: OperatorImages, local: ImageLocal, shared: ImageShared
     ) -> Reply:
         whitening = shared.model.whitening(local.measurements.weights)
         white = images.whitened(whitening) if whitening else images
@@ -74,12 +74,12 @@ class ImageNoiseFit(Rounds):
         judged, sums = judge(
             *groups, fit, shared.model, local.measurements, shared.fit.noise_factor
         )
-        return Local(found, judged), Statistics(statistics, sums)
+        return ImageLocal(found, judged), Statistics(statistics, sums)
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, sums: Statistics
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: ImageShared, sums: Statistics
+    ) -> tuple[ImageShared, Round]:
         fit, record = self._rounds.global_step(with_falling_noise(info), shared.fit, sums.fit)
         model = NoiseModel.learned(self.wanted, sums.noise.outliers, sums.noise.neighbours)
         change = max(record.change, abs(model.correlation - shared.model.correlation))
-        return Shared(fit, model), Round(change)
+        return ImageShared(fit, model), Round(change)

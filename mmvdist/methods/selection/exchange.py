@@ -25,7 +25,7 @@ LARGEST_GROUP = 32  # rows; the cost grows with the square of this
 STEPS = 30  # of MacKay's rule, which find the best θ of each group
 
 
-class Shared(NamedTuple):
+class Sources(NamedTuple):
     theta: NDArray
     noise_factor: float
     selection: DriverOnly[Selection]
@@ -45,7 +45,7 @@ def exchange_stages(info: ProblemInfo) -> list[Stage]:
 class Exchange(Rounds):
     """A round finds the place of one source anew."""
 
-    Shared = Shared
+    Shared = Sources
 
     def _is_needed(self, info: ProblemInfo, shared: State) -> bool:
         return bool((shared.selection.in_use > 0.5).any())
@@ -53,24 +53,24 @@ class Exchange(Rounds):
     def prepare(self, info: ProblemInfo, group: Group) -> DataSpace:
         return DataSpace.build(group)
 
-    def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Sources:
         firsts, in_use = info.row_groups.members[:, 0], shared.selection.in_use > 0.5
         sources = np.flatnonzero(in_use.flat[firsts])
         probabilities = 1.0 * (sources[:, None] == np.arange(len(firsts)))
         background = np.where(in_use, TINY, shared.theta)
         variances = probabilities * shared.theta.flat[firsts]
         theta, factor, selection = shared.theta, shared.noise_factor, shared.selection
-        start = Shared(theta, factor, selection, theta, background, probabilities, variances)
+        start = Sources(theta, factor, selection, theta, background, probabilities, variances)
         return _spread(info, start, turn=0)
 
     def local_step(
-        self, info: ProblemInfo, group: DataSpace, local: State, shared: Shared
+        self, info: ProblemInfo, group: DataSpace, local: State, shared: Sources
     ) -> Reply:
         return None, group.directions(shared.without, shared.noise_factor, info.row_groups.members)
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, seen: Directions
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: Sources, seen: Directions
+    ) -> tuple[Sources, Round]:
         sources, sizes = len(shared.probabilities), (info.row_groups.members >= 0).sum(1)
         best, gains = _best_variances(seen)
         log_odds = gains - odds_against(shared.selection.share, info.components * sizes)
@@ -83,7 +83,7 @@ class Exchange(Rounds):
         return _spread(info, moved, (info.round + 1) % sources), Round(final=is_over)
 
 
-def _spread(info: ProblemInfo, shared: Shared, turn: int) -> Shared:
+def _spread(info: ProblemInfo, shared: Sources, turn: int) -> Sources:
     """With θ and the rows' probabilities that follow from the sources."""
     numbers, each = info.row_groups.numbers, shared.probabilities * shared.variances
     in_use = 1 - np.prod(1 - shared.probabilities, 0)

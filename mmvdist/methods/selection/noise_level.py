@@ -38,13 +38,13 @@ class NoiseLevel(Expectation):
         first, moments = super().init_local(info, group, local, shared)
         return first, moments._replace(misfit=smooth_fit(group, by_transform)[1])
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> State:
         ceiling = max(float(first.misfit) / info.group_vectors, TINY)
         return Shared(self._first_theta(info, first), min(FIRST_NOISE, ceiling), ceiling=ceiling)
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, moments: Moments
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: State, moments: Moments
+    ) -> tuple[State, Round]:
         theta, factor, ceiling = shared.theta, shared.noise_factor, shared.ceiling
         unused = info.measurements - moments.used(factor)
         if unused > 0.1 * info.measurements:
