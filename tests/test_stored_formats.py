@@ -159,3 +159,16 @@ def test_a_run_of_release_0_2_resumes(sharded_stores, name, caplog):
     assert ("resuming" in caplog.text) == (name != "series")  # that has no finished problem
     # What that release gave when it ran to the end.
     assert np.linalg.norm(found - inputs[name]) < 1e-2 * np.linalg.norm(inputs[name])
+
+
+@pytest.mark.filterwarnings("ignore::mmvdist.ReliabilityWarning")
+@pytest.mark.parametrize("name", runs.RECORDS)
+def test_a_run_from_before_the_noise_models_goes_on_with_white_noise(name, tmp_path):
+    folder = unpacked(tmp_path, "release-0.2-records.zip") / "records"
+    inputs = arrays(folder / "inputs.npz")
+    found = runs.RECORDS[name](inputs, store=folder / f"{name}.zarr", resume=True)
+    assert np.linalg.norm(found["x"] - inputs[name]) < 1e-2 * np.linalg.norm(inputs[name])
+    assert "outlier_probability" not in found
+    assert runs.RECORDS[name](inputs).attrs["noise_model"] == "student"
+    if name == "short":  # that release selected no rows in a long record
+        assert found["row_probability"].isnull().all("coefficient").values.tolist() == [True, False]

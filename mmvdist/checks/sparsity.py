@@ -39,9 +39,11 @@ def sparsity_doubts(
 
     The dense prior has `freedom` degrees of freedom, and its log evidence is higher by `loss`.
     """
-    rows = freedom / info.components
+    # Under any prior, both fits spend a degree of freedom on each signal that the transform misses.
+    unseen = max(info.unknowns - math.prod(info.rows) * info.components, 0)
+    rows = (freedom - unseen) / info.components
     is_telling = FEW_ROWS <= rows <= DETERMINED * math.prod(info.rows)
-    share = used * info.measurements / freedom if is_telling else 0.0
+    share = (used * info.measurements - unseen) / (freedom - unseen) if is_telling else 0.0
     # With few measurements, a dense signal looks just like noise.
     can_hide = info.noise_variance is None and info.measurements < info.unknowns
     loses_clearly = is_telling and loss > MOST_LOSS * freedom

@@ -15,6 +15,7 @@ from mmvdist.operators.base import Operator
 from mmvdist.parameters import as_numbers
 
 ROUNDING = 1e-5  # of a correlation matrix in single precision
+DIGITS = 9  # significant ones, up to which a matrix counts as rounded
 APART = 100.0  # the least eigenvalue that counts, over the largest that does not
 STRAY = 0.01  # of the data's size: less than this in a covariance's null space is their rounding
 
@@ -55,7 +56,7 @@ def left_inverse_root(covariance: np.ndarray, name: str) -> np.ndarray:
     deviations = np.sqrt(abs(covariance.diagonal()).astype(float))
     deviations[deviations == 0] = 1
     correlation = covariance / np.outer(deviations, deviations)
-    if not (silent := _nullity(correlation, np.array_equal(covariance, np.complex64(covariance)))):
+    if not (silent := _nullity(correlation, _is_rounded(covariance))):
         return inverse_root(covariance, name)
     values, basis = np.linalg.eigh(correlation)
     root = deviations[:, None] * basis[:, silent:] * np.sqrt(values[silent:])
@@ -63,13 +64,20 @@ def left_inverse_root(covariance: np.ndarray, name: str) -> np.ndarray:
     return np.linalg.solve(triangular, orthogonal.conj().T)
 
 
-def _nullity(correlation: np.ndarray, is_single: bool) -> int:
+def _is_rounded(matrix: np.ndarray) -> bool:
+    """Whether it has been through single precision, or through a text file with few digits."""
+    sizes = abs(matrix.real[matrix.real != 0]).astype(float)
+    digits = sizes * 10 ** (DIGITS - np.ceil(np.log10(sizes)))
+    is_short = np.allclose(digits, digits.round(), rtol=0, atol=1e-3)
+    return is_short or np.array_equal(matrix, matrix.astype(np.complex64))
+
+
+def _nullity(correlation: np.ndarray, is_rounded: bool) -> int:
     """How many eigenvalues are zero but for rounding, and stand well apart from the others."""
     if not np.allclose(correlation, correlation.conj().T, rtol=0, atol=ROUNDING):
         return 0
     values = np.linalg.eigvalsh(correlation)
-    # A negative eigenvalue shows that the matrix was rounded, as in a text file.
-    limit = ROUNDING if is_single or values[0] < 0 else ROUNDING**2
+    limit = ROUNDING if is_rounded or values[0] < 0 else ROUNDING**2
     count = int(np.sum(values < limit * values[-1]))
     is_apart = 0 < count < len(values) and values[count] > APART * abs(values[:count]).max()
     return count if is_apart else 0

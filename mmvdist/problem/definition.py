@@ -141,7 +141,7 @@ class Problem(BaseProblem):
         if noise_variance is not None:
             levels = variances_by_vector(noise_variance, given.y, self.labels, self.vectors)
             if levels is None:
-                each = in_form_of(y, noise_variance)
+                each = in_form_of(y, noise_variance, self.vectors)
                 self._variances_within = inputs(
                     each, forward, transform, vector_dim, data_dims
                 ).y.data

@@ -49,7 +49,7 @@ def _by_label(variances: pd.Series, labels: Labels, vectors: int) -> pd.Series:
     return variances
 
 
-def in_form_of(y: Any, variances: Any) -> Any:
+def in_form_of(y: Any, variances: Any, vectors: int) -> Any:
     """A variance for each measurement, in the form in which `y` was given. Lazy ones stay lazy."""
     if isinstance(y, xr.DataArray) and isinstance(variances, xr.DataArray):
         if unknown := set(variances.dims) - set(y.dims):
@@ -66,8 +66,8 @@ def in_form_of(y: Any, variances: Any) -> Any:
         values = np.broadcast_to(variances, np.shape(y))
     except ValueError as error:
         raise InputError(
-            "the shape of noise_variance does not fit y: give one number, one for each vector, or "
-            "one for each measurement"
+            f"the shape of noise_variance does not fit y: give one number, one for each of the "
+            f"{vectors} vectors, or one for each measurement"
         ) from error
     if isinstance(y, pd.DataFrame | pd.Series):
         return type(y)(values, *y.axes)

@@ -50,9 +50,44 @@ def test_correlated_noise_keeps_the_covariance_of_what_was_measured():
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
-def test_a_vector_that_is_all_gap_is_refused_by_number():
-    with pytest.raises(mmv.InputError, match="with its gaps, vector 2"):
-        solve(np.where(np.arange(4)[:, None] == 2, np.nan, Y), skipna=True)
+@pytest.mark.parametrize("empty", [[0], [2], [1, 3]], ids=str)
+def test_an_empty_vector_comes_back_as_nan_and_harms_no_other(empty):
+    y = Y.copy()
+    y[empty] = np.nan
+    x, without = solve(y, skipna=True), solve(np.delete(Y, empty, 0))
+    assert np.isnan(x[empty]).all()
+    np.testing.assert_allclose(np.delete(x, empty, 0), without, atol=1e-6)
+
+
+def test_a_worker_may_hold_only_empty_vectors(client):
+    y = np.where(np.arange(4)[:, None] < 2, np.nan, Y)
+    problem = mmv.Problem(y, transform=ops.Difference(40), skipna=True)
+    spread, alone = mmv.solve(problem, client=client), mmv.solve(problem)
+    assert np.isfinite(alone["x"][2:]).all()
+    np.testing.assert_allclose(spread["x"], alone["x"], atol=1e-6)
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_an_empty_problem_leaves_nan_in_its_batch(is_stored, tmp_path):
+    y = xr.DataArray([np.nan * Y, Y], dims=("place", "vector", "time"))
+    store = tmp_path / "out.zarr" if is_stored else None
+    result = y.mmv.solve(transform=ops.Difference(40), skipna=True, store=store)
+    assert result["x"][0].isnull().all() and result.attrs["noise_model"] == "white"
+    np.testing.assert_allclose(result["x"][1], solve(Y), atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(4, 40), (2, 4, 40)])
+def test_data_that_are_all_nan_are_refused(shape, tmp_path):
+    y = xr.DataArray(np.full(shape, np.nan), dims=("place", "vector", "time")[-len(shape) :])
+    with pytest.raises(mmv.InputError, match="only NaN"):
+        y.mmv.solve(transform=ops.Difference(40), skipna=True, store=tmp_path / "out.zarr")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_sampler_names_the_empty_vector():
+    y = np.where(np.arange(4)[:, None] == 2, np.nan, Y)
+    with pytest.raises(mmv.InputError, match="vector 2 of y has too few numbers"):
+        mmv.sample(mmv.Problem(y, transform=ops.Difference(40), skipna=True), chains=1, draws=10)
 
 
 @pytest.mark.filterwarnings("ignore:the chains have not mixed")

@@ -42,3 +42,15 @@ def series(inputs, **how):
 
 # Those of `release-0.2.zip`.
 LATER_RUNS = {name: RUNS[name] for name in ("evidence", "l21", "scan")} | {"series": series}
+
+
+def records(length):
+    def run(inputs, **how):
+        y = xr.DataArray(inputs["y"][..., :length], dims=("trial", "vector", "time"))
+        return y.mmv.solve(transform=ops.Difference(length), **how)
+
+    return run
+
+
+# Those of `release-0.2-records.zip`, whose data have outliers.
+RECORDS = {"short": records(100), "long": records(1100)}
