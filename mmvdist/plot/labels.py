@@ -38,6 +38,15 @@ def _words(label: Any) -> str:
     return str(label).removesuffix(" 00:00:00") if is_date else str(label)
 
 
+def place_in_words(labelled: xr.Dataset | xr.DataArray, place: Mapping[str, int]) -> str:
+    """Such as "slice 3", or "region south (number 1)" where the label is not the position."""
+    phrases = []
+    for dim, at in place.items():
+        label = _words(labelled.indexes[dim][at]) if dim in labelled.indexes else str(at)
+        phrases.append(f"{dim} {at}" if label == str(at) else f"{dim} {label} (number {at})")
+    return ", ".join(phrases)
+
+
 @dataclass(frozen=True)
 class Abscissa:
     """The horizontal axis of curves along a coordinate."""

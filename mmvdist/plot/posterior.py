@@ -10,14 +10,21 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.plot import panels
-from mmvdist.plot.labels import Abscissa, ShownVectors, plain, vector_dims, with_units
+from mmvdist.plot.labels import (
+    Abscissa,
+    ShownVectors,
+    place_in_words,
+    plain,
+    vector_dims,
+    with_units,
+)
 
 LEVELS = ("noise_variance", "vartheta", "tau")  # the sampled scalars whose traces are shown
 
 
 def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
     root, name = tree.to_dataset(), "image" if "image" in tree["posterior"] else "x"
-    draws = tree["posterior"].dataset[name]
+    draws = all_draws = tree["posterior"].dataset[name]
     own = [d for d in draws.dims if d not in ("chain", "draw", "part", *tree["converged"].dims)]
     vector = vector_dims(own, root.attrs) if name == "x" else []
     vector, own = ([dim for dim in dims if dim not in index] for dims in (vector, own))
@@ -48,9 +55,11 @@ def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
     else:
         _bands(top.subplots(), statistics)
     _traces(bottom, tree, draws, statistics)
-    where = ", ".join("real part" if d == "part" else f"{d} {n}" for d, n in place.items())
+    shown = {dim: at for dim, at in {**index, **place}.items() if dim != "part"}
+    where, part = place_in_words(all_draws, shown), "real part" if "part" in place else ""
     verdict = "" if tree.dataset["converged"].all() else "NOT CONVERGED"
-    panels.caption(figure, [tree.attrs.get("source"), tree.attrs.get("method"), where, verdict])
+    source, method = tree.attrs.get("source"), tree.attrs.get("method")
+    panels.caption(figure, [source, method, where, part, verdict])
     panels.doubt_below(figure, root, {**place, **index})
     return figure
 

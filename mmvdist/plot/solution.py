@@ -6,9 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mmvdist.io.layout import describe_place
 from mmvdist.plot import panels, record
-from mmvdist.plot.labels import ShownVectors, vector_dims
+from mmvdist.plot.labels import ShownVectors, place_in_words, vector_dims
 
 IMAGES = ("zero_filled", "image", "image_std", "theta_image")  # in the order of their panels
 
@@ -34,9 +33,8 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
         problem = problem.assign(x=problem["x"].variable.compute())
         show = record.draw if len(grid) == 1 else _vectors
         figure = show(problem, ShownVectors.of(problem["x"], vector))
-    panels.caption(
-        figure, [result.attrs.get("source"), result.attrs.get("method"), describe_place(place)]
-    )
+    where = place_in_words(result, place)
+    panels.caption(figure, [result.attrs.get("source"), result.attrs.get("method"), where])
     panels.doubt_below(figure, result, place)
     return figure
 

@@ -99,6 +99,11 @@ def test_a_masked_middle_of_a_map_gives_way_to_the_nearest_problem_with_data():
     assert drawn(result).get_suptitle() == "cell 3"
 
 
+def test_the_title_does_not_pass_a_position_off_as_a_label():
+    result = record(stations=[120.0, 240.0])
+    assert drawn(result, station=1).get_suptitle() == "station 240 (number 1)"
+
+
 def test_several_dimensions_of_vectors_are_named_in_the_legend():
     result = xr.concat([record()] * 2, pd.Index([1.5, 2.5], name="height"), data_vars="all")
     result.attrs["vector_dims"] = ["height", "station"]
