@@ -169,6 +169,6 @@ def test_a_run_from_before_the_noise_models_goes_on_with_white_noise(name, tmp_p
     found = runs.RECORDS[name](inputs, store=folder / f"{name}.zarr", resume=True)
     assert np.linalg.norm(found["x"] - inputs[name]) < 1e-2 * np.linalg.norm(inputs[name])
     assert "outlier_probability" not in found
-    assert runs.RECORDS[name](inputs).attrs["noise_model"] == "student"
+    assert "outlier_probability" in runs.RECORDS[name](inputs)
     if name == "short":  # that release selected no rows in a long record
         assert found["row_probability"].isnull().all("coefficient").values.tolist() == [True, False]
