@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -70,8 +71,13 @@ class Joined(Operator):
         return zip(self.parts, self.split(jnp.broadcast_to(values, self.out_shape)), strict=True)
 
     def measured(self) -> Array:
-        masks = [np.broadcast_to(part.measured(), part.out_shape) for part in self.parts]
-        return np.concatenate(masks, axis=None)
+        masks = [part.measured() for part in self.parts]
+        # A mask is traced under `jit`. Outside it, NumPy saves compiling.
+        xp = jnp if any(isinstance(mask, jax.Array) for mask in masks) else np
+        each = zip(masks, self.parts, strict=True)
+        return xp.concatenate(
+            [xp.broadcast_to(mask, part.out_shape).ravel() for mask, part in each]
+        )
 
 
 class Stack(Joined, kind="stack"):

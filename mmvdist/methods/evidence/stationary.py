@@ -37,6 +37,7 @@ from mmvdist.operators.sparse import Sparse, identity, mixed, one_above_another,
 from mmvdist.reductions import ABSENT, Same, Sum
 
 FIRST_NOISE = 0.5  # of the data's power. From a low level, the walk would follow the noise.
+SAMPLES_PER_UNKNOWN = 5  # the usual least for a regression
 
 
 class Process(NamedTuple):
@@ -145,7 +146,24 @@ class RandomWalk(StationaryTrial):
 
 def result(info: ProblemInfo, group: Banded, x: NDArray, process: Process) -> Result:
     white = _whitened(group, process, _rows_and_levels(group, process.order))
-    return gaussian_result(info, white, x, process.noise_factor, 1 / process.theta)
+    found = gaussian_result(info, white, x, process.noise_factor, 1 / process.theta)
+    return found._replace(doubts=(*found.doubts, *_doubts(info, group, process)))
+
+
+def _doubts(info: ProblemInfo, group: Banded, process: Process) -> tuple[str, ...]:
+    """Error bars take Π and C for known, which a vector with few measurements cannot bear out."""
+    rows, columns = group.layout.forward.nonzero()
+    pairs = np.unique(rows.astype(int) * info.vectors + columns // math.prod(group.shape))
+    counts = np.bincount(pairs % info.vectors, minlength=info.vectors)
+    # A vector's own unknowns are its rows of Π and C, and its centre.
+    needed = SAMPLES_PER_UNKNOWN * (info.vectors * (process.order + 1) + process.order)
+    if counts.min() >= needed:
+        return ()
+    return (
+        f"vector {info.vector_numbers[counts.argmin()]} has {counts.min()} measurements, and about "
+        f"{needed} are needed to learn how it follows the others, so its gaps may be wrong beyond "
+        "their error bars: leave it out, take fewer vectors, or give group_covariance as a matrix",
+    )
 
 
 def cost_of_covariance(info: ProblemInfo, covariance: NDArray) -> float:
