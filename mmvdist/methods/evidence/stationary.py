@@ -28,12 +28,13 @@ from mmvdist.messages import ProblemInfo, Reply, Result, Round, State
 from mmvdist.methods import reweighting
 from mmvdist.methods.base import Rounds
 from mmvdist.methods.evidence.shrinkage import shrunk
-from mmvdist.methods.reweighting import gaussian_result, mean_square
+from mmvdist.methods.reweighting import gaussian_spread, mean_square
 from mmvdist.methods.selection import selecting
 from mmvdist.methods.selection.expectation import TINY, objective
 from mmvdist.noise.whitening import inverse_root
 from mmvdist.operators.difference import Difference
 from mmvdist.operators.sparse import Sparse, identity, mixed, one_above_another, repeated
+from mmvdist.outputs import signal_result
 from mmvdist.reductions import ABSENT, Same, Sum
 
 FIRST_NOISE = 0.5  # of the data's power. From a low level, the walk would follow the noise.
@@ -146,12 +147,16 @@ class RandomWalk(StationaryTrial):
 
 def result(info: ProblemInfo, group: Banded, x: NDArray, process: Process) -> Result:
     white = _whitened(group, process, _rows_and_levels(group, process.order))
-    found = gaussian_result(info, white, x, process.noise_factor, 1 / process.theta)
+    # Π and the centre were fitted too, and each of their unknowns adds as much error as one of x.
+    fitted = process.spent + process.order * info.components
+    wider = 1 + fitted / (process.used * info.measurements)
+    spread = gaussian_spread(white, 1 / (wider * process.theta), wider * process.noise_factor)
+    found = signal_result(info, white, white.signal(x), process.noise_factor, spread)
     return found._replace(doubts=(*found.doubts, *_doubts(info, group, process)))
 
 
 def _doubts(info: ProblemInfo, group: Banded, process: Process) -> tuple[str, ...]:
-    """Error bars take Π and C for known, which a vector with few measurements cannot bear out."""
+    """Error bars spread the doubt about Π over all vectors, though it may all lie with one."""
     rows, columns = group.layout.forward.nonzero()
     pairs = np.unique(rows.astype(int) * info.vectors + columns // math.prod(group.shape))
     counts = np.bincount(pairs % info.vectors, minlength=info.vectors)
