@@ -48,6 +48,7 @@ class Process(NamedTuple):
     noise_factor: float
     covariance: NDArray  # C
     coefficients: NDArray  # Π, of (vectors, order · vectors)
+    least_noise: float = 0.0  # what the walk took for noise stays so, though Π could fit it
     price: float = 0.0  # the log evidence that it costs to learn Π
     spent: float = 0.0  # how many real numbers of Π the data determine
     cost: float = math.inf  # minus the log evidence, with that price
@@ -111,10 +112,8 @@ class Stationary(Rounds):
         if record.change <= info.tolerance:
             return judged, record
         factor = info.noise.learn(shared.noise_factor, moments.misfit, info.measurements - used)
-        if shared.order:  # what is white stays noise, though Π could make it a signal
-            factor = max(factor, shared.noise_factor)
         updated = _with_innovations(info, _regressed(info, judged, products), statistics)
-        return updated._replace(noise_factor=factor), record
+        return updated._replace(noise_factor=max(factor, shared.least_noise)), record
 
 
 class StationaryTrial(Stationary):
@@ -128,7 +127,8 @@ class StationaryTrial(Stationary):
 
     def init_global(self, info: ProblemInfo, shared: Process, start: Start) -> Process:
         coefficients = np.zeros((info.vectors, start.order * info.vectors))
-        return shared._replace(coefficients=coefficients, cost=math.inf)
+        least = shared.noise_factor if start.order else 0.0
+        return shared._replace(coefficients=coefficients, least_noise=least, cost=math.inf)
 
 
 class RandomWalk(StationaryTrial):
