@@ -9,6 +9,7 @@ from scipy import signal
 
 import mmvdist as mmv
 from mmvdist.engine.storage import checkpoints
+from mmvdist.linalg import layout
 
 LEARN = mmv.Evidence(group_covariance="learn")
 
@@ -168,3 +169,19 @@ def test_a_real_ecg_is_filled_better_than_by_regression_on_the_other_electrodes(
         regressed[one] = others @ np.linalg.lstsq(others[~gaps], y[one, ~gaps])[0]
     ratio = gap_error(solve(y)["x"], truth, y) / gap_error(regressed, truth, y)
     assert ratio < 0.89
+
+
+def test_a_vector_that_is_mostly_gap_is_marked():
+    _, y = waves()
+    y[2, 20:] = np.nan
+    with pytest.warns(mmv.ReliabilityWarning, match="vector 3 has 20 measurements"):
+        solve(np.insert(y, 0, np.nan, 0))
+
+
+@pytest.mark.filterwarnings("ignore:the result is not reliable")
+def test_more_vectors_than_the_widest_band_takes(monkeypatch):
+    monkeypatch.setattr(layout, "WIDEST", 4)
+    truth, y = stairs(300)
+    result = solve(y, tolerance=1e-2)
+    assert not result.attrs["select"]
+    assert gap_error(result["x"], truth, y) < 0

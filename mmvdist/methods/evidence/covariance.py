@@ -40,12 +40,14 @@ from mmvdist.messages import (
 from mmvdist.methods.base import Rounds
 from mmvdist.methods.evidence import stationary
 from mmvdist.methods.evidence.evidence import Evidence
+from mmvdist.methods.evidence.process import Process
 from mmvdist.methods.evidence.shrinkage import shrunk
-from mmvdist.methods.evidence.stationary import Process, RandomWalk, Stationary, StationaryTrial
+from mmvdist.methods.evidence.stationary import RandomWalk, Stationary, StationaryTrial
 from mmvdist.methods.reweighting import Local
 from mmvdist.methods.selection.expectation import weights_of
 from mmvdist.methods.selection.row_odds import damping
 from mmvdist.methods.selection.selecting import Shared
+from mmvdist.noise.model import CLEAR
 from mmvdist.noise.whitening import inverse_root
 from mmvdist.operators.sparse import mixed
 from mmvdist.problem.definition import Problem
@@ -165,7 +167,7 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
 
 
 class SparseTrial(Rounds):
-    """The rounds of `method`, until they beat the process before them, or clearly never will."""
+    """The rounds of `method`, until they match the process before them, or clearly never will."""
 
     Local, Shared = Local, Process
 
@@ -189,7 +191,7 @@ class SparseTrial(Rounds):
     ) -> tuple[Process, Round]:
         rival, _ = self.method.global_step(info, shared.rival, statistics)
         cost = rival.selection.cost + stationary.cost_of_covariance(info, shared.rival.covariance)
-        lead, updated = cost - shared.cost, shared._replace(rival=rival)
+        lead, updated = cost - shared.cost - CLEAR, shared._replace(rival=rival)
         if lead > 0 and info.round % LAP:
             return updated, Round()
         laps_left = (TRIAL_ROUNDS - info.round) / LAP

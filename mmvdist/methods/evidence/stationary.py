@@ -27,11 +27,9 @@ from mmvdist.linalg.moments import Moments
 from mmvdist.messages import ProblemInfo, Reply, Result, Round, State
 from mmvdist.methods import reweighting
 from mmvdist.methods.base import Rounds
-from mmvdist.methods.evidence.shrinkage import shrunk
+from mmvdist.methods.evidence.process import Process, Products, learned
 from mmvdist.methods.reweighting import gaussian_spread, mean_square
-from mmvdist.methods.selection import selecting
-from mmvdist.methods.selection.expectation import TINY, objective
-from mmvdist.noise.whitening import inverse_root
+from mmvdist.methods.selection.expectation import objective
 from mmvdist.operators.difference import Difference
 from mmvdist.operators.sparse import Sparse, identity, mixed, one_above_another, repeated
 from mmvdist.outputs import signal_result
@@ -41,30 +39,6 @@ FIRST_NOISE = 0.5  # of the data's power. From a low level, the walk would follo
 SAMPLES_PER_UNKNOWN = 5  # the usual least for a regression
 
 
-class Process(NamedTuple):
-    """The shared state."""
-
-    theta: NDArray  # the same for all rows
-    noise_factor: float
-    covariance: NDArray  # C
-    coefficients: NDArray  # Π, of (vectors, order · vectors)
-    least_noise: float = 0.0  # what the walk took for noise stays so, though Π could fit it
-    price: float = 0.0  # the log evidence that it costs to learn Π
-    spent: float = 0.0  # how many real numbers of Π the data determine
-    cost: float = math.inf  # minus the log evidence, with that price
-    used: float = 0.0  # the share of the measurements that the fit uses up
-    rival: selecting.Shared = ABSENT  # the selection of rows, until it has lost
-    lead: float = math.inf  # over that, in log evidence
-
-    @property
-    def order(self) -> int:
-        return self.coefficients.shape[1] // len(self.coefficients)
-
-    def innovations(self) -> NDArray:
-        """The matrix that takes z_k above u_k to e_k."""
-        return np.hstack([np.eye(len(self.coefficients)), -self.coefficients])
-
-
 class Start(NamedTuple):
     energy: Sum[NDArray] = ABSENT
     order: Same[int] = 0
@@ -72,7 +46,7 @@ class Start(NamedTuple):
 
 class Statistics(NamedTuple):
     moments: Moments
-    products: Sum[NDArray]  # the second moments of z_k above u_k, summed over k
+    products: Products
 
 
 class Stationary(Rounds):
@@ -96,7 +70,8 @@ class Stationary(Rounds):
         )
         gaussian = BandedGaussian(centred, 1 / shared.theta, shared.noise_factor)
         x, moments = gaussian.solve(local.x - centre)
-        products = gaussian.second_moments(x, np.ones(info.rows), rows)
+        z = (rows @ x.ravel()).reshape(-1, shared.theta.size)
+        products = Products(gaussian.second_moments(x, np.ones(info.rows), rows), z @ z.conj().T)
         x = (x + centre).astype(local.x.dtype)
         return self.Local(x), Statistics(gaussian.with_variances(moments), products)
 
@@ -112,7 +87,7 @@ class Stationary(Rounds):
         if record.change <= info.tolerance:
             return judged, record
         factor = info.noise.learn(shared.noise_factor, moments.misfit, info.measurements - used)
-        updated = _with_innovations(info, _regressed(info, judged, products), statistics)
+        updated = learned(info, judged, products)
         return updated._replace(noise_factor=max(factor, shared.least_noise)), record
 
 
@@ -177,40 +152,6 @@ def cost_of_covariance(info: ProblemInfo, covariance: NDArray) -> float:
     return numbers * float(np.linalg.slogdet(covariance)[1]) / 2
 
 
-def _regressed(info: ProblemInfo, process: Process, products: NDArray) -> Process:
-    """With the next Π: that of least squares, shrunk by the share that chance would give it.
-
-    This is the posterior mean under Zellner's g-prior, with the g of the largest evidence.
-    """
-    if not process.order:
-        return process
-    cross, gram = products[: info.vectors, info.vectors :], products[info.vectors :, info.vectors :]
-    sizes = np.sqrt(gram.diagonal().real)
-    fitted = (cross / sizes) @ np.linalg.pinv(gram / np.outer(sizes, sizes), hermitian=True) / sizes
-    innovations = process.theta.mean() * process.covariance
-    explained = np.trace(np.linalg.solve(innovations, fitted @ cross.conj().T)).real
-    unknowns = fitted.shape[1] * info.components
-    strength = max(explained / unknowns, 1.0)
-    kept = 1 - 1 / strength
-    price = unknowns * (math.log(strength) + kept) / 2
-    return process._replace(coefficients=kept * fitted, price=price, spent=kept * unknowns)
-
-
-def _with_innovations(info: ProblemInfo, process: Process, statistics: Statistics) -> Process:
-    """With the next C and θ, from what Π leaves unexplained."""
-    moments, products = statistics
-    scatter = process.innovations() @ products @ process.innovations().conj().T
-    covariance = shrunk(scatter, process.theta.size)
-    theta, energy, variance = process.theta.mean(), np.sum(moments.energy), np.sum(moments.variance)
-    # θ keeps the white energy as it was under the last Π and C.
-    scale = np.trace(np.linalg.solve(covariance, scatter)).real / (energy + variance)
-    # MacKay's rule counts only what the data determine, and is far quicker than EM. Without the
-    # energy that Π has fitted away, a pure wave would take θ to zero.
-    determined = process.theta.size * info.components - variance / theta
-    theta = scale * (energy + process.spent * theta) / max(determined, TINY)
-    return process._replace(theta=np.full(info.rows, max(theta, TINY)), covariance=covariance)
-
-
 def _order(group: Banded) -> int:
     """p, if row k of each signal's transform takes just its samples k to k + p. Otherwise 0."""
     if len(group.shape) > 1 or len(group.rows) > 1:
@@ -247,5 +188,4 @@ def _centre(x: NDArray, order: int) -> NDArray:
 
 def _whitened(group: Banded, process: Process, rows_and_levels: Sparse) -> Banded:
     """With the transform whose rows are the e_k, made independent."""
-    root = inverse_root(process.covariance, "the learned covariance")
-    return group.with_transform(mixed(root @ process.innovations(), rows_and_levels))
+    return group.with_transform(mixed(process.root() @ process.innovations(), rows_and_levels))
