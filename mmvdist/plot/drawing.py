@@ -3,6 +3,7 @@
 import os
 from typing import cast
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -18,6 +19,7 @@ def draw(
     """A figure of what `solve`, `reconstruct`, `sample` or a design gave, or of its store.
 
     It shows the middle of a batch or a volume. `index` chooses another place, such as `slice=3`.
+    Signals are drawn along their coordinate, above θ, the rows in use and the outliers.
     With the `name` of an image in the result, such as "image_complex" or "maps", it shows that one.
     """
     if isinstance(result, str | os.PathLike):
@@ -29,6 +31,11 @@ def draw(
     nodes = result.subtree if isinstance(result, xr.DataTree) else [root]
     sizes = {dim: size for node in nodes for dim, size in node.sizes.items()}
     for dim, place in index.items():
+        if not isinstance(place, int | np.integer):
+            raise InputError(
+                f"{dim} is {place!r}: give a position, counted from 0, or select by label with "
+                "result.sel first"
+            )
         if not -sizes.get(dim, 0) <= place < sizes.get(dim, 0):
             raise InputError(f"there is no {dim} {place}: the result's sizes are {sizes}")
     if name is not None:

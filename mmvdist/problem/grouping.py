@@ -7,12 +7,14 @@ vectors are grouped.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import count, groupby, repeat
 from typing import Any
 
 import numpy as np
 
+from mmvdist import reductions
+from mmvdist.checks import boundary
 from mmvdist.checks.operators import check_common_kernel, check_finite
 from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group, structure
@@ -84,6 +86,9 @@ class ProblemVectors(Vectors):
         by_window = groupby(groups, lambda group: windows[int(group.index[0]) - self.first])
         return [OperatorImages(list(own)) for _, own in by_window]
 
+    def rim(self, data: list[np.ndarray]) -> boundary.Rim:
+        return reduce(reductions.reduce, map(boundary.rim, self.forwards, data))
+
     def empty(self, data: list[np.ndarray]) -> tuple[int, ...]:
         """Those with too few measurements even for the signals that the prior leaves free."""
         if not self.skipna:
@@ -94,7 +99,7 @@ class ProblemVectors(Vectors):
     def groups_without(self, empty: tuple[int, ...], data: list[np.ndarray]) -> list[AnyGroup]:
         """A group has consecutive vectors, unless they are coupled and so all in one."""
         places = np.setdiff1d(np.arange(len(data)), np.array(empty) - self.first)
-        cuts = [] if self._is_coupled else np.flatnonzero(np.diff(places) > 1) + 1
+        cuts = np.flatnonzero((np.diff(places) > 1) & (not self._is_coupled)) + 1
         runs = [run for run in np.split(places, cuts) if len(run)]
         return [group for run in runs for group in self._only(run).groups([data[p] for p in run])]
 

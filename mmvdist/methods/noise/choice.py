@@ -26,10 +26,13 @@ from mmvdist.messages import (
 )
 from mmvdist.methods import base
 from mmvdist.methods.base import Rounds
-from mmvdist.methods.noise.fitting import Local, NoiseFit, Shared, Statistics, cost_of_whitening
+from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.methods.noise.fitting import NoiseFit, NoiseLocal, NoiseShared, Statistics
+from mmvdist.methods.noise.images import ImageNoiseFit
 from mmvdist.methods.selection import selecting
 from mmvdist.methods.selection.expectation import TINY, objective
 from mmvdist.noise.model import CLEAR, NoiseModel
+from mmvdist.problem.operator_images import OperatorImages
 
 MOSTLY_NOISE = 0.8  # of the data's power
 BENEFIT = 2.0  # in the log evidence, for each row in use that outliers would replace
@@ -45,8 +48,10 @@ class Verdict(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def named_stages(info: ProblemInfo) -> list[Stage]:
-    """Those that fit the model which the user has named."""
+def named_stages(method: Rounds, info: ProblemInfo) -> list[Stage]:
+    """Those that fit the model which the user has named, before the `method` runs."""
+    if isinstance(method, ImageEvidence):
+        return [Stage(ImageNoiseFit(info.noise.model, method), 3e-3, 40, True), _adopting()]
     return [_fitting(info, NoiseFit(info.noise.model)), _adopting()]
 
 
@@ -75,19 +80,22 @@ class Challenge(NoiseFit):
     cheap to try. Any other is tried only if the first round finds a fault in the white fit.
     """
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
-        start, white = super().init_global(info, shared, first), selecting.better_start(shared)
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
+        start = super().init_global(info, shared, first)
+        white: State = selecting.better_start(shared)
         if info.banded:
             return start._replace(white=white)
-        return Shared(white, white=white, other=start.fit)
+        return NoiseShared(white, white=white, other=start.fit)
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, sums: Statistics
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: NoiseShared, sums: Statistics
+    ) -> tuple[NoiseShared, Round]:
         updated, record = super().global_step(info, shared, sums)
         if shared.other is None:
             return updated, record
-        return Shared(shared.other, white=shared.white), Round(final=updated.model.name == "white")
+        return NoiseShared(shared.other, white=shared.white), Round(
+            final=updated.model.name == "white"
+        )
 
 
 class DenseSignal(NoiseFit):
@@ -96,28 +104,30 @@ class DenseSignal(NoiseFit):
     The weights of the outliers stay as they are. The cost of this fit ends up in `fit`.
     """
 
-    def _is_needed(self, info: ProblemInfo, shared: Shared) -> bool:
+    def _is_needed(self, info: ProblemInfo, shared: NoiseShared) -> bool:
         return bool(shared.model.correlation)
 
     def init_local(self, info: ProblemInfo, group: Group, local: State, shared: State) -> Reply:
         return local, super().init_local(info, group, local, shared)[1]
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
         theta = np.full_like(shared.fit.theta, shared.white.theta.mean())
         dense = shared.fit._replace(theta=theta, noise_factor=shared.white.noise_factor)
         return shared._replace(fit=dense, other=shared.fit)
 
-    def local_step(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+    def local_step(
+        self, info: ProblemInfo, group: Group, local: NoiseLocal, shared: NoiseShared
+    ) -> Reply:
         uncorrelated = shared._replace(model=shared.model._replace(correlation=0.0))
         found, statistics = super().local_step(info, group, local, uncorrelated)
         return local._replace(fit=found.fit), statistics
 
     def global_step(
-        self, info: ProblemInfo, shared: Shared, sums: Statistics
-    ) -> tuple[Shared, Round]:
+        self, info: ProblemInfo, shared: NoiseShared, sums: Statistics
+    ) -> tuple[NoiseShared, Round]:
         """MacKay's rule, for θ and for the noise."""
         fit, moments = shared.fit, sums.moments
-        cost = objective(info, fit, moments) + cost_of_whitening(shared.model, sums)
+        cost = objective(info, fit, moments) + sums.noise.cost(shared.model)
         used = moments.used(fit.noise_factor)
         theta = np.full_like(fit.theta, max(np.sum(moments.energy) / max(used, TINY), TINY))
         factor = info.noise.learn(fit.noise_factor, moments.misfit, info.measurements - used)
@@ -130,22 +140,27 @@ class DenseSignal(NoiseFit):
 class WithoutCorrelation(NoiseFit):
     """The fit with outliers alone, if the correlation has turned out to be signal."""
 
-    def _is_needed(self, info: ProblemInfo, shared: Shared) -> bool:
+    def _is_needed(self, info: ProblemInfo, shared: NoiseShared) -> bool:
         return shared.model.has_outliers and _is_signal(info, shared)
 
-    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> Shared:
+    def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
         return super().init_global(info, shared, first)._replace(white=shared.white)
 
 
 class Adoption(Rounds):
     """Whitens the groups for all later stages, and reports the model. It has nothing to iterate."""
 
-    def init_local(self, info: ProblemInfo, group: Group, local: Local, shared: Shared) -> Reply:
+    def prepare(self, info: ProblemInfo, group: Group | OperatorImages) -> Group:
+        return group if isinstance(group, Group) else group.only_group()
+
+    def init_local(
+        self, info: ProblemInfo, group: Group, local: NoiseLocal, shared: NoiseShared
+    ) -> Reply:
         model, _, doubts = _verdict(info, shared)
-        result = Result(whitening=model.whitening(local.weights), doubts=doubts)
+        result = Result(whitening=model.whitening(local.measurements.weights), doubts=doubts)
         if model.has_outliers:
-            probability = np.where(group.measured(), local.outlier_probability, np.nan)
-            result = result.adding(outlier_probability=_by_measurement(group, probability))
+            probability = _by_measurement(group, local.measurements.outlier_probability)
+            result = result.adding(outlier_probability=probability)
         if model.correlation:
             result = result.adding(noise_correlation=model.correlation)
         return None, result.adding(noise_model=model.name)
@@ -159,7 +174,7 @@ class Adoption(Rounds):
         return shared, Round(final=True)
 
 
-def _is_signal(info: ProblemInfo, shared: Shared) -> bool:
+def _is_signal(info: ProblemInfo, shared: NoiseShared) -> bool:
     """Whether the correlation that was found is that of a signal, or of rounding errors."""
     if not shared.model.correlation:
         return False
@@ -170,10 +185,10 @@ def _is_signal(info: ProblemInfo, shared: Shared) -> bool:
     return is_wave or is_exact or dense.selection.cost < correlated.selection.cost + CLEAR
 
 
-def _verdict(info: ProblemInfo, shared: Shared) -> Verdict:
+def _verdict(info: ProblemInfo, shared: NoiseShared) -> Verdict:
+    if info.noise.model != "auto":
+        return Verdict(shared.model, base.Shared())
     model, white = shared.model, shared.white
-    if white is None:
-        return Verdict(model, base.Shared())
     if model.name == "white" or _is_signal(info, shared):
         return Verdict(NoiseModel(), white)
     fit = shared.other if model.correlation else shared.fit
@@ -188,5 +203,6 @@ def _verdict(info: ProblemInfo, shared: Shared) -> Verdict:
 
 
 def _by_measurement(group: Group, values: np.ndarray) -> Output:
+    values = np.where(group.measured(), values, np.nan)
     values = values[0] if group.stacked else values
     return Output((VECTOR, *numbered("measurement", values.ndim - 1)), values)
