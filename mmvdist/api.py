@@ -59,7 +59,9 @@ def solve(
         `x` as (batch..., vector, *shape), `theta`, `noise_variance`, `converged`, `reliable`, and
         by round `objective`, `change`, `residual` and `seconds`. The attributes name the method and
         each parameter as finally used. Where the data contradict the model, `reliable` is false,
-        and a `ReliabilityWarning` and the attribute `doubts` say why.
+        and a `ReliabilityWarning` and the attribute `doubts` say why. Where `Evidence` selects rows
+        there is `row_probability`, and where the attribute `noise_model` names "student" there is
+        `outlier_probability`.
     """
     solving = SolveOptions(tolerance, max_rounds, bool(std))
     if isinstance(method, ImagePrior):

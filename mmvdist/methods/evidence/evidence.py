@@ -21,7 +21,13 @@ from mmvdist.methods.selection.exchange import exchange_stages
 from mmvdist.methods.selection.expectation import FIRST_NOISE, TINY, Expectation
 from mmvdist.methods.selection.noise_level import noise_stages
 from mmvdist.methods.selection.row_odds import hidden_share
-from mmvdist.methods.selection.selecting import Selecting, Shared, selects, start_stages
+from mmvdist.methods.selection.selecting import (
+    Selecting,
+    Shared,
+    selects,
+    start_stages,
+    without_selection,
+)
 from mmvdist.outputs import signal_result
 from mmvdist.parameters import check_choice, check_count, check_positive
 from mmvdist.problem.definition import Problem
@@ -39,7 +45,8 @@ class Evidence(Selecting, Method, kind="Evidence"):
 
     That keeps many rows that only fit the noise. So where the variances are exact and the rows
     independent, rows are selected: a row stays in use only if its evidence beats the odds against
-    it. Elsewhere an unknown noise level is kept near a first estimate.
+    it, and an unknown noise may turn out to have outliers or correlation. Elsewhere an unknown
+    noise is white, and its level is kept near a first estimate.
 
     Source: Tipping (2001), and for many vectors Wipf and Rao (2007).
 
@@ -120,8 +127,12 @@ class Evidence(Selecting, Method, kind="Evidence"):
         return [*(noise_stages(info) if ambiguous else []), last]
 
     def _selects(self, info: ProblemInfo) -> bool:
-        plain = self.select is not None or self.probes or self.smoothing or self.gain != 1
-        return not plain and selects(info)
+        return not self._is_plain and selects(info)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the parameters ask for expectation-maximisation alone."""
+        return bool(self.select is not None or self.probes or self.smoothing or self.gain != 1)
 
     def _in_data_space(self, info: ProblemInfo) -> bool:
         return info.in_data_space and self._selects(info)
@@ -182,7 +193,10 @@ class Evidence(Selecting, Method, kind="Evidence"):
     def global_result(self, info: ProblemInfo, shared: Shared, dense: Moments) -> Result:
         result = super().global_result(info, base.Shared(*shared[:2]), None)
         if not self._selects(info):
-            return result.adding(select=False)
+            reason = Result() if self._is_plain else without_selection(info)
+            return result.adding(select=False, **reason.attributes)._replace(
+                warnings=reason.warnings
+            )
         selection, factor = shared.selection, shared.noise_factor
         loss = selection.cost - expectation.objective(info, _dense(shared), dense)
         doubts = sparsity_doubts(info, factor, selection.used, dense.used(factor), loss)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.arrays import DENSE_LIMIT
 from mmvdist.checks.sparsity import noise_doubts
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
@@ -15,6 +16,7 @@ from mmvdist.messages import ProblemInfo, Reply, Result, Round, Stage, State
 from mmvdist.methods.selection.expectation import Expectation, objective
 from mmvdist.methods.selection.row_odds import FIRST_SHARE, Selection, select_rows
 from mmvdist.noise.level import EXACT
+from mmvdist.notices import log
 from mmvdist.reductions import ABSENT, DriverOnly
 
 MANY_COMPONENTS = 64  # from so many on, every row that is in use stands out at the first start
@@ -40,9 +42,25 @@ class Shared(NamedTuple):
 
 def selects(info: ProblemInfo) -> bool:
     """Whether rows can be selected: that needs independent rows and exact variances."""
-    return bool(
-        np.min(info.leverage) > 1 - 1e-6 and (info.exact or info.in_data_space or info.banded)
+    return not _is_redundant(info) and (info.exact or info.in_data_space or info.banded)
+
+
+def _is_redundant(info: ProblemInfo) -> bool:
+    return bool(np.min(info.leverage) <= 1 - 1e-6)
+
+
+def without_selection(info: ProblemInfo) -> Result:
+    """Why no rows were selected. If a shorter problem would have had them, that is a warning."""
+    if _is_redundant(info):
+        cause = "the transform has more rows than unknowns"
+        log.info("no rows were selected, since %s", cause)
+        return Result().adding(not_selected=cause)
+    cause = f"the problem has over {DENSE_LIMIT} unknowns a vector, and is not banded"
+    warning = (
+        f"no rows were selected, since {cause}, so many rows fit the noise and there is no "
+        "row_probability: use IAS for a sparse answer, or Evidence(select=False) to accept this"
     )
+    return Result(warnings=(warning,)).adding(not_selected=cause)
 
 
 def start_stages(info: ProblemInfo) -> list[Stage]:

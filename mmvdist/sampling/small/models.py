@@ -18,6 +18,7 @@ from mmvdist.linalg.prepared import Prepared
 from mmvdist.messages import SolveOptions
 from mmvdist.methods.evidence.evidence import Evidence
 from mmvdist.methods.reweighting import guess
+from mmvdist.methods.selection.selecting import selects
 from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.conversion import as_operator
 from mmvdist.precision import precision
@@ -152,7 +153,8 @@ def _model(problem: Problem, prior: Prior) -> Model:
         group = jax.device_get(Prepared.build(group, direct=True)) if group.small else group
     noise = None
     if needs_estimate(info):
-        noise = run(problem, Evidence(), SolveOptions(1e-3)).attrs["noise_variance"]
+        method = Evidence(select=None if selects(info) else False)
+        noise = run(problem.with_white_noise(), method, SolveOptions(1e-3)).attrs["noise_variance"]
     # The model works in the data's own units.
     noise_variance = info.noise_variance and info.noise_variance * mean_square
     info = replace(info, x_scale=1.0, noise_variance=noise_variance)
