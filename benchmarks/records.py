@@ -1,10 +1,10 @@
-"""`solve` with defaults and the noise unknown, on long records, outliers, red noise, gaps and groups.
+"""`solve` with the noise unknown, on long records, outliers, red noise, gaps and groups.
 
     MMVDIST_TEST_DATA=DIR python benchmarks/records.py [--seed N] [CASE ...]
 
-DIR holds tools/record_cases.py, whose rivals are told how the noise behaves. Times are warm. Without
-a CASE, it also times a record of ten times the length, and counts how often white noise gets
-another model.
+DIR holds tools/record_cases.py, whose rivals are told how the noise behaves. Times are warm.
+Without a CASE, it also times a record of ten times the length, and counts how often white noise
+gets another model.
 """
 
 import argparse
