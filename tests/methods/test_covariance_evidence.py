@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mmvdist as mmv
+from mmvdist.linalg import layout
 from mmvdist.methods.evidence.shrinkage import shrunk
 
 LEARN = mmv.Evidence(group_covariance="learn")
@@ -65,7 +66,8 @@ def test_x_and_std_are_the_posterior_under_the_covariance_that_it_reports(own_op
     np.testing.assert_allclose(result["std"].values.ravel(), posterior.diagonal().real ** 0.5, 1e-5)
 
 
-def test_large_problems_learn_it_from_probes():
+def test_large_problems_learn_it_from_probes(monkeypatch):
+    monkeypatch.setattr(layout, "WIDEST", 0)  # or the identity would be banded
     rng, colour = np.random.default_rng(0), np.array([1, -1, 0.5])[:, None]
     x = (colour * rng.normal(size=1100) * (rng.random(1100) < 0.3)).astype("f4")
     y = x + 0.2 * rng.standard_normal(x.shape, "f4")

@@ -52,7 +52,7 @@ class Evidence(Selecting, Method, kind="Evidence"):
 
     Args:
         probes: How many random draws estimate the posterior variances. By default they are exact
-            for small problems.
+            for small or banded problems.
         smoothing: How many times a [1, 2, 1] filter pools each θ with its neighbours, along each
             axis of the signal. The transform must keep the signal's grid, as the identity and
             `UndecimatedWavelet` do.
@@ -60,7 +60,8 @@ class Evidence(Selecting, Method, kind="Evidence"):
             of these two the marginal likelihood may fall.
         group_covariance: C in (3.14) of Glaubitz and Gelb (2024): row k has the covariance θ_k C
             across the vectors. "learn" finds it, and adds it to the result. Use it where the
-            vectors are alike, as slow time courses are. A matrix is taken as by `IAS`.
+            vectors are alike, as slow time courses are, or should fill each other's gaps. A matrix
+            is taken as by `IAS`.
         select: False gives plain expectation-maximisation, as `probes`, `smoothing` and `gain` do.
         groups: A label for each row of the transform. Rows with one label share a θ, and so are in
             use together, as the three directions of a dipole are.

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.arrays import Array
 from mmvdist.linalg.banded import Banded, BandedGaussian
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.moments import Moments
@@ -40,7 +41,7 @@ SAMPLES_PER_UNKNOWN = 5  # the usual least for a regression
 
 
 class Start(NamedTuple):
-    energy: Sum[NDArray] = ABSENT
+    energy: Sum[Array] = ABSENT
     order: Same[int] = 0
 
 
