@@ -66,6 +66,7 @@ def test_x_and_std_are_the_posterior_under_the_covariance_that_it_reports(own_op
     np.testing.assert_allclose(result["std"].values.ravel(), posterior.diagonal().real ** 0.5, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:no rows were selected")
 def test_large_problems_learn_it_from_probes(monkeypatch):
     monkeypatch.setattr(layout, "WIDEST", 0)  # or the identity would be banded
     rng, colour = np.random.default_rng(0), np.array([1, -1, 0.5])[:, None]

@@ -178,10 +178,9 @@ def test_a_vector_that_is_mostly_gap_is_marked():
         solve(np.insert(y, 0, np.nan, 0))
 
 
-@pytest.mark.filterwarnings("ignore:the result is not reliable")
 def test_more_vectors_than_the_widest_band_takes(monkeypatch):
     monkeypatch.setattr(layout, "WIDEST", 4)
     truth, y = stairs(300)
-    result = solve(y, tolerance=1e-2)
-    assert not result.attrs["select"]
+    with pytest.warns(mmv.ConvergenceWarning, match="no rows were selected"):
+        result = solve(y, tolerance=1e-2)
     assert gap_error(result["x"], truth, y) < 0.196

@@ -148,7 +148,7 @@ def test_problems_that_do_not_suit_are_refused():
     with pytest.raises(mmv.InputError, match="one real vector"):
         mmv.solve(mmv.Problem([Y2, Y2], F2, R2, 1), mmv.Variational(mmv.Bernoulli(LABELS)))
     with pytest.raises(mmv.InputError, match="at most 4096"):
-        not_banded = mmv.Problem(np.ones(4097), transform=mmv.operators.DCT(4097))
+        not_banded = mmv.Problem(np.ones(4097), transform=mmv.operators.DCT(np.ones(4097)))
         mmv.solve(not_banded, mmv.Variational(variances="exact"))
 
 
