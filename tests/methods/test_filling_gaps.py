@@ -103,6 +103,7 @@ def test_pure_waves_keep_their_noise_level_and_their_error_bars(order, most):
     truth, y = waves()
     result = solve(y, order, std=True)
     assert result.attrs["autoregressive_order"] == order
+    assert "one variance for all rows" in result.attrs["not_selected"]
     assert result.attrs["noise_variance"] == pytest.approx(0.01, rel=0.08)
     assert gap_error(result["x"], truth, y) < most
     assert held(result, truth, ...) > 0.9

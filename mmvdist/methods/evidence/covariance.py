@@ -163,7 +163,9 @@ class CovarianceEvidence(Evidence, kind="Evidence"):
         plain = replace(self, select=False)
         result = plain.global_result(info, Shared(shared.theta, shared.noise_factor), dense)
         doubts = noise_doubts(shared.used) if info.noise.is_learned else ()
-        return result.adding(autoregressive_order=shared.order)._replace(doubts=doubts)
+        cause = "one variance for all rows explains the data clearly better"
+        result = result.adding(autoregressive_order=shared.order, not_selected=cause)
+        return result._replace(doubts=doubts)
 
 
 class SparseTrial(Rounds):
