@@ -103,6 +103,7 @@ def test_pure_waves_keep_their_noise_level_and_their_error_bars(order, most):
     truth, y = waves()
     result = solve(y, order, std=True)
     assert result.attrs["autoregressive_order"] == order
+    assert "one variance for all rows" in result.attrs["not_selected"]
     assert result.attrs["noise_variance"] == pytest.approx(0.01, rel=0.08)
     assert gap_error(result["x"], truth, y) < most
     assert held(result, truth, ...) > 0.9
@@ -178,10 +179,9 @@ def test_a_vector_that_is_mostly_gap_is_marked():
         solve(np.insert(y, 0, np.nan, 0))
 
 
-@pytest.mark.filterwarnings("ignore:the result is not reliable")
 def test_more_vectors_than_the_widest_band_takes(monkeypatch):
     monkeypatch.setattr(layout, "WIDEST", 4)
     truth, y = stairs(300)
-    result = solve(y, tolerance=1e-2)
-    assert not result.attrs["select"]
+    with pytest.warns(mmv.ConvergenceWarning, match="no rows were selected"):
+        result = solve(y, tolerance=1e-2)
     assert gap_error(result["x"], truth, y) < 0.196
