@@ -119,6 +119,7 @@ def test_a_problem_that_release_0_1_left_half_done_starts_again(stores, name):
     assert gap < (0.05 if name == "sample" else 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*convolution's boundary")  # these data were never blurred
 @pytest.mark.parametrize("name", runs.RUNS)
 def test_a_batch_of_release_0_1_keeps_its_finished_problems(stores, name):
     inputs, store = arrays(stores / "runs/inputs.npz"), stores / f"runs/{name}.zarr"
@@ -161,7 +162,7 @@ def test_a_run_of_release_0_2_resumes(sharded_stores, name, caplog):
     assert np.linalg.norm(found - inputs[name]) < 1e-2 * np.linalg.norm(inputs[name])
 
 
-@pytest.mark.filterwarnings("ignore::mmvdist.ReliabilityWarning")
+@pytest.mark.filterwarnings("ignore::mmvdist.ReliabilityWarning", "ignore:.*no rows were selected")
 @pytest.mark.parametrize("name", runs.RECORDS)
 def test_a_run_from_before_the_noise_models_goes_on_with_white_noise(name, tmp_path):
     folder = unpacked(tmp_path, "release-0.2-records.zip") / "records"

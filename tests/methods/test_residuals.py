@@ -30,16 +30,20 @@ def test_a_noise_level_that_is_far_too_low_is_marked(method):
 
 
 @pytest.mark.parametrize(
-    ("fault", "says"),
+    ("fault", "says", "model"),
     [
-        (0.3 * np.sin(np.arange(200) / 9), "neighbouring residuals"),
-        (3.0 * (np.arange(200) == 77), "far from the fit"),
+        (0.3 * np.sin(np.arange(200) / 9), "neighbouring residuals", "autoregressive"),
+        (3.0 * (np.arange(200) == 77), "far from the fit", "student"),
     ],
     ids=["a drift", "an outlier"],
 )
-def test_residuals_that_are_not_noise_are_marked(fault, says):
-    with pytest.warns(mmv.ReliabilityWarning, match=says):
-        mmv.solve(mmv.Problem(X @ TALL.T + NOISE + fault, TALL))
+def test_residuals_that_are_not_white_noise_are_modelled_or_marked(fault, says, model):
+    y = X @ TALL.T + NOISE + fault
+    with pytest.warns(mmv.ReliabilityWarning, match=f"{says}.*noise_model='{model}'"):
+        mmv.solve(mmv.Problem(y, TALL, noise_model="white"))
+    result = mmv.solve(mmv.Problem(y, TALL), std=True)
+    assert result.attrs["noise_model"] == model
+    assert (abs(result["x"] - X) < 3 * result["std"]).all()
 
 
 @pytest.mark.parametrize("noise_variance", [0.01, None])

@@ -55,7 +55,7 @@ def without_selection(info: ProblemInfo) -> Result:
         cause = "the transform has more rows than unknowns"
         log.info("no rows were selected, since %s", cause)
         return Result().adding(not_selected=cause)
-    cause = f"the problem has over {DENSE_LIMIT} unknowns a vector, and is not banded"
+    cause = f"the problem has over {DENSE_LIMIT} unknowns a vector, and no banded solves"
     warning = (
         f"no rows were selected, since {cause}, so many rows fit the noise and there is no "
         "row_probability: use IAS for a sparse answer, or Evidence(select=False) to accept this"
