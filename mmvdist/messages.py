@@ -91,6 +91,7 @@ class ProblemInfo:
     x_scale: float
     dtype: np.dtype  # of real numbers while computing: small problems use double precision
     rows: Shape = ()
+    data_shapes: frozenset[Shape] = frozenset()  # those that the groups' vectors of y have
     leverage: NDArray = field(default_factory=lambda: np.ones(()))  # each row's share of x
     row_groups: RowGroups = field(default_factory=RowGroups)
     empty: frozenset[int] = frozenset()  # the numbers of the vectors that are left out

@@ -1,14 +1,15 @@
 """What the driver learns of a problem before its first round, and the working units from that."""
 
 import math
+import operator
 from collections import Counter
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, squared
+from mmvdist.arrays import Array, Shape, squared
 from mmvdist.errors import InputError
 from mmvdist.messages import ProblemInfo, SolveOptions, State
 from mmvdist.reductions import ABSENT, Concatenated, Max, Same, Sum
@@ -29,6 +30,7 @@ class Survey(NamedTuple):
     empty: Concatenated[NDArray] = np.zeros(0, int)  # the numbers of the vectors that are left out
     silent: Sum[int] = 0  # directions across the vectors that a singular covariance leaves out
     rim: State = None  # as `checks.boundary` finds it
+    data_shapes: Annotated[frozenset[Shape], operator.or_] = frozenset()
     components: Sum[int] = 0
     unknowns: Sum[int] = 0
     single: Max[bool] = False  # the data have single precision
@@ -72,6 +74,7 @@ class Survey(NamedTuple):
             entry=entry,
             vectors=vectors - len(self.empty) - self.silent,
             empty=frozenset(self.empty.tolist()),
+            data_shapes=self.data_shapes,
             group_vectors=self.vectors,
             components=self.components,
             unknowns=self.unknowns,

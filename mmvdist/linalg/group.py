@@ -127,6 +127,7 @@ class Group(eqx.Module):
         return Survey.of_data(self.y, self.counts, self.noise_variance)._replace(
             squared_gain=float(squared_gain) * self.count,
             silent=0 if self.rotation is None else len(self.rotation) - self.count,
+            data_shapes=frozenset([self.y.shape[1:]]),
             components=self.components,
             unknowns=self.count * math.prod(self.forward.in_shape) * (1 if self.real else 2),
             needs_own_space=not self._suits_data_space(),

@@ -101,9 +101,14 @@ class Coupling:
             forwards = [f * level for f, level in zip(self.forwards, levels, strict=True)]
             scaled = [y * level for y, level in zip(data, levels, strict=True)]
             stacked = SideBySide(forwards)
-            if self.has_outliers and len({y.shape for y in data}) == 1:  # they are shown by vector
-                return reshaped(stacked, stacked.in_shape, np.shape(scaled)), np.stack(scaled)
-            return stacked, np.concatenate(scaled, axis=None)
+            if not self.has_outliers:
+                return stacked, np.concatenate(scaled, axis=None)
+            if len({y.shape for y in data}) > 1:
+                raise InputError(
+                    "under group_covariance, noise_model='student' needs vectors of one shape: "
+                    "fill them up with NaN, and give skipna=True"
+                )
+            return reshaped(stacked, stacked.in_shape, np.shape(scaled)), np.stack(scaled)
         masks = [np.broadcast_to(f.measured(), f.out_shape) for f in self.forwards]
         if not all(np.array_equal(mask, masks[0]) for mask in masks):
             raise InputError(

@@ -69,6 +69,21 @@ def test_each_outlier_is_named_and_a_gap_is_none():
     assert np.sum(probability[~IS_WILD] > 0.5) <= 3
 
 
+def test_vectors_of_different_lengths_under_dense_matrices():
+    lengths, y = [110, 120, 120, 115], (TRUTH + NOISES["student"])[:, :120]
+    data = [vector[:length] for vector, length in zip(y, lengths, strict=True)]
+    result = mmv.solve(mmv.Problem(data, [np.eye(n, 120) for n in lengths], ops.Difference(120)))
+    probability, measured = result["outlier_probability"].values, np.arange(120) < np.c_[lengths]
+    np.testing.assert_array_equal(np.isfinite(probability), measured)
+    assert (probability[IS_WILD[:, :120] & measured] > 0.99).all()
+
+
+def test_fill_values_are_outliers_or_else_are_named():
+    assert error(solve(np.where(IS_WILD, -9999, WHITE))["x"]) < 1.1 * oracle("student")
+    with pytest.warns(mmv.ReliabilityWarning, match="set them to NaN"):
+        solve(np.where(IS_WILD, 1e20, WHITE))
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_white_noise_stays_white(seed):
     rng = np.random.default_rng(seed)
@@ -77,6 +92,19 @@ def test_white_noise_stays_white(seed):
     sparse = mmv.Problem(x @ forward.T + 0.3 * rng.normal(size=(vectors, 40)), forward)
     record = mmv.Problem(TRUTH + LEVEL * rng.normal(size=TRUTH.shape), transform=DIFFERENCE)
     assert [mmv.solve(each).attrs["noise_model"] for each in (sparse, record)] == ["white"] * 2
+
+
+def test_a_smooth_bump_is_no_red_noise():
+    bump = np.pad(np.outer([1, -2, 1, 2], np.hanning(40)), ((0, 0), (50, 210)))
+    assert mmv.solve(mmv.Problem(bump + WHITE)).attrs["noise_model"] == "white"
+
+
+def test_spikes_in_red_noise_are_marked_until_the_model_is_named():
+    spikes = 3.0 * (np.arange(SIZE) % 60 == 0)
+    with pytest.warns(mmv.ReliabilityWarning, match="noise_model='autoregressive'"):
+        mmv.solve(mmv.Problem(spikes + RED))
+    result = mmv.solve(mmv.Problem(spikes + RED, noise_model="autoregressive"))
+    np.testing.assert_array_equal(result["row_probability"] > 0.5, spikes > 0)
 
 
 def test_a_spike_that_all_vectors_share_is_signal():

@@ -31,14 +31,20 @@ from mmvdist.methods.noise.fitting import NoiseFit, NoiseLocal, NoiseShared, Sta
 from mmvdist.methods.noise.images import ImageNoiseFit
 from mmvdist.methods.selection import selecting
 from mmvdist.methods.selection.expectation import TINY, objective
+from mmvdist.noise.level import EXACT
 from mmvdist.noise.model import CLEAR, NoiseModel
 from mmvdist.problem.operator_images import OperatorImages
 
 MOSTLY_NOISE = 0.8  # of the data's power
+MOST_GROWTH = 1.5  # of the noise variance, from that of the white fit
 BENEFIT = 2.0  # in the log evidence, for each row in use that outliers would replace
 SPIKES = (
     "the signals have spikes that may as well be outliers: give noise_model='student' if they are, "
     "and 'white' if they are signal"
+)
+FILL_VALUES = (
+    "some values are so much larger than the signals that these are lost in rounding: if they mark "
+    "missing data, set them to NaN and give skipna=True"
 )
 
 
@@ -76,14 +82,14 @@ def _adopting() -> Stage:
 class Challenge(NoiseFit):
     """The fit with outliers and correlation, as far as they are clear.
 
-    A banded problem can take up either fault into its signal and leave clean residuals, and is
-    cheap to try. Any other is tried only if the first round finds a fault in the white fit.
+    A record can take up either fault into its signal, and leave clean residuals. Any other
+    problem is tried only if the white fit's residuals show a fault.
     """
 
     def init_global(self, info: ProblemInfo, shared: State, first: Moments) -> NoiseShared:
         start = super().init_global(info, shared, first)
         white: State = selecting.better_start(shared)
-        if info.banded:
+        if info.banded or _can_wander(info):
             return start._replace(white=white)
         return NoiseShared(white, white=white, other=start.fit)
 
@@ -159,7 +165,7 @@ class Adoption(Rounds):
         model, _, doubts = _verdict(info, shared)
         result = Result(whitening=model.whitening(local.measurements.weights), doubts=doubts)
         if model.has_outliers:
-            probability = _by_measurement(group, local.measurements.outlier_probability)
+            probability = _by_measurement(info, group, local.measurements.outlier_probability)
             result = result.adding(outlier_probability=probability)
         if model.correlation:
             result = result.adding(noise_correlation=model.correlation)
@@ -174,6 +180,11 @@ class Adoption(Rounds):
         return shared, Round(final=True)
 
 
+def _can_wander(info: ProblemInfo) -> bool:
+    """Whether the transform misses a constant, as differences do, so that its rows add up."""
+    return info.unknowns > math.prod(info.rows) * info.components
+
+
 def _is_signal(info: ProblemInfo, shared: NoiseShared) -> bool:
     """Whether the correlation that was found is that of a signal, or of rounding errors."""
     if not shared.model.correlation:
@@ -185,6 +196,12 @@ def _is_signal(info: ProblemInfo, shared: NoiseShared) -> bool:
     return is_wave or is_exact or dense.selection.cost < correlated.selection.cost + CLEAR
 
 
+def _takes_signal(info: ProblemInfo, model: NoiseModel, fit: State, white: State) -> bool:
+    """Whether the noise has grown at the signal's cost, with no wandering signal to contest it."""
+    has_grown = model.correlation and fit.noise_factor > MOST_GROWTH * white.noise_factor
+    return not _can_wander(info) and bool(has_grown or not (fit.selection.in_use > 0.5).any())
+
+
 def _verdict(info: ProblemInfo, shared: NoiseShared) -> Verdict:
     if info.noise.model != "auto":
         return Verdict(shared.model, base.Shared())
@@ -193,16 +210,22 @@ def _verdict(info: ProblemInfo, shared: NoiseShared) -> Verdict:
         return Verdict(NoiseModel(), white)
     fit = shared.other if model.correlation else shared.fit
     gain = white.selection.cost - fit.selection.cost
-    if gain <= CLEAR:
+    if gain <= CLEAR or _takes_signal(info, model, fit, white):
         return Verdict(NoiseModel(), white)
     # A spike in the signal looks like outliers, and the less so the more vectors share it.
     replaced = (white.selection.share - fit.selection.share) * math.prod(info.rows)
     if not model.correlation and gain <= CLEAR + replaced * (BENEFIT + math.log(info.components)):
         return Verdict(NoiseModel(), white, (SPIKES,))
-    return Verdict(model, fit)
+    is_drowned = fit.noise_factor <= info.noise.least and fit.theta.max() < EXACT
+    return Verdict(model, fit, (FILL_VALUES,) if is_drowned else ())
 
 
-def _by_measurement(group: Group, values: np.ndarray) -> Output:
+def _by_measurement(info: ProblemInfo, group: Group, values: np.ndarray) -> Output:
+    """Vectors that differ in shape are flattened, and filled up with NaN to one length."""
     values = np.where(group.measured(), values, np.nan)
     values = values[0] if group.stacked else values
+    if len(info.data_shapes) > 1:
+        flat = values.reshape(len(values), -1)
+        missing = max(map(math.prod, info.data_shapes)) - flat.shape[1]
+        values = np.pad(flat, ((0, 0), (0, missing)), constant_values=np.nan)
     return Output((VECTOR, *numbered("measurement", values.ndim - 1)), values)
