@@ -142,9 +142,8 @@ class Problem(BaseProblem):
             levels = variances_by_vector(noise_variance, given.y, self.labels, self.vectors)
             if levels is None:
                 each = in_form_of(y, noise_variance, self.vectors)
-                self._variances_within = inputs(
-                    each, forward, transform, vector_dim, data_dims
-                ).y.data
+                like_y = inputs(each, forward, transform, vector_dim, data_dims).y
+                self._variances_within = like_y.data
                 levels = np.ones((*self.labels.batch.values(), self.vectors))
             self.noise_variance = levels
 
