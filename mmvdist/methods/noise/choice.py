@@ -4,7 +4,6 @@ A model that the user names is fitted before any method's own stages. Under "aut
 the fit under white noise.
 """
 
-
 import numpy as np
 
 from mmvdist.linalg.group import Group
