@@ -261,11 +261,24 @@ def test_bad_parameters_are_named(build, words):
         mmv.solve(problem(), build())
 
 
-@pytest.mark.filterwarnings("ignore:the result is not reliable")  # stopped at once
-def test_std_warns_if_its_draws_do_not_settle():
-    # A matrix gets Jacobi's preconditioner alone, which cannot cope with second differences.
+def test_std_is_exact_in_the_long_gaps_of_a_record():
     size, rows = 1100, np.arange(0, 1100, 200)
     forward = scipy.sparse.eye_array(size, format="csr")[rows]
+    problem = mmv.Problem(np.sin(rows / 300), forward, ops.Difference(size, 2), 1e-2)
+    result = mmv.solve(problem, mmv.IAS(r=1), std=True, tolerance=1.0)
+    bends = np.diff(np.eye(size), 2, axis=0)
+    precision = (forward.T @ forward) / 1e-2 + bends.T @ (bends / result["theta"].values[:, None])
+    expected = np.sqrt(np.diag(np.linalg.inv(precision)))
+    np.testing.assert_allclose(result["std"].squeeze(), expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:the result is not reliable")  # stopped at once
+def test_std_warns_if_its_draws_do_not_settle():
+    # Each measurement adds two distant entries, so the problem is not banded. Its matrix gets
+    # Jacobi's preconditioner alone, which cannot cope with second differences.
+    size, rows = 1100, np.arange(0, 1100, 200)
+    entries = scipy.sparse.eye_array(size, format="csr")
+    forward = entries[rows] + entries[(rows + 370) % size]
     problem = mmv.Problem(np.sin(rows / 300), forward, ops.Difference(size, 2), 1e-2)
     with pytest.warns(mmv.ConvergenceWarning, match="`std` is too small"):
         mmv.solve(problem, mmv.IAS(r=1), std=True, tolerance=1.0)
