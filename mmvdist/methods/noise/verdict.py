@@ -35,8 +35,8 @@ SPIKES = (
     "and 'white' if they are signal"
 )
 FILL_VALUES = (
-    "some values are so much larger than the signals that these are lost in rounding: if they mark "
-    "missing data, set them to NaN and give skipna=True"
+    "against the size of their outliers, the data show neither signal nor noise: if those values "
+    "mark missing data, set them to NaN and give skipna=True"
 )
 
 
