@@ -37,9 +37,9 @@ class Accessor:
         for_problem = _pop_problem_options(options)
         return mmvdist.solve(mmvdist.Problem(self._data, **for_problem), method, **options)
 
-    def plot(self, **index: int) -> "Figure":
+    def plot(self, *, grain: float = 0.0, **index: int) -> "Figure":
         """`mmvdist.plot.draw` on this result."""
-        return mmvdist.plot.draw(self._data, **index)
+        return mmvdist.plot.draw(self._data, grain=grain, **index)
 
 
 def _pop_problem_options(options: dict[str, Any]) -> dict[str, Any]:

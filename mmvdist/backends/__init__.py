@@ -22,6 +22,9 @@ from mmvdist.parameters import check_choice
 # The linear B-spline framelet: a mean, a first and a second difference, which form a tight frame.
 TAPS = np.array([[1, 2, 1], [-math.sqrt(2), 0, math.sqrt(2)], [1, -2, 1]]) / 4
 LANES = 8  # the floats that a CPU computes at once: `mix` takes a multiple of this many tiles
+LEAST_INPUT = 1e-8  # added under the root in `network`, whose slope would be infinite at 0
+
+Layers = tuple[tuple[Array, Array], ...]  # the matrix and the bias of each layer of a `network`
 
 
 def of(array: Array) -> ModuleType:

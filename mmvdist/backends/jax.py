@@ -1,6 +1,6 @@
 """The primitives in JAX, for accelerators. They are also the definition that Numba's must meet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mmvdist.arrays import Array
-from mmvdist.backends import TAPS, lapack
+from mmvdist.arrays import Array, Scalar
+from mmvdist.backends import LEAST_INPUT, TAPS, Layers, lapack
 from mmvdist.backends.fourier import circulant as circulant
 
 asarray = jnp.asarray
@@ -90,6 +90,21 @@ def blur_along(images: Array, width: int, shares: Array, times: int) -> Array:
         pairs = [_pair(images, offset) for offset in (1, width, width + 1, width - 1)]
         images = jnp.sum(shares[:, None] * jnp.stack([images, *pairs]), 0)
     return images
+
+
+@jax.jit
+def network(pairs: Sequence[tuple[Array, Scalar]], layers: Layers) -> Array:
+    """The positive outputs (output, ...) of a small neural network, at each place by itself.
+
+    Its inputs are the roots of a / (a + b), for each of the `pairs` of an a (input, ...) and a b.
+    That has the shape of a, or of one input, or is a number. Each layer has a matrix and a bias, and
+    all but the last are rectified.
+    """
+    inputs = jnp.sqrt(jnp.concatenate([a / (a + b) for a, b in pairs]) + LEAST_INPUT)
+    values = inputs.reshape(len(inputs), -1)
+    for number, (matrix, bias) in enumerate(layers):
+        values = matrix @ (jnp.maximum(values, 0) if number else values) + bias[:, None]
+    return ((values + jnp.sqrt(1 + values**2)) ** 2).reshape(-1, *inputs.shape[1:])
 
 
 def gather(images: Array, places: Array) -> Array:

@@ -2,14 +2,15 @@
 
 import argparse
 
+from mmvdist.cli import result_flags
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT.zarr", help="a store that mmvdist wrote")
+    result_flags.add_arguments(parser)
     endings = "ends in .nii.gz, .nii, .dcm (a folder), .npy, .cfl, .mat or .h5"
     parser.add_argument("output", metavar="OUT", help=endings)
     others = "another than image, such as image_std, image_complex or maps"
     parser.add_argument("--variable", metavar="NAME", help=others)
-    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -19,5 +20,6 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.result,
         arguments.output,
         variable=arguments.variable,
+        grain=arguments.grain,
         overwrite=arguments.overwrite,
     )

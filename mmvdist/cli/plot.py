@@ -2,6 +2,7 @@
 
 import argparse
 
+from mmvdist.cli import result_flags
 from mmvdist.notices import log
 
 
@@ -13,7 +14,7 @@ def _place(text: str) -> tuple[str, int]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT.zarr", help="a store that mmvdist wrote")
+    result_flags.add_arguments(parser)
     parser.add_argument("output", metavar="OUT.png", help="ends in .png, .pdf or .svg")
     at = "the place to show in a batch or volume, such as slice=3 (default: the middle)"
     parser.add_argument(
@@ -21,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     alone = "draw this one alone, such as image_complex or maps, with its phase if it has one"
     parser.add_argument("--variable", metavar="NAME", help=alone)
-    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,6 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     check_apart(Location.of(arguments.output), arguments.result)
     saving.check_free(arguments.output, arguments.overwrite)
-    figure = draw(arguments.result, arguments.variable, **dict(arguments.at))
+    figure = draw(
+        arguments.result, arguments.variable, **{"grain": arguments.grain} | dict(arguments.at)
+    )
     saving.save(figure, arguments.output)
     log.info("wrote %s", arguments.output)

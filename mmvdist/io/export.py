@@ -9,6 +9,7 @@ import xarray as xr
 from mmvdist.errors import InputError
 from mmvdist.io import formats
 from mmvdist.io.formats.zarr import open_checked
+from mmvdist.io.grain import with_grain
 from mmvdist.io.store import open_store
 from mmvdist.io.store.location import Location, writing
 from mmvdist.notices import warn
@@ -18,7 +19,12 @@ IMAGE_AXES = {"kz": "depth", "ky": "row", "kx": "column"}
 
 
 def export(
-    store: str, output: str, *, variable: str | None = None, overwrite: bool = False
+    store: str,
+    output: str,
+    *,
+    variable: str | None = None,
+    grain: float = 0.0,
+    overwrite: bool = False,
 ) -> None:
     """Write one variable of `store` in the format that the end of `output` names."""
     writers = {end: each for each in map(formats.module, formats.WRITERS) for end in each.SUFFIXES}
@@ -29,7 +35,7 @@ def export(
     path = Path(output).expanduser()
     if f"{Location.of(path)}/".startswith(f"{Location.of(store)}/"):
         raise InputError(f"{output} would alter the input: choose an output outside it")
-    array, source = _chosen(store, variable)
+    array, source = _chosen(store, variable, grain)
     with writing(Location.of(path)):
         path.parent.mkdir(parents=True, exist_ok=True)
         # The files are written in a folder beside them, so that a failure leaves none half written.
@@ -53,7 +59,7 @@ def _check_free(place: Path, for_folder: bool, overwrite: bool) -> None:
         raise InputError(f"{place} exists: choose another output{hint}")
 
 
-def _chosen(store: str, variable: str | None) -> tuple[xr.DataArray, xr.Dataset]:
+def _chosen(store: str, variable: str | None, grain: float) -> tuple[xr.DataArray, xr.Dataset]:
     """The variable to export, in memory, with its image axes named and last; and its store."""
     if Path(store).is_file():
         raise InputError(
@@ -69,6 +75,7 @@ def _chosen(store: str, variable: str | None) -> tuple[xr.DataArray, xr.Dataset]
         raise InputError(
             f"{store} has no {variable or 'image'}: choose --variable from {', '.join(names)}"
         )
+    data = with_grain(data, grain, key)
     array = data[key].assign_attrs(data.attrs).load()
     array = array.astype(np.uint8) if array.dtype == bool else array
     array = array.rename({dim: name for dim, name in IMAGE_AXES.items() if dim in array.dims})

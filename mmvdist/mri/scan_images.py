@@ -30,11 +30,12 @@ from mmvdist.survey import Survey
 from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
 
-SINGLE = Pace((10, 2), 0.2, 0.6, 2.5e-3, share_of_noise=1 / 30)
-SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, share_of_noise=1 / 30)
+SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.05, trust=0.5)
+SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6)
 # Calibration gives an upper guess at the noise. Far more than that would be a fault of the model,
 # and to take it for noise would wipe out detail.
 NOISE = Noise(is_stated=True, least=1e-6, most=2.0)
+MAP_ERROR = 2.2
 FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th percentile
 
 
@@ -51,6 +52,14 @@ class ScanImages(Frames, Images):
         self.shape, self.holds_phase = samplings[0].shape, self.encoding.maps is not None
         self.needs_x = not all(sampling.is_complete for sampling in samplings)
         self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
+
+    @property
+    def model_error(self) -> float:  # type: ignore[override]
+        """That of the maps. The fit takes it up into x, so the residuals cannot show it."""
+        mean_square = squared(self.y).sum(dtype=float) / (
+            2 * math.prod((*self.y.shape[:2], *self.shape))
+        )
+        return MAP_ERROR * self.calibration.shortfall * mean_square / self.noise_variance
 
     def survey(self) -> Survey:
         vectors, maps = len(self.y), self.encoding.maps

@@ -181,9 +181,10 @@ class Problem(BaseProblem):
         images.shape, images.transforms = shape, [Identity(shape)] * self.vectors
         images._all_forwards = once_each(lambda each: reshaped(each, shape), self._all_forwards)
         images.forwards = images._all_forwards[: self.vectors]
-        # Such a prior does model a constant, so one is subtracted only if it dominates the data.
         images.kernels = [np.ones((1, *shape))] * self.vectors
-        images.least_offset = 0.95
+        # A slight offset may be a chance fit, under an operator that hardly sees a constant. The
+        # phase of a complex series turns about 0, so its offset stays unless it dominates.
+        images.least_offset = 0.95 if is_series and not self.real else 0.01
         return images
 
     def kept_draws(self, chains: int) -> int:

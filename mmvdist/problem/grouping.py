@@ -152,7 +152,7 @@ class ProblemVectors(Vectors):
         forwards = [Masked(f, mask) for f, mask in zip(self.forwards, masks, strict=True)]
         for place, (forward, basis) in enumerate(zip(forwards, self.kernels, strict=True)):
             name = f"with its gaps, vector {self.first + place}'s forward operator"
-            # With `least_offset` set, the prior is not flat along `basis`, so gaps do no harm.
+            # With `least_offset` set, the prior holds what the data do not see of `basis`.
             if not forward.mask.all() and not self.least_offset:
                 _check_not_empty(self.first + place, forward, basis)
                 check_common_kernel(forward, basis, self.real, name)

@@ -1,6 +1,5 @@
 """A problem's vectors as `ImagePrior` needs them: windows of images, whatever measured them."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from types import ModuleType
@@ -8,7 +7,7 @@ from typing import NamedTuple, Self
 
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, LinearMap, Shape
+from mmvdist.arrays import Array, LinearMap, Shape, namespace
 from mmvdist.checks.residuals import Checks
 from mmvdist.messages import ProblemInfo
 from mmvdist.outputs import Outputs
@@ -17,6 +16,7 @@ from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import Misses
 
 White = Callable[[Shape], NDArray]  # gives random numbers of the variance 1
+HIDDEN = 1e-5  # an image is hidden if F passes this share of the power that it passes on average
 
 
 class Pace(NamedTuple):
@@ -26,10 +26,9 @@ class Pace(NamedTuple):
     reduction: float  # of the residual, at which CG stops sooner
     momentum: float  # the share of the last round's move by which a solve starts ahead
     tolerance: float  # the default
-    share_of_noise: float = 0.0  # the tolerance rises to this share of σ, but to 3 times at most
-    least_rounds: int = 2
-    noise_rounds: range = range(2**62)  # in which an unknown noise level is learned
-    easing_round: float = math.inf  # from which on the prior is a little weaker
+    scales: int = 3  # of the prior, at most
+    gain: float = 1.0  # these two as in the `Rule` for θ
+    trust: float = 1.0
 
 
 class Likelihood(NamedTuple):
@@ -41,6 +40,11 @@ class Likelihood(NamedTuple):
     spectra: Array  # (vector, ...): of a circulant on the grid that is near FᴴF
     misfit: Callable[[Array, Array], float]  # ‖y − F x‖², given x and FᴴF x
     noise: Callable[[White], Array]  # Fᴴ of white noise on the data
+
+    def hides_constants(self) -> bool:
+        """Whether some vector's data say nothing of a constant image."""
+        seen = self.gram(namespace(self.back).ones_like(self.back))
+        return bool((seen.sum((1, 2, 3)) <= HIDDEN * self.diagonal.sum((1, 2, 3))).any())
 
 
 class Fold(NamedTuple):
@@ -66,6 +70,8 @@ class Images(ABC):
     # Whether F holds the smooth phase of x. Then the real and the imaginary part differ in their
     # variance. If not, all that lies at one pixel shares one variance.
     holds_phase = False
+    # The error of F x, as a variance of the data over their stated noise variance.
+    model_error = 0.0
     needs_x = True  # whether the outputs depend on x at all
 
     @abstractmethod

@@ -30,19 +30,8 @@ from mmvdist.uncertainty import held_out, rings
 from mmvdist.uncertainty.held_out import CORE, FOLDS, Misses
 
 SINGLE = Pace((10, 3), 0.2, 0.6, 2.5e-3)
-SERIES = Pace(
-    (14, 2),  # the gaps in one vector's data are filled from the others, which takes more steps
-    0.1,
-    0.6,
-    3e-3,
-    # After a smooth start x moves slowly at first, before the variances and the noise have settled.
-    least_rounds=9,
-    # Before these the variances still hold the noise, so that its level would fall to nothing.
-    # After them, noise and faint texture would only trade places.
-    noise_rounds=range(5, 13),
-    # The prior's gain first clears the noise away. If it were kept, faint texture would go too.
-    easing_round=10,
-)
+# The gaps in one vector's data are filled from the others, which takes more steps.
+SERIES = Pace((14, 2), 0.1, 0.6, 3e-3)
 OUTWEIGHS = 10.0  # a measurement with this many times the mean power may stay in every fold
 
 

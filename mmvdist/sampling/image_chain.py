@@ -18,10 +18,11 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Array, Shape, along_axis, namespace
 from mmvdist.linalg.cg import solve_for_draw
 from mmvdist.messages import Output, ProblemInfo, Reply, Result, Stage, State
-from mmvdist.methods.image.equations import Equations, Frame, Learned, Solution, Window
+from mmvdist.methods.image.equations import Equations, Learned, Solution, Window
 from mmvdist.methods.image.evidence import ImageEvidence
 from mmvdist.outputs import Variables
 from mmvdist.priors.image.framelet import SHARES
+from mmvdist.priors.image.pyramid import Pyramid
 from mmvdist.problem.images import Images
 from mmvdist.reductions import DriverOnly
 from mmvdist.sampling.moments import Sums
@@ -35,11 +36,11 @@ POOLED = 20.0  # about how many coefficients the smoothing of a learned variance
 class Sampled(Window):
     """A window, with its learned forward operator and frame once they are needed."""
 
-    learned: tuple[Window, Frame] | None = None
+    learned: tuple[Window, Pyramid] | None = None
 
 
 class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
-    state_version = 4
+    state_version = 5
 
     class Local(NamedTuple):
         x: NDArray  # (vector, 2, ...): the mean given the variances, and the draw
@@ -70,13 +71,15 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
     def _draw_x(self, info: ProblemInfo, group: Sampled, local: Local, shared: Shared) -> Reply:
         if group.learned is None:
             window = group.at(local.learned)
-            frame = self.method.sharing(info).frame(window, local.learned, shared.learned)
+            frame = self.method.posterior(info, window, local.learned, shared.learned).frame
             group.learned = window, frame
         window, frame = group.learned
         mean, x = (window.backend.asarray(local.x[:, which]) for which in (0, 1))
         random = self.plan.random(info.entry, WORKERS, info.round, int(window.images.index[0]))
         frame, log_variance = _with_drawn_weights(frame, x, random)
-        given = Equations(window.likelihood, frame, shared.noise_factor)
+        given = Equations(
+            window.likelihood, frame, shared.noise_factor + shared.learned.model_error
+        )
         if info.round >= self.plan.warmup:
             mean, _ = solve_for_draw(given.system, given.for_mean, mean, 1.0)
 
@@ -117,17 +120,21 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
 
     def global_result(self, info: ProblemInfo, shared: Shared, statistics: None) -> Result:
         result = super().global_result(info, shared, None).adding(prior=self.method.prior._kind)
-        misses = shared.learned.misses
-        return result._replace(warnings=misses.warnings(info.shape) if misses else ())
+        misses, doubts = shared.learned.misses, (*result.doubts, *shared.learned.doubts())
+        return result._replace(
+            warnings=misses.warnings(info.shape) if misses else (), doubts=doubts
+        )
 
 
-def _with_drawn_weights(frame: Frame, x: Array, random: np.random.Generator) -> tuple[Frame, float]:
+def _with_drawn_weights(
+    frame: Pyramid, x: Array, random: np.random.Generator
+) -> tuple[Pyramid, float]:
     """The `frame` with weights that are drawn given x, and the mean logarithm of their variances.
 
     A coefficient of a redundant frame is only its band's share of an observation.
     """
     xp, weights, logs = namespace(x), [], []
-    shares = along_axis(SHARES / len(frame.weights), 1, 4)
+    shares = along_axis(SHARES / len(frame.frames[0].weights), 1, 4)
     for learned, coefficients in zip(frame.weights, frame.coefficients(x), strict=True):
         gammas = random.standard_gamma((POOLED + 1) / 2 * shares, learned.shape, np.float32)
         drawn = 2 * gammas * learned / (POOLED * shares + learned * coefficients**2)

@@ -22,6 +22,7 @@ ANGLES = normal(PIXELS)
 NORMAL, LAYOUT = np.stack([np.cos(ANGLES), np.sin(ANGLES)]), (1, WIDTH, 1)
 PLACES = rng.integers(0, PIXELS, 40).astype(np.uint32)
 ROOTS = normal(5, 4, 4)
+POSITIVE = normal(10, 2, PIXELS) ** 2
 ARGUMENTS = {
     "asarray": (normal(3, 4).T,),
     "each": (lambda one, nothing, other: one * other, normal(3, 5), None, normal(3, 5)),
@@ -30,6 +31,10 @@ ARGUMENTS = {
     "weigh": (normal(2, PIXELS + MARGIN), normal(9, 2, PIXELS), NORMAL, *LAYOUT),
     "blur": (normal(2, PIXELS), WIDTH, (1, 2, 8)),
     "blur_along": (normal(2, PIXELS), WIDTH, normal(5, PIXELS), 2),
+    "network": (
+        [(POSITIVE[:3], POSITIVE[3:6]), (POSITIVE[6:8], POSITIVE[8]), (POSITIVE[9:], 0.5)],
+        ((normal(7, 6) / 4, normal(7)), (normal(3, 7) / 4, normal(3))),
+    ),
     "gather": (normal(2, PIXELS), PLACES),
     "scatter_add": (normal(2, 40), PLACES, normal(2, PIXELS)),
     "multiply": (normal(2, PIXELS), normal(2, PIXELS), True),

@@ -1,9 +1,13 @@
 """The frames in which `ImagePrior` learns its variances."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from mmvdist.priors.image import framelet, series
+from mmvdist.priors.image.pyramid import Pyramid
+from mmvdist.priors.image.rule import Rule, trained
 
 SHAPE = 22, 27  # no multiple of a tile or of a register
 
@@ -27,8 +31,10 @@ def frame(request):
     blobs = np.kron(rng.normal(size=(3, 2, 2, 4, 4)), np.ones((6, 7)))[..., : SHAPE[0], : SHAPE[1]]
     x = np.tensordot([[1, 0.2, 0.02], [0.7, -0.2, 0.03], [0.5, 0.1, -0.05]], blobs, 1)
     noise, draw = rng.normal(0, 0.01, (2, 3, 2, 2, x[0, 0, 0].size))
-    learned = series.learn(x.reshape(noise.shape) + noise, draw, SHAPE, 1e-4, 0.3)
-    return learned.own if request.param == "own" else learned
+    learn, rule = partial(series.learn, least_share=0.3), Rule(trained(), 1e-3, 1e-4)
+    learned = Pyramid.learned(learn, x.reshape(noise.shape) + noise, draw, SHAPE, rule)
+    assert learned.shapes == [SHAPE, (11, 14)]
+    return Pyramid([each.own for each in learned.frames]) if request.param == "own" else learned
 
 
 X = np.random.default_rng(1).normal(size=(3, 2, 2, np.prod(SHAPE)))

@@ -4,15 +4,17 @@ XLA passes over memory several times for the framelet, and compiles for each sha
 pass once, and compile once for all shapes.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from threading import Lock
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.backends import threads
-from mmvdist.backends.numba import framelet, pixels, pooling, tiles
+from mmvdist.arrays import Scalar
+from mmvdist.backends import LEAST_INPUT, Layers, threads
+from mmvdist.backends.numba import framelet, neural, pixels, pooling, tiles
 from mmvdist.backends.numba.filters import circulant as circulant
 from mmvdist.backends.numba.pixels import gather as gather
 from mmvdist.backends.numba.pixels import scatter_add as scatter_add
@@ -75,6 +77,21 @@ def blur_along(images: NDArray, width: int, shares: NDArray, times: int) -> NDAr
     out = np.empty(images.shape, images.dtype)
     pooling.blur_along(asarray(images), width, shares, times, out)
     return out
+
+
+def network(pairs: Sequence[tuple[NDArray, Scalar]], layers: Layers) -> NDArray:
+    places, dtype = pairs[0][0].shape[1:], pairs[0][0].dtype
+    ones, others = [], []
+    for a, b in pairs:
+        ones += [asarray(row).ravel() for row in a]
+        if np.ndim(b) == a.ndim:
+            others += [asarray(row).ravel() for row in np.asarray(b)]
+        else:  # one copy serves all rows
+            others += [np.full(places, b, dtype).ravel()] * len(a)
+    matrices = tuple(np.column_stack(layer).astype(dtype) for layer in layers)
+    out = np.empty((len(matrices[-1]), math.prod(places)), dtype)
+    neural.evaluate(tuple(ones), tuple(others), matrices, dtype.type(LEAST_INPUT), out)
+    return out.reshape(-1, *places)
 
 
 def multiply(factor: NDArray, image: NDArray, conjugate: bool) -> NDArray:

@@ -22,21 +22,21 @@ def mix(bases: NDArray, transpose: bool, values: NDArray, out: NDArray) -> None:
                 below, zero = min(c + 1, count - 1), zeros(out)
                 upper = lower = zero, zero, zero, zero
                 for k in range(count):
-                    pixels, column = _load(values, k * size + at, tiles), k * column_step + tile
-                    upper = _add_multiple(upper, load(bases, c * row_step + column), pixels)
-                    lower = _add_multiple(lower, load(bases, below * row_step + column), pixels)
+                    pixels, column = load_four(values, k * size + at, tiles), k * column_step + tile
+                    upper = add_multiple(upper, load(bases, c * row_step + column), pixels)
+                    lower = add_multiple(lower, load(bases, below * row_step + column), pixels)
                 for place in range(4):
                     store(out, c * size + at + place * tiles, upper[place])
                     store(out, below * size + at + place * tiles, lower[place])
 
 
 @formula
-def _load(values: NDArray, at: int, step: int) -> tuple:
+def load_four(values: NDArray, at: int, step: int) -> tuple:
     first, second = load(values, at), load(values, at + step)
     return first, second, load(values, at + 2 * step), load(values, at + 3 * step)
 
 
 @formula
-def _add_multiple(sums: tuple, factor: Any, terms: tuple) -> tuple:
+def add_multiple(sums: tuple, factor: Any, terms: tuple) -> tuple:
     (a, b, c, d), (p, q, r, s) = sums, terms
     return a + factor * p, b + factor * q, c + factor * r, d + factor * s

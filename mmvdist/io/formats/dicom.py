@@ -52,6 +52,7 @@ def _series(image: xr.DataArray, has_geometry: bool) -> dict[str, object]:
     """The attributes that all files share."""
     from pydicom import uid
 
+    grain = image.attrs.get("added_grain", "")
     found: dict[str, object] = dict.fromkeys(EMPTY, "")
     found |= {name: uid.generate_uid(None) for name in ("StudyInstanceUID", "SeriesInstanceUID")}
     found |= {
@@ -60,7 +61,7 @@ def _series(image: xr.DataArray, has_geometry: bool) -> dict[str, object]:
         "SeriesNumber": 1,
         "SeriesDescription": f"mmvdist {str(image.name)[:16]}, {PURPOSE}",
         "ImageComments": PURPOSE if has_geometry else f"{PURPOSE}; orientation unknown",
-        "DerivationDescription": "reconstructed from raw data",
+        "DerivationDescription": f"reconstructed from raw data {grain}".strip(),
         "Manufacturer": "mmvdist",
         "SoftwareVersions": __version__,
         "BurnedInAnnotation": "NO",

@@ -36,9 +36,9 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
     if sizes := _voxel_sizes(image):
         volume.header.set_zooms(sizes + [1.0] * (values.ndim - 3))
         volume.header.set_xyzt_units("mm")
-    if affine is None:
-        volume.header["descrip"] = "orientation unknown"
-    else:
+    notes = "orientation unknown" if affine is None else None, image.attrs.get("added_grain")
+    volume.header["descrip"] = "; ".join(filter(None, notes))
+    if affine is not None:
         volume.set_sform(affine, "scanner")
         axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         if np.allclose(axes.T @ axes, np.eye(3), atol=1e-2):  # the other transform has no shear

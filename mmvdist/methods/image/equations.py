@@ -11,13 +11,9 @@ from numpy.typing import NDArray
 from mmvdist import backends
 from mmvdist.arrays import Array, random_signs
 from mmvdist.linalg.cg import Known, System
-from mmvdist.priors.image.framelet import ImageFrame
-from mmvdist.priors.image.series import SeriesFrame
+from mmvdist.priors.image.pyramid import Pyramid
 from mmvdist.problem.images import Images, Likelihood, White
-from mmvdist.reductions import ABSENT
 from mmvdist.uncertainty.held_out import Misses
-
-Frame = ImageFrame | SeriesFrame
 
 
 class Solution(NamedTuple):
@@ -40,11 +36,30 @@ class Learned(NamedTuple):
     """The shared state."""
 
     noise_factor: float
+    model_error: float  # as in `Images`, with that of rounding
+    precision: float  # the mean diagonal of FᴴF, over the stated noise variances
+    is_level_hidden: bool  # as in `Rule`
+    most_misfit: float  # that of the start, or as much as noise explains
+    misfit: float = 0.0
     used: float = 0.0  # the share of the measurements that the fit uses up
     # The frame of vectors that share their variances. A series learns its own in each window.
-    weights: Array = ABSENT  # (band, image or 1, pixel)
-    normal: Array = ABSENT
+    weights: tuple[Array, ...] = ()  # (band, image or 1, pixel) for each scale
+    normals: tuple[Array, ...] = ()
     misses: Misses | None = None
+
+    @property
+    def error_factor(self) -> float:
+        """All that parts the data from F x, over their stated noise variance."""
+        return self.noise_factor + self.model_error
+
+    def doubts(self) -> tuple[str, ...]:
+        if self.misfit <= self.most_misfit:
+            return ()
+        return (
+            "the result fits the data worse than the first guess did, and worse than noise "
+            "explains: check the forward operator and any noise level that was given, or for a "
+            "scan its trajectory and any --maps",
+        )
 
 
 class WhiteNoise(NamedTuple):
@@ -79,11 +94,11 @@ class Window:
         grams = map(asarray, local.grams) if window is self else map(window.likelihood.gram, points)
         return window, Solution(x, last_x, draw, tuple(grams), local.parameters)
 
-    def white_noise(self, frame: Frame, on_data: White, on_rows: White) -> WhiteNoise:
+    def white_noise(self, frame: Pyramid, on_data: White, on_rows: White) -> WhiteNoise:
         rows = tuple(self.backend.asarray(on_rows(weights.shape)) for weights in frame.weights)
         return WhiteNoise(self.likelihood.noise(on_data), rows)
 
-    def signs(self, frame: Frame, number: int) -> WhiteNoise:
+    def signs(self, frame: Pyramid, number: int) -> WhiteNoise:
         """Random signs that depend on the window and this `number` alone. The probe's is 0."""
         if number == 0 and self.probe:
             return self.probe
@@ -94,14 +109,11 @@ class Window:
 
 
 class Equations:
-    """The Gaussian of x, whose precision is A = FᴴF/σ² + gain · Rᵀ diag(weights) R.
+    """The Gaussian of x, whose precision is A = FᴴF/σ² + Rᵀ diag(weights) R."""
 
-    `system` holds A over the gain, so that the weights, which are many, need not be scaled.
-    """
-
-    def __init__(self, likelihood: Likelihood, frame: Frame, noise_factor: float, gain: float = 1):
-        of_data = 1 / (noise_factor * gain)
-        self.frame, self.gain, self.of_data = frame, gain, of_data
+    def __init__(self, likelihood: Likelihood, frame: Pyramid, noise_factor: float):
+        of_data = 1 / noise_factor
+        self.frame, self.of_data = frame, of_data
 
         # A reference to `self` would make a cycle, and keep every round's weights in memory.
         def matrix(x: Array) -> Array:
@@ -118,4 +130,4 @@ class Equations:
     def for_deviation(self, white: WhiteNoise) -> Array:
         """The right-hand side that gives a draw of x − mean (Papandreou and Yuille, 2010)."""
         of_prior = self.frame.noise(white.rows).reshape(white.back.shape)
-        return (self.of_data**0.5 * white.back + of_prior) / self.gain**0.5
+        return self.of_data**0.5 * white.back + of_prior

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, Scalar, add, along_axis, change, dot, namespace
+from mmvdist.arrays import Array, Scalar, add, along_axis, dot, namespace, ratio
 from mmvdist.backends import threads
 from mmvdist.backends.blas import one_thread
 from mmvdist.checks.sparsity import noise_doubts
@@ -28,31 +28,43 @@ from mmvdist.noise.level import EXACT
 from mmvdist.outputs import signal_result
 from mmvdist.parameters import as_shape
 from mmvdist.precision import precision
-from mmvdist.priors.image import framelet
 from mmvdist.priors.image.framelet import BANDS, SHARES
 from mmvdist.priors.image.prior import ImagePrior
+from mmvdist.priors.image.pyramid import scales
+from mmvdist.priors.image.rule import SMOOTHING, Rule, trained
 from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.images import Images, Pace
 from mmvdist.reductions import ABSENT, Max, Same, Sum
 from mmvdist.uncertainty.spread import Spread
 
-GAIN = (
-    1.5  # multiplies the precisions in the rounds, which favours sparser images, as in `Evidence`
-)
-EASING = 0.87  # multiplies the gain from a pace's `easing_round` on
 MOMENTUM_ROUNDS = 25  # later, momentum can keep an oscillation going
-# The least variance, over a stated noise variance. With none stated, it is `QUIETEST`.
-FLOOR, QUIETEST = 1e-6, 1e-9
+NOISE_SIZES = 8.0  # the change of an image is measured against at least so many times its noise
+# In working units. FᴴF x has a rounding error also where F sees nothing, and the prior alone holds
+# x against it. So the noise variance counts as at least this many machine epsilons, or `QUIETEST`.
+ROUNDING, QUIETEST = 4.0, 1e-9
+FLOOR = 1e-6  # the least variance of the prior, over that of the noise
+MOST_MISFIT = 2.0  # noise explains a misfit of so many times the first, upper guess at its variance
 # At first each vector's artefacts hide what a series has in common. So its covariance gets at least
-# this weight, which fades by the same factor in each round.
-FIRST_TRUST = 0.8
+# this share, which fades by the same factor in each round.
+FIRST_SHARE = 0.8
 DRAW_ACCURACY = Accuracy(1e-2, 300)  # of the draws behind the error bars
 
 
+class Start(NamedTuple):
+    """What the vectors tell before the first round. The last three are as in `Learned`."""
+
+    misfit: Sum[float]
+    noise_bound: Sum[float]  # as `Images.start` gives it
+    model_error: Sum[float]
+    precision: Sum[float]
+    is_level_hidden: Max[bool]
+
+
 class Statistics(NamedTuple):
-    moments: Moments  # at the start, its misfit is any upper estimate of the noise
-    sums: Sums | None  # for the frame
+    moments: Moments
+    sums: tuple[Sums, ...] | None  # for the frame of each scale
     needs_x: Max[bool]  # as in `Images`
+    start: Start = ABSENT
 
 
 class Theta(NamedTuple):
@@ -63,7 +75,7 @@ class Theta(NamedTuple):
 class ImageEvidence(Rounds, kind="ImageEvidence"):
     """What `solve` runs for `prior`, at the `pace` that suits the problem."""
 
-    Local, Shared, state_version = Solution, Learned, 3
+    Local, Shared, state_version = Solution, Learned, 4
     _ignores_offsets = True
 
     prior: ImagePrior
@@ -81,18 +93,31 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         return problem.as_images(shape, is_series), cls(prior, problem.paces[is_series])
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
-        # In working units the data have a mean square of 1.
-        by_noise = self.pace.share_of_noise * math.sqrt(info.noise_variance or 0)
-        tolerance = min(max(self.pace.tolerance, by_noise), 3 * self.pace.tolerance)
-        fit = info.stage(self, tolerance, 100)._replace(least_rounds=self.pace.least_rounds)
-        folds = fold_stages(info, fit._replace(tolerance=tolerance)) if info.options.std else []
+        fit = info.stage(self, self.pace.tolerance, 100)
+        folds = (
+            fold_stages(info, fit._replace(tolerance=self.pace.tolerance))
+            if info.options.std
+            else []
+        )
         return [fit, *folds]
 
     def sharing(self, info: ProblemInfo) -> SharedVariances | LocalCovariance:
-        floor = FLOOR * info.noise_variance if info.noise_variance else QUIETEST
         if self.prior._couples(info.vectors):
-            return LocalCovariance(info.shape, floor)
-        return SharedVariances(info.shape, info.vectors, floor)
+            return LocalCovariance(info.shape)
+        return SharedVariances(scales(info.shape, self.pace.scales), info.vectors)
+
+    def rule(self, info: ProblemInfo, shared: Learned, is_first: bool = False) -> Rule:
+        """Until there is a draw, the noise stands in for the posterior variance."""
+        floor = (info.noise_variance or 1.0) * shared.error_factor * (1.0 if is_first else FLOOR)
+        pace, noise = self.pace, shared.error_factor / shared.precision
+        return Rule(
+            trained()[: pace.scales],
+            noise,
+            floor,
+            pace.gain,
+            pace.trust,
+            bool(shared.is_level_hidden),
+        )
 
     def prepare(self, info: ProblemInfo, group: Images) -> Window:
         return Window(group)
@@ -103,26 +128,41 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         x = window.backend.asarray(x)
         gram, zeros = window.likelihood.gram(x), namespace(x).zeros_like(x)
         first = Solution(x, x, zeros, (gram, gram, zeros), window.images.parameters)
-        sums = self.sharing(info).sums(window, first, None)
-        return first, Statistics(Moments(misfit=noise_bound or ABSENT), sums, window.images.needs_x)
+        sums = self.sharing(info).sums(window, first, ())
+        start = Start(
+            misfit=window.likelihood.misfit(x, gram),
+            noise_bound=noise_bound or 0.0,
+            model_error=len(x) * window.images.model_error,
+            precision=len(x) * float(window.likelihood.diagonal.mean()),
+            is_level_hidden=window.likelihood.hides_constants(),
+        )
+        return first, Statistics(Moments(), sums, window.images.needs_x, start)
 
     def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Learned:
-        bound = float(statistics.moments.misfit or 0) / info.group_vectors
-        factor = 1.0 if info.noise.is_stated else max(bound, QUIETEST)
-        # Until there is a draw, the noise stands in for the posterior variance.
-        first_variance = info.noise_variance or factor
-        return self.sharing(info).learned(Learned(factor), statistics.sums, first_variance)
+        bound = statistics.start.noise_bound / info.group_vectors
+        return self.first(info, 1.0 if info.noise.is_stated else max(bound, QUIETEST), statistics)
+
+    def first(self, info: ProblemInfo, noise_factor: float, statistics: Statistics) -> Learned:
+        """The shared state of the first round."""
+        start, rounding = (
+            statistics.start,
+            max(ROUNDING * float(np.finfo(info.dtype).eps), QUIETEST),
+        )
+        error = start.model_error / info.vectors + rounding / (info.noise_variance or 1.0)
+        most_misfit = max(start.misfit, MOST_MISFIT * (noise_factor + error) * info.measurements)
+        shared = Learned(
+            noise_factor, error, start.precision / info.vectors, start.is_level_hidden, most_misfit
+        )
+        rule = self.rule(info, shared, is_first=True)
+        return self.sharing(info).learned(shared, statistics.sums, rule)
 
     @one_thread()
     def local_step(self, info: ProblemInfo, window: Window, local: State, shared: State) -> Reply:
         window, local = window.resumed(local)
         sharing, pace, likelihood = self.sharing(info), self.pace, window.likelihood
-        first_variance = 0.0 if info.round else (info.noise_variance or shared.noise_factor)
-        frame = sharing.frame(
-            window, local, shared, first_variance, FIRST_TRUST ** (info.round + 1)
-        )
-        gain = GAIN * (EASING if info.round >= pace.easing_round else 1)
-        equations = Equations(likelihood, frame, shared.noise_factor, gain)
+        rule = self.rule(info, shared, is_first=info.round == 0)
+        frame = sharing.frame(window, local, shared, rule, FIRST_SHARE ** (info.round + 1))
+        equations = Equations(likelihood, frame, shared.error_factor)
 
         def solve(is_mean: bool) -> tuple[Array, Array, Array]:
             """The solution, its residual, and FᴴF of it."""
@@ -142,35 +182,35 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         (x, residual, of_x), (draw, _, of_draw) = side_by_side(solve, (True, False))
         moments = Moments(
             misfit=likelihood.misfit(x, of_x),
-            change=change(x[None], local.x[None]),
+            change=_change(x, local.x, rule.noise),
             residual=residual,
             fit=dot(draw, of_draw),
         )
         local = Solution(x, local.x, draw, (of_x, local.grams[0], of_draw), window.images.learn(x))
-        sums = sharing.sums(window, local, shared.normal)
+        sums = sharing.sums(window, local, shared.normals)
         return local, Statistics(moments, sums, window.images.needs_x)
 
     @one_thread()
     def global_step(
         self, info: ProblemInfo, shared: State, statistics: State
     ) -> tuple[State, Round]:
-        moments, last = statistics.moments, shared.noise_factor
-        used, noise_rounds = moments.used(last), self.pace.noise_rounds
+        moments = statistics.moments
+        used = moments.used(shared.error_factor)
         unused = max(info.measurements - used, 1.0)  # the probe's estimate may even be negative
-        factor = info.noise.learn(last, moments.misfit, unused)
-        is_plunging = info.round >= noise_rounds.stop and factor <= last / 2  # as for exact data
-        if info.round not in noise_rounds and not is_plunging:
-            factor = last
-        shared = Learned(max(factor, QUIETEST), used / info.measurements)
+        shared = shared._replace(
+            noise_factor=info.noise.learn(shared.noise_factor, moments.misfit, unused),
+            misfit=moments.misfit,
+            used=used / info.measurements,
+        )
         record = Round(moments.change, residual=moments.residual, final=not statistics.needs_x)
-        return self.sharing(info).learned(shared, statistics.sums, 0.0), record
+        return self.sharing(info).learned(shared, statistics.sums, self.rule(info, shared)), record
 
     def posterior(
         self, info: ProblemInfo, window: Window, local: Solution, shared: Learned
     ) -> Equations:
-        """The Gaussian behind the error bars. It has the variances as learned, with no gain."""
-        frame = self.sharing(info).frame(window, local, shared)
-        return Equations(window.likelihood, frame, shared.noise_factor)
+        """The Gaussian behind the error bars."""
+        frame = self.sharing(info).frame(window, local, shared, self.rule(info, shared))
+        return Equations(window.likelihood, frame, shared.error_factor)
 
     def deviation(self, window: Window, posterior: Equations, number: int) -> tuple[Array, Scalar]:
         """A draw of x − mean from other signs than the probe's, and its relative residual."""
@@ -178,8 +218,8 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         return conjugate_gradients(posterior.system, right, None, DRAW_ACCURACY)
 
     def widening(self, shared: Learned) -> NDArray | None:
-        """The factor on the draws in each ring. They are never narrower than with the gain."""
-        return None if shared.misses is None else shared.misses.widening(least=GAIN**-0.5)
+        """The factor on the draws in each ring."""
+        return None if shared.misses is None else shared.misses.widening(least=1.0)
 
     @one_thread()
     def local_result(
@@ -195,9 +235,15 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
 
         signal = images.signal(local.x)
         result = signal_result(info, images, signal, shared.noise_factor, Spread(draw))
-        weights = np.asarray(self.sharing(info).own_frame(window, local, shared).own_weights)
-        variances = add((1 / own).reshape(BANDS, -1, *info.shape).sum(1) for own in weights)
-        theta = info.as_variance(variances * along_axis(SHARES / GAIN, 0, 1 + len(info.shape)))
+        rule = self.rule(info, shared)
+        weights = np.asarray(self.sharing(info).own_frame(window, local, shared, rule).own_weights)
+        variances = add(ratio(1, own).reshape(BANDS, -1, *info.shape).sum(1) for own in weights)
+        variances *= along_axis(SHARES, 0, 1 + len(info.shape))
+        # The prior gives the local mean no variance. Its square stands in the place of one.
+        x = window.backend.asarray(local.x).reshape(-1, math.prod(info.shape))
+        means = np.asarray(window.backend.blur(x, info.shape[-1], (1,)))
+        variances[0] = (means**2 + rule.floor).sum(0).reshape(info.shape)
+        theta = info.as_variance(variances)
         dims, values, _ = images.outputs.on_grid(info, ("theta_band",), theta)
         return result._replace(statistics=Theta(np.asarray(values), dims))
 
@@ -208,14 +254,20 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         is_judged = is_noisy and not info.noise.is_stated and not is_series
         return Result(
             warnings=shared.misses.warnings(info.shape) if shared.misses else (),
-            doubts=noise_doubts(shared.used) if is_judged else (),
+            doubts=(*shared.doubts(), *(noise_doubts(shared.used) if is_judged else ())),
         ).adding(
             method="Evidence",
             prior=self.prior._kind,
-            smoothing=framelet.SMOOTHING,
-            gain=GAIN,
+            smoothing=SMOOTHING,
+            gain=self.pace.gain,
             noise_variance=info.noise_level(shared.noise_factor),
             group_covariance="learn" if is_series else None,
             theta=Output(theta.dims, values),
             theta_image=Output(theta.dims[1:], values[1:].sum(0)),
         )
+
+
+def _change(x: Array, last: Array, noise: Scalar) -> float:
+    """The move from `last` to x, over their size. An image that noise drowns need not settle."""
+    size = max(dot(x, x), dot(last, last), NOISE_SIZES**2 * noise * x.size)
+    return math.sqrt(dot(x - last, x - last) / size)

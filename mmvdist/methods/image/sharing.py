@@ -6,20 +6,24 @@ frame from sums. A window of a series lies on one worker, and learns its own fra
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mmvdist import backends
-from mmvdist.arrays import Array, Shape, add
+from mmvdist.arrays import Array, Shape, namespace
 from mmvdist.methods.image.equations import Learned, Solution, Window
 from mmvdist.priors.image import framelet, series
 from mmvdist.priors.image.framelet import BANDS, Edges, ImageFrame
-from mmvdist.priors.image.series import SeriesFrame
+from mmvdist.priors.image.pyramid import Pyramid, at_each_scale
+from mmvdist.priors.image.rule import Rule
 from mmvdist.reductions import Sum
 
 
 class Sums(NamedTuple):
+    """Those of one scale."""
+
     gradients: Sum[Array]  # as `gradient_products` gives them
     energy: Sum[Array]  # the squares of the mean's coefficients, (band, image or 1, pixel)
     variance: Sum[Array]  # those of the draw's
@@ -29,40 +33,59 @@ class Sums(NamedTuple):
 class SharedVariances:
     """One frame for all `vectors`, or for a single image."""
 
-    shape: Shape
+    shapes: list[Shape]  # the grid of each scale
     vectors: int
-    floor: float  # the least variance of a pixel
 
-    def sums(self, window: Window, local: Solution, normal: Array | None) -> Sums:
-        """On a worker: what the driver needs, in the frame that has any last `normal`."""
-        width, pixels = self.shape[-1], math.prod(self.shape)
-        gradients = framelet.gradient_products(local.x.reshape(-1, pixels), width)
-        normal = Edges.of(gradients, width).normal if normal is None else normal
+    def sums(self, window: Window, local: Solution, normals: tuple[Array, ...]) -> tuple[Sums, ...]:
+        """On a worker: what the driver needs, in the frames that have any last `normals`."""
 
-        def squares(x: Array) -> Array:
-            bands = framelet.analyse(x.reshape(-1, pixels), window.backend.asarray(normal), width)
-            total = add((bands**2).reshape(BANDS, len(x), -1, pixels).swapaxes(0, 1))
-            return total if window.images.holds_phase else total.mean(1, keepdims=True)
+        def of_scale(shape: Shape, mean: Array, draw: Array, normal: Array | None) -> Sums:
+            width, pixels = shape[-1], math.prod(shape)
+            gradients = framelet.gradient_products(mean.reshape(-1, pixels), width)
+            normal = Edges.of(gradients, width).normal if normal is None else normal
 
-        return Sums(gradients, squares(local.x), squares(local.draw))
+            def squares(x: Array) -> Array:
+                bands = framelet.analyse(
+                    x.reshape(-1, pixels), window.backend.asarray(normal), width
+                )
+                bands = bands.reshape(BANDS, len(x), -1, pixels)
+                total = namespace(x).einsum("bvip,bvip->bip", bands, bands)
+                return total if window.images.holds_phase else total.mean(1, keepdims=True)
 
-    def learned(self, shared: Learned, sums: Sums, first_variance: float) -> Learned:
-        """On the driver: `shared` with the next frame. `first_variance` stands in for a draw."""
-        gradients, energy, variance = map(backends.default().asarray, sums)
-        edges = Edges.of(gradients, self.shape[-1])
-        floor = self.floor + first_variance * self.vectors
-        weights = edges.weights(energy, variance, floor, self.vectors)
-        return shared._replace(weights=weights, normal=edges.normal)
+            return Sums(gradients, squares(mean), squares(draw))
 
-    def frame(self, window: Window, local: Solution, shared: Learned, *_: float) -> ImageFrame:
-        vectors, parts, stack, pixels = local.x.shape
-        weights = np.broadcast_to(shared.weights, (vectors, BANDS, parts * stack, pixels))
-        normals = np.broadcast_to(shared.normal, (vectors, 2, pixels))
-        return ImageFrame(self.shape, *map(window.backend.asarray, (normals, weights)))
+        shapes = self.shapes
+        means, draws = (at_each_scale(x, shapes) for x in (local.x, local.draw))
+        return tuple(map(of_scale, shapes, means, draws, normals or [None] * len(shapes)))
 
-    def own_frame(self, window: Window, local: Solution, shared: Learned) -> ImageFrame:
-        """That of each image by itself, whose variances the result shows."""
-        return self.frame(window, local, shared)
+    def learned(self, shared: Learned, sums: tuple[Sums, ...], rule: Rule) -> Learned:
+        """On the driver: `shared` with the next frame."""
+        weights, normals = [], []
+        for shape, own in zip(self.shapes, sums, strict=True):
+            gradients, energy, variance = map(backends.default().asarray, own)
+            edges = Edges.of(gradients, shape[-1])
+            if self.vectors > 1:
+                energy, variance = energy / self.vectors, variance / self.vectors
+            parts = min(energy.shape[1], 2)  # only where F holds the phase are they apart
+            vanishes = rule.vanishing(parts, energy.shape[1] // parts).reshape(-1, 1)
+            weights.append(rule.weights(edges, energy, variance, vanishes))
+            normals.append(edges.normal)
+            rule = rule.coarser()
+        return shared._replace(weights=tuple(weights), normals=tuple(normals))
+
+    def frame(self, window: Window, local: Solution, shared: Learned, *_: object) -> Pyramid:
+        vectors, parts, stack, _pixels = local.x.shape
+
+        def of_scale(shape: Shape, weights: Array, normal: Array) -> ImageFrame:
+            weights = np.broadcast_to(weights, (vectors, BANDS, parts * stack, math.prod(shape)))
+            normals = np.broadcast_to(normal, (vectors, *normal.shape))
+            return ImageFrame(shape, *map(window.backend.asarray, (normals, weights)))
+
+        return Pyramid(list(map(of_scale, self.shapes, shared.weights, shared.normals)))
+
+    def own_frame(self, window: Window, local: Solution, shared: Learned, rule: Rule) -> ImageFrame:
+        """The finest scale of each image by itself, whose variances the result shows."""
+        return self.frame(window, local, shared).frames[0]
 
 
 @dataclass(frozen=True)
@@ -70,27 +93,21 @@ class LocalCovariance:
     """A frame for each window of a series. It has the methods of `SharedVariances`."""
 
     shape: Shape
-    floor: float
 
-    def sums(self, window: Window, local: Solution, normal: Array | None) -> None:
+    def sums(self, window: Window, local: Solution, normals: tuple[Array, ...]) -> None:
         return None
 
-    def learned(self, shared: Learned, sums: Sums, first_variance: float) -> Learned:
+    def learned(self, shared: Learned, sums: None, rule: Rule) -> Learned:
         return shared
 
     def frame(
-        self,
-        window: Window,
-        local: Solution,
-        _: Learned,
-        first_variance: float = 0,
-        trust: float = 0,
-    ) -> SeriesFrame:
-        """The components have at least the weight `trust`."""
+        self, window: Window, local: Solution, _: Learned, rule: Rule, share: float = 0
+    ) -> Pyramid:
+        """The components have at least that `share` of the precision."""
         x, draw = map(window.backend.asarray, (local.x, local.draw))
-        trust = max(trust, series.LEAST_TRUST)
-        return series.learn(x, draw, self.shape, self.floor + first_variance, trust)
+        learn = partial(series.learn, least_share=max(share, series.LEAST_SHARE))
+        return Pyramid.learned(learn, x, draw, self.shape, rule)
 
-    def own_frame(self, window: Window, local: Solution, shared: Learned) -> ImageFrame:
+    def own_frame(self, window: Window, local: Solution, shared: Learned, rule: Rule) -> ImageFrame:
         x, draw = map(window.backend.asarray, (local.x, local.draw))
-        return series.own_frame(x, draw, self.shape, self.floor)[0]
+        return series.own_frame(x, draw, self.shape, rule)[0]

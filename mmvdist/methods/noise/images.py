@@ -11,7 +11,6 @@ from mmvdist.methods.image.evidence import ImageEvidence
 from mmvdist.methods.noise.fitting import first_noise, with_falling_noise
 from mmvdist.methods.noise.judging import Fit, Measurements, NoiseSums, judge
 from mmvdist.noise.model import NoiseModel
-from mmvdist.problem.images import Pace
 from mmvdist.problem.operator_images import OperatorImages
 
 
@@ -40,9 +39,8 @@ class ImageNoiseFit(Rounds):
 
     @property
     def _rounds(self) -> ImageEvidence:
-        """They learn the noise level in every round, and have no momentum."""
-        pace = self.method.pace
-        return replace(self.method, pace=Pace(pace.steps, pace.reduction, 0.0, pace.tolerance))
+        """They have no momentum, since the weights of the data change."""
+        return replace(self.method, pace=self.method.pace._replace(momentum=0.0))
 
     def init_local(
         self, info: ProblemInfo, images: OperatorImages, local: State, shared: State
@@ -53,9 +51,7 @@ class ImageNoiseFit(Rounds):
         return ImageLocal(fit, Measurements.all_sound(group)), statistics
 
     def init_global(self, info: ProblemInfo, shared: State, first: State) -> ImageShared:
-        level = first_noise(info)
-        variance = level * (info.noise_variance or 1.0)
-        return ImageShared(self._rounds.sharing(info).learned(Learned(level), first.sums, variance))
+        return ImageShared(self._rounds.first(info, first_noise(info), first))
 
     def local_step(
         self, info: ProblemInfo, images: OperatorImages, local: ImageLocal, shared: ImageShared

@@ -29,6 +29,7 @@ class Calibration:
     unmixing: NDArray  # (coil, virtual)
     noise: float  # an upper guess at the variance of one real component in a virtual coil
     maps: NDArray | None  # (set, virtual, *shape), of unit norm; None if they cannot be found
+    shortfall: float  # as `espirit` gives it, and 0 for maps from elsewhere
     centre: Centre  # of the first frame, in virtual coils and over `unit`
     unit: float  # the largest magnitude of a sample
     drift: float | None  # if that centre had gaps: `nlinv.Completed.drift`
@@ -101,9 +102,13 @@ def calibrate(
         if at_centre > noise.FILTERED * bound:
             level = bound = at_centre
 
-    maps = _find_maps(first, centres, mixing, level, sets, drift) if has_maps else None
+    maps, shortfall = (
+        _find_maps(first, centres, mixing, level, sets, drift) if has_maps else (None, 0.0)
+    )
     variance = bound * unit**2 / 2
-    return Calibration(mixing, unmixing, variance, maps, centres[0], unit, drift, scanned)
+    return Calibration(
+        mixing, unmixing, variance, maps, shortfall, centres[0], unit, drift, scanned
+    )
 
 
 def _find_maps(
@@ -113,12 +118,12 @@ def _find_maps(
     level: float,
     sets: int | None,
     drift: float | None,
-) -> NDArray:
-    """The virtual coils' maps, from the user's or from `centres` whose noise has this `level`."""
+) -> tuple[NDArray, float]:
+    """As `espirit`, from the user's maps or from `centres` whose noise has this `level`."""
     if scan.maps is not None:
-        return in_other_coils(scan.maps, mixing)
+        return in_other_coils(scan.maps, mixing), 0.0
     if len(mixing) == 1:
-        return np.ones((1, 1, *scan.shape), np.complex64)
+        return np.ones((1, 1, *scan.shape), np.complex64), 0.0
     boxes = [centre.values for centre in centres]
     if scan.trajectory is not None:
         # Off the grid nothing folds over, and the centre is only as good as its gridding.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from mmvdist.arrays import squared
+from mmvdist.arrays import ratio, squared
 from mmvdist.mri.grid import along_each, blurred_images, waves
 
 COARSE = {2: 48, 3: 20}  # points along an axis of the coarse grid, by the number of axes
@@ -28,11 +28,14 @@ def espirit(
     noise: float,
     sets: int | None,
     threshold: float,
-) -> NDArray:
+) -> tuple[NDArray, float]:
     """Maps (set, coil, *shape) of unit norm and any phase, from whitened `centres` (coil, ...).
 
     A second set is added where the object folds over the field of view, or if `sets` is 2.
     `noise` is E|n|² of one sample. Singular values below `threshold` of the largest are dropped.
+
+    An exact map has the eigenvalue 1. The second result is the first set's mean shortfall from
+    that, weighted by the image's power. It measures the maps' relative squared error.
     """
     coarse = [min(n, COARSE[len(shape)]) for n in shape]
     images = np.stack([blurred_images(centre, coarse) for centre in centres])
@@ -57,7 +60,7 @@ def espirit(
     maps = np.ascontiguousarray(maps)
     maps *= squared(maps).sum(1, keepdims=True) ** -0.5
     maps[1:] *= second > SECOND_MAP_CROP
-    return maps
+    return maps, max(float(ratio(np.sum(power * (1 - values[..., -1])), power.sum())), 0.0)
 
 
 def kernel_for(centres: Sequence[NDArray]) -> list[int]:

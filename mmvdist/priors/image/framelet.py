@@ -18,9 +18,6 @@ from mmvdist.arrays import Array, LinearMap, Shape, namespace, ratio
 BANDS = 9
 # Each band's share of the energy of white noise. They add up to 1.
 SHARES = (np.kron(backends.TAPS, backends.TAPS) ** 2).sum(1).astype(np.float32)
-SMOOTHING = 2  # how many times a coefficient's energy is pooled with its neighbours along the edge
-# A real and an imaginary part each take a little of the other's variance, as no phase is exact.
-PART_MIXING = np.array([[0.95, 0.05], [0.05, 0.95]], np.float32)
 ISOTROPY_GUARD = 1e-10  # keeps the normal defined where the image has no direction
 
 
@@ -80,26 +77,6 @@ class Edges(NamedTuple):
         normal = xp.stack([cos, sin]) / xp.sqrt(large**2 + twice**2)
         return cls(normal, along / (2 * along.sum(0) - 1), width)
 
-    def weights(self, energy: Array, variance: Array, floor: float, vectors: int = 1) -> Array:
-        """The precision of each coefficient: its band's share of the unknowns, over θ.
-
-        θ is the `energy` of the mean, pooled along the edge, and the posterior `variance`, pooled.
-        Both are (band, image, pixel), and summed over the `vectors`. If there are several images,
-        their first half are real parts. `floor` is added to the variance of a pixel.
-        """
-        backend = backends.of(energy)
-
-        def of_band(energy: Array, variance: Array, share: Array) -> Array:
-            theta = backend.blur_along(energy, self.width, self.neighbours, SMOOTHING)
-            # One probe gives a noisy variance, but the true one is smooth.
-            theta += backend.blur(variance, self.width, (1, 2, 2))
-            if len(theta) > 1:
-                theta = (PART_MIXING @ theta.reshape(2, -1)).reshape(theta.shape)
-            theta += floor * share
-            return vectors * share / theta
-
-        return backend.each(of_band, energy, variance, SHARES)
-
 
 @dataclass(frozen=True)
 class ImageFrame:
@@ -155,15 +132,17 @@ class ImageFrame:
 
         return backend.each(of_vector, white[0], self.own_weights, self.normals, self.phases)
 
-    def diagonal(self) -> Array:
-        """Roughly that of `gram`, as (vector, image, pixel)."""
+    def diagonals(self) -> tuple[Array, ...]:
+        """Roughly those of `gram`'s terms, as (vector, image, pixel)."""
         backend = backends.of(self.own_weights)
-        return backend.each(lambda weights: diagonal(weights, self.shape[-1]), self.own_weights)
+        return (backend.each(lambda own: diagonal(own, self.shape[-1]), self.own_weights),)
 
-    def preconditioner(self, data_diagonal: Array, data_spectra: Array) -> LinearMap:
+    def preconditioner(
+        self, diagonals: tuple[Array, ...], data_diagonal: Array, data_spectra: Array
+    ) -> LinearMap:
         """Jacobi's scaling, around the circulant that the scaled matrix averages to."""
         xp, count = namespace(data_diagonal), len(data_diagonal)
-        inverse = ratio(1, data_diagonal + self.diagonal().reshape(data_diagonal.shape))
+        inverse = ratio(1, data_diagonal + diagonals[0].reshape(data_diagonal.shape))
         flat = inverse.reshape(count, -1, 1)
         bands = self.own_weights.reshape(count, BANDS, -1) @ flat / flat.shape[1]
         rows, columns = (_tap_powers(size).astype(flat.dtype) for size in self.shape[-2:])

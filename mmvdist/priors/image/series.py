@@ -15,16 +15,14 @@ The images of a stack are taken as one tall image here, so each has its own edge
 from dataclasses import dataclass, replace
 
 from mmvdist import backends
-from mmvdist.arrays import Array, LinearMap, Shape, dot, namespace, ratio
+from mmvdist.arrays import Array, LinearMap, Shape, namespace
 from mmvdist.priors.image import framelet
 from mmvdist.priors.image.components import Components, local_bases, tiling_of
 from mmvdist.priors.image.framelet import BANDS, SHARES, Edges, ImageFrame
+from mmvdist.priors.image.rule import Rule
 
-# The components' weight is the mean logarithm of the images' variances over theirs, within limits.
-LEAST_TRUST, MOST_TRUST = 0.1, 0.98
-# Bases that are fitted to unrelated images show an advantage too, of about the first of these over
-# the whole image. There only a share of the local advantage counts, and from the second on all.
-BY_CHANCE, BEYOND_DOUBT, LEAST_SHARE = 0.25, 0.6, 0.3
+# The components' share is so many times the mean logarithm of the images' variances over theirs.
+SLOPE, LEAST_SHARE, MOST_SHARE = 2.0, 0.1, 0.9
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,10 @@ class SeriesFrame:
     components: Components
     mixed_weights: Array
     mixed_diagonal: Array  # (vector · part, pixel): of the components' term, in their own bases
+
+    @property
+    def shape(self) -> Shape:
+        return self.own.shape
 
     @property
     def weights(self) -> tuple[Array, ...]:
@@ -57,19 +59,25 @@ class SeriesFrame:
     def noise(self, white: tuple[Array, ...]) -> Array:
         return self.components.add_noise(white[1], self.mixed_weights, self.own.noise(white))
 
-    def preconditioner(self, data_diagonal: Array, data_spectra: Array) -> LinearMap:
+    def diagonals(self) -> tuple[Array, ...]:
+        return *self.own.diagonals(), self.mixed_diagonal
+
+    def preconditioner(
+        self, diagonals: tuple[Array, ...], data_diagonal: Array, data_spectra: Array
+    ) -> LinearMap:
         """Jacobi's in the local components, whose variances differ widely."""
-        shape = self.mixed_diagonal.shape
-        of_images = data_diagonal.reshape(shape) + self.own.diagonal().reshape(shape)
-        return self.components.preconditioner(of_images, self.mixed_diagonal)
+        own, mixed = diagonals
+        of_images = data_diagonal.reshape(mixed.shape) + own.reshape(mixed.shape)
+        return self.components.preconditioner(of_images, mixed)
 
 
-def own_frame(x: Array, draw: Array, shape: Shape, floor: float) -> tuple[ImageFrame, Array]:
+def own_frame(x: Array, draw: Array, shape: Shape, rule: Rule) -> tuple[ImageFrame, Array]:
     """The prior of each image by itself, and the sum of the images' gradient products.
 
-    It suits the mean `x` and a `draw` of the deviation from it. `floor` is the least variance.
+    It suits the mean `x` and a `draw` of the deviation from it.
     """
     xp, backend, width = namespace(x), backends.of(x), shape[-1]
+    vanishes = rule.vanishing(*x.shape[1:3])[0].repeat(x.shape[3], 1)
     x, draw = (each.reshape(*x.shape[:2], -1) for each in (x, draw))
 
     def smooth_phase(image: Array) -> Array:
@@ -85,17 +93,18 @@ def own_frame(x: Array, draw: Array, shape: Shape, floor: float) -> tuple[ImageF
         gradients = framelet.gradient_products(images[0], width)
         edges = Edges.of(gradients, width)
         energy, variance = (framelet.analyse(image, edges.normal, width) ** 2 for image in images)
-        return edges.normal, edges.weights(energy, variance, floor), gradients
+        return edges.normal, rule.weights(edges, energy, variance, vanishes), gradients
 
     phases = backend.each(smooth_phase, x) if x.shape[1] == 2 else None
     normals, weights, gradients = backend.each(of_vector, x, draw, phases)
     return ImageFrame(shape, normals, weights, phases), gradients.sum(0)
 
 
-def learn(x: Array, draw: Array, shape: Shape, floor: float, least_trust: float) -> SeriesFrame:
-    """The whole prior, in which the components have at least the weight `least_trust`."""
+def learn(x: Array, draw: Array, shape: Shape, rule: Rule, least_share: float) -> SeriesFrame:
+    """The whole prior, in which the components have at least the share `least_share`."""
     xp, backend, (vectors, parts), width = namespace(x), backends.of(x), x.shape[:2], shape[-1]
-    own, gradients = own_frame(x, draw, shape, floor)
+    vanishes = rule.vanishing(parts, x.shape[2], vectors).repeat(x.shape[3], 2)
+    own, gradients = own_frame(x, draw, shape, rule)
     edges, tiling = Edges.of(gradients, width), tiling_of(gradients.shape[1], width)
     x, draw = (each.reshape(vectors * parts, -1) for each in (x, draw))
     normals = backend.asarray(tiling.on_blocks(edges.normal))
@@ -105,10 +114,12 @@ def learn(x: Array, draw: Array, shape: Shape, floor: float, least_trust: float)
         bands = components.coefficients(images, axis=2)
         return bands.reshape(BANDS, vectors, parts, *tiling.inner.shape).swapaxes(0, 1)
 
-    def of_component(mean: Array, deviation: Array, rival: Array) -> tuple[Array, ...]:
+    def of_component(
+        mean: Array, deviation: Array, rival: Array, vanishes: Array
+    ) -> tuple[Array, ...]:
         energy, variance = (tiling.on_pixels(bands) ** 2 for bands in (mean, deviation))
-        weights = edges.weights(energy, variance, floor)
-        logs = xp.tensordot(SHARES, xp.log(weights / rival), 1)
+        weights = rule.weights(edges, energy, variance, vanishes)
+        logs = xp.tensordot(SHARES[1:], xp.log(weights[1:] / rival[1:]), 1)
         return (
             tiling.on_blocks(weights),
             framelet.diagonal(weights, width)[None, None],
@@ -116,17 +127,12 @@ def learn(x: Array, draw: Array, shape: Shape, floor: float, least_trust: float)
         )
 
     bands = by_component(x), by_component(draw)
-    mixed, diagonal, logs = backend.each(of_component, *bands, own.own_weights, axis=2)
-    advantage = backend.blur(logs.reshape(len(x), -1).mean(0, keepdims=True), width, (1, 2, 4, 8))[
-        0
-    ]
-    power = xp.einsum("ip,ip->p", x, x)
-    overall = ratio(dot(power, advantage), power.sum())
-    share = ((overall - BY_CHANCE) / (BEYOND_DOUBT - BY_CHANCE)).clip(LEAST_SHARE, 1)
-    trust = (advantage * share).clip(least_trust, MOST_TRUST)
+    mixed, diagonal, logs = backend.each(of_component, *bands, own.own_weights, vanishes, axis=2)
+    advantage = backend.blur(logs.reshape(len(x), -1).mean(0, keepdims=True), width, (1, 2, 4, 8))
+    share = (SLOPE * advantage[0]).clip(least_share, MOST_SHARE)
     # In place, since these are the largest arrays of a round.
     own_weights, mixed = own.own_weights, mixed.reshape(len(mixed), BANDS, len(x), -1)
-    own_weights *= 1 - trust
-    mixed *= (trust[tiling.inner] * tiling.is_inside)[:, None, None]
+    own_weights *= 1 - share
+    mixed *= (share[tiling.inner] * tiling.is_inside)[:, None, None]
     own = own.with_weights((own_weights,))
-    return SeriesFrame(own, components, mixed, diagonal.reshape(x.shape) * trust)
+    return SeriesFrame(own, components, mixed, diagonal.reshape(x.shape) * share)
