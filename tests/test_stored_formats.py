@@ -114,7 +114,10 @@ def test_a_problem_that_release_0_1_left_half_done_starts_again(stores, name):
     inputs = arrays(stores / "inputs.npz")
     with pytest.warns(mmv.RunWarning, match="checkpoint of mmvdist 0.1.0 .* started again"):
         found = RUNS[name](inputs, store=stores / f"{name}.unfinished.zarr", resume=True)
-    # What the release that wrote the checkpoint gave when it ran to the end. Chains may part ways.
+    # What the release that wrote the checkpoint gave when it ran to the end. Chains may part ways,
+    # and scans had another prior.
+    if name == "reconstruct":
+        inputs[name] = RUNS[name](inputs).values
     gap = np.linalg.norm(found - inputs[name]) / np.linalg.norm(inputs[name])
     assert gap < (0.05 if name == "sample" else 1e-3)
 
@@ -132,8 +135,8 @@ def test_a_batch_of_release_0_1_keeps_its_finished_problems(stores, name):
         found = runs.RUNS[name](inputs, store=store, resume=True)
     assert any("started again" in str(warning.message) for warning in seen)
     np.testing.assert_array_equal(found[0], inputs[name][0])
-    # The second problem started again. Release 0.1 selected no rows, so there `Evidence` differs.
-    expected = (runs.RUNS[name](inputs) if name == "evidence" else inputs[name])[1]
+    # The second problem started again. Release 0.1 selected no rows, and had another ImagePrior.
+    expected = (runs.RUNS[name](inputs) if name in ("evidence", "scan") else inputs[name])[1]
     assert np.linalg.norm(found[1] - expected) < 1e-2 * np.linalg.norm(expected)
     stored = xr.open_zarr(store, consolidated=False)
     assert stored.attrs["solved_by_version"] == ["0.1.0", mmv.__version__]
@@ -158,8 +161,11 @@ def test_a_run_of_release_0_2_resumes(sharded_stores, name, caplog):
     with caplog.at_level("INFO", "mmvdist"), restart if has_other_states else nullcontext():
         found = runs.LATER_RUNS[name](inputs, store=store, resume=True)
     assert ("resuming" in caplog.text) == (name != "series")  # that has no finished problem
-    # What that release gave when it ran to the end.
-    assert np.linalg.norm(found - inputs[name]) < 1e-2 * np.linalg.norm(inputs[name])
+    expected = inputs[name].copy()  # what that release gave when it ran to the end
+    if has_other_states:  # what started again has today's ImagePrior
+        finished = 1 if name == "scan" else 0
+        expected[finished:] = runs.LATER_RUNS[name](inputs)[finished:]
+    assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
 
 
 @pytest.mark.filterwarnings("ignore::mmvdist.ReliabilityWarning", "ignore:.*no rows were selected")

@@ -2,9 +2,9 @@
 
     python -m training.train_rule mmvdist/priors/image/rule.json
 
-It takes about a quarter of an hour on one core. A pool holds runs of all ages. Each step takes a few
-of them two rounds further, with the package's own frames and equations, and follows the gradient of
-their error. So the rule learns both the first rounds and the fixed point.
+It takes about a quarter of an hour on one core. A pool holds runs of all ages. Each step takes a
+few of them two rounds further, with the package's own frames and equations, and follows the
+gradient of their error. So the rule learns both the first rounds and the fixed point.
 """
 
 import argparse

@@ -97,8 +97,8 @@ def network(pairs: Sequence[tuple[Array, Scalar]], layers: Layers) -> Array:
     """The positive outputs (output, ...) of a small neural network, at each place by itself.
 
     Its inputs are the roots of a / (a + b), for each of the `pairs` of an a (input, ...) and a b.
-    That has the shape of a, or of one input, or is a number. Each layer has a matrix and a bias, and
-    all but the last are rectified.
+    That has the shape of a, or of one input, or is a number. Each layer has a matrix and a bias,
+    and all but the last are rectified.
     """
     inputs = jnp.sqrt(jnp.concatenate([a / (a + b) for a, b in pairs]) + LEAST_INPUT)
     values = inputs.reshape(len(inputs), -1)

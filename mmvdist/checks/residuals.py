@@ -33,6 +33,7 @@ class Residuals(NamedTuple):
     products: Sum[float]  # of neighbours along the last axis
     sizes: Sum[float]  # of the absolute values, scaled to match `squares` for unit Gaussian noise
     largest: Max[float]  # absolute value
+    noise: Max[float] = 0.0  # a variance that was learned, where the fit leaves far less of it
 
 
 class Checks:
@@ -76,7 +77,7 @@ def doubts(info: ProblemInfo, sums: Residuals | None) -> list[str]:
             "low, the forward operator is wrong, or the prior is too strong: check them, or leave "
             "out noise_variance"
         )
-    level = max(mean_square, given)
+    level = max(mean_square, given, sums.noise)
     if (correlation := sums.products / info.measurements / level) > max(MOST_CORRELATION, chance):
         found.append(
             f"neighbouring residuals have a correlation of {correlation:.2f}, so they hold signal "
@@ -84,7 +85,7 @@ def doubts(info: ProblemInfo, sums: Residuals | None) -> list[str]:
             "and the transform, or give noise_model='autoregressive' or noise_covariance"
         )
     # Outliers raise the mean size far less than the mean square.
-    deviation = max(sums.sizes / info.measurements, given)
+    deviation = max(sums.sizes / info.measurements, given, math.sqrt(sums.noise))
     largest, tails = sums.largest / deviation, math.sqrt(mean_square) / deviation
     if largest > OUTLIER or tails > max(HEAVY_TAILS, 1 + chance / 3):
         found.append(

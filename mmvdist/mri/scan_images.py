@@ -50,6 +50,7 @@ class ScanImages(Frames, Images):
     def __post_init__(self) -> None:
         samplings = self.model.samplings
         self.shape, self.holds_phase = samplings[0].shape, self.encoding.maps is not None
+        self.is_level_hidden = not self.holds_phase  # a scan without maps has gaps in its centre
         self.needs_x = not all(sampling.is_complete for sampling in samplings)
         self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
 

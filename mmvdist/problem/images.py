@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, LinearMap, Shape, namespace
+from mmvdist.arrays import Array, LinearMap, Shape
 from mmvdist.checks.residuals import Checks
 from mmvdist.messages import ProblemInfo
 from mmvdist.outputs import Outputs
@@ -16,7 +16,6 @@ from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import Misses
 
 White = Callable[[Shape], NDArray]  # gives random numbers of the variance 1
-HIDDEN = 1e-5  # an image is hidden if F passes this share of the power that it passes on average
 
 
 class Pace(NamedTuple):
@@ -40,11 +39,6 @@ class Likelihood(NamedTuple):
     spectra: Array  # (vector, ...): of a circulant on the grid that is near FᴴF
     misfit: Callable[[Array, Array], float]  # ‖y − F x‖², given x and FᴴF x
     noise: Callable[[White], Array]  # Fᴴ of white noise on the data
-
-    def hides_constants(self) -> bool:
-        """Whether some vector's data say nothing of a constant image."""
-        seen = self.gram(namespace(self.back).ones_like(self.back))
-        return bool((seen.sum((1, 2, 3)) <= HIDDEN * self.diagonal.sum((1, 2, 3))).any())
 
 
 class Fold(NamedTuple):
@@ -72,6 +66,8 @@ class Images(ABC):
     holds_phase = False
     # The error of F x, as a variance of the data over their stated noise variance.
     model_error = 0.0
+    # Whether the data leave the images' level open. The prior then takes the background for 0.
+    is_level_hidden = False
     needs_x = True  # whether the outputs depend on x at all
 
     @abstractmethod

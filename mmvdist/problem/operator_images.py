@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from types import ModuleType
 from typing import Self
 
@@ -18,11 +18,12 @@ from mmvdist.checks.residuals import Checks, Residuals
 from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group
 from mmvdist.linalg.smooth_fit import by_differences, smooth_fit
-from mmvdist.messages import ProblemInfo
+from mmvdist.messages import ProblemInfo, Result
 from mmvdist.noise.model import Whitening
 from mmvdist.operators import Fourier
 from mmvdist.operators.algebra import Masked
 from mmvdist.operators.base import Operator
+from mmvdist.operators.circulant import symmetric
 from mmvdist.outputs import Outputs
 from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
 from mmvdist.survey import Survey
@@ -33,6 +34,24 @@ SINGLE = Pace((10, 3), 0.2, 0.6, 2.5e-3)
 # The gaps in one vector's data are filled from the others, which takes more steps.
 SERIES = Pace((14, 2), 0.1, 0.6, 3e-3)
 OUTWEIGHS = 10.0  # a measurement with this many times the mean power may stay in every fold
+HIDDEN = 1e-5  # a constant is hidden if F passes this share of the power that it passes on average
+
+
+class ImageChecks(Checks):
+    def verdict(
+        self,
+        info: ProblemInfo,
+        group: "OperatorImages",
+        signal: NDArray,
+        noise_factor: float | None,
+    ) -> Result:
+        doubt = (
+            "the data say nothing of a constant in an image, so its level is a guess that takes "
+            "the background for 0: measure its mean too, or use only differences within it"
+        )
+        doubts = (doubt,) if group.is_level_hidden else ()
+        residuals = group.residuals(signal)._replace(noise=noise_factor or 0.0)
+        return Result(doubts=doubts, residuals=residuals)
 
 
 @dataclass
@@ -43,7 +62,7 @@ class OperatorImages(Images):
 
     def __post_init__(self) -> None:
         first = self.groups[0]
-        self.shape, self.outputs, self.checks = first.shape, Outputs(), Checks()
+        self.shape, self.outputs, self.checks = first.shape, Outputs(), ImageChecks()
         # A stacked group holds several signals in its one vector.
         counts = [g.forward.in_shape[0] if g.stacked else g.count for g in self.groups]
         self.index = int(first.index[0]) + np.arange(sum(counts))
@@ -54,6 +73,17 @@ class OperatorImages(Images):
 
     def normalised(self, info: ProblemInfo) -> Self:
         return replace(self, groups=[group.normalised(info) for group in self.groups])
+
+    @cached_property
+    def is_level_hidden(self) -> bool:  # type: ignore[override]
+        def of_group(group: Group) -> bool:
+            ones = np.ones((group.count, *group.forward.in_shape), group.y.dtype)
+            seen = np.real(_gram(group, ones.real if group.real else ones))
+            diagonals = np.asarray(_outline(group)[0])
+            seen, usual = (each.reshape(len(diagonals), -1).sum(1) for each in (seen, diagonals))
+            return bool(np.any(seen <= HIDDEN * usual))
+
+        return any(map(of_group, self.groups))
 
     def _each(self, function: Callable[..., object], *arrays: Array) -> Iterable:
         """`function` of each group, and of its share of `arrays` as the group's own unknowns."""
@@ -187,6 +217,8 @@ def _outline(group: Group) -> tuple[Array, Array]:
 
     def one(forward: Operator, _: Operator, variance: Array) -> Array:
         diagonal, spectrum = forward.diagonal(jnp.ones(())), forward.spectrum()
+        if spectrum is not None and group.real:  # a frequency then tells of its mirror image too
+            spectrum = symmetric(spectrum)
         both = diagonal, diagonal.mean() if spectrum is None else spectrum
         return jnp.stack([jnp.broadcast_to(each, forward.in_shape) for each in both]) / variance
 

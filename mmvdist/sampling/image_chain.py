@@ -18,8 +18,9 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Array, Shape, along_axis, namespace
 from mmvdist.linalg.cg import solve_for_draw
 from mmvdist.messages import Output, ProblemInfo, Reply, Result, Stage, State
-from mmvdist.methods.image.equations import Equations, Learned, Solution, Window
+from mmvdist.methods.image.equations import Equations, Solution, Window
 from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.methods.image.learned import Learned
 from mmvdist.outputs import Variables
 from mmvdist.priors.image.framelet import SHARES
 from mmvdist.priors.image.pyramid import Pyramid

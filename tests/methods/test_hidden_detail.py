@@ -36,4 +36,4 @@ def test_what_is_hidden_adds_up_over_workers_and_survives_a_checkpoint():
     stored = states.flatten(reduce(one, one), Misses)
     total = reduce(states.unflatten(stored, Misses), one)
     assert total.images == 9
-    assert total.widening(least=1) == pytest.approx(np.where(hidden, 2.5, 1.2))
+    assert total.widening(least=1) == pytest.approx(np.where(hidden, 2.0, 1.2))

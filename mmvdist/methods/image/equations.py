@@ -1,4 +1,4 @@
-"""The normal equations of a window under `ImagePrior`, and the states that they are built from."""
+"""The normal equations of a window under `ImagePrior`, and the state that they are built from."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -13,7 +13,6 @@ from mmvdist.arrays import Array, random_signs
 from mmvdist.linalg.cg import Known, System
 from mmvdist.priors.image.pyramid import Pyramid
 from mmvdist.problem.images import Images, Likelihood, White
-from mmvdist.uncertainty.held_out import Misses
 
 
 class Solution(NamedTuple):
@@ -30,36 +29,6 @@ class Solution(NamedTuple):
         """x moved on by this share of its last move, and FᴴF of that."""
         gram, last_gram, _ = self.grams
         return self.x + momentum * (self.x - self.last_x), gram + momentum * (gram - last_gram)
-
-
-class Learned(NamedTuple):
-    """The shared state."""
-
-    noise_factor: float
-    model_error: float  # as in `Images`, with that of rounding
-    precision: float  # the mean diagonal of FᴴF, over the stated noise variances
-    is_level_hidden: bool  # as in `Rule`
-    most_misfit: float  # that of the start, or as much as noise explains
-    misfit: float = 0.0
-    used: float = 0.0  # the share of the measurements that the fit uses up
-    # The frame of vectors that share their variances. A series learns its own in each window.
-    weights: tuple[Array, ...] = ()  # (band, image or 1, pixel) for each scale
-    normals: tuple[Array, ...] = ()
-    misses: Misses | None = None
-
-    @property
-    def error_factor(self) -> float:
-        """All that parts the data from F x, over their stated noise variance."""
-        return self.noise_factor + self.model_error
-
-    def doubts(self) -> tuple[str, ...]:
-        if self.misfit <= self.most_misfit:
-            return ()
-        return (
-            "the result fits the data worse than the first guess did, and worse than noise "
-            "explains: check the forward operator and any noise level that was given, or for a "
-            "scan its trajectory and any --maps",
-        )
 
 
 class WhiteNoise(NamedTuple):

@@ -21,7 +21,8 @@ from mmvdist.linalg.cg import Accuracy, conjugate_gradients
 from mmvdist.linalg.moments import Moments
 from mmvdist.messages import Output, ProblemInfo, Reply, Result, Round, Stage, State
 from mmvdist.methods.base import Rounds
-from mmvdist.methods.image.equations import Equations, Learned, Solution, Window
+from mmvdist.methods.image.equations import Equations, Solution, Window
+from mmvdist.methods.image.learned import Learned, Start
 from mmvdist.methods.image.leave_out import fold_stages
 from mmvdist.methods.image.sharing import LocalCovariance, SharedVariances, Sums
 from mmvdist.noise.level import EXACT
@@ -37,32 +38,23 @@ from mmvdist.problem.images import Images, Pace
 from mmvdist.reductions import ABSENT, Max, Same, Sum
 from mmvdist.uncertainty.spread import Spread
 
-MOMENTUM_ROUNDS = 25  # later, momentum can keep an oscillation going
-NOISE_SIZES = 8.0  # the change of an image is measured against at least so many times its noise
-# In working units. FᴴF x has a rounding error also where F sees nothing, and the prior alone holds
-# x against it. So the noise variance counts as at least this many machine epsilons, or `QUIETEST`.
-ROUNDING, QUIETEST = 4.0, 1e-9
+# A run that takes longer may swing between two states. So later rounds have no momentum, and go
+# only half way.
+BOLD_ROUNDS = 25
+# The change of an image is measured against at least so many times its noise, and a relative change
+# of the noise variance counts as this share of one of the image.
+NOISE_SIZES, NOISE_CHANGE = 8.0, 0.01
 FLOOR = 1e-6  # the least variance of the prior, over that of the noise
-MOST_MISFIT = 2.0  # noise explains a misfit of so many times the first, upper guess at its variance
 # At first each vector's artefacts hide what a series has in common. So its covariance gets at least
 # this share, which fades by the same factor in each round.
 FIRST_SHARE = 0.8
 DRAW_ACCURACY = Accuracy(1e-2, 300)  # of the draws behind the error bars
-
-
-class Start(NamedTuple):
-    """What the vectors tell before the first round. The last three are as in `Learned`."""
-
-    misfit: Sum[float]
-    noise_bound: Sum[float]  # as `Images.start` gives it
-    model_error: Sum[float]
-    precision: Sum[float]
-    is_level_hidden: Max[bool]
+NARROWEST = 0.8  # held-out data may narrow the error bars by this factor at most
 
 
 class Statistics(NamedTuple):
     moments: Moments
-    sums: tuple[Sums, ...] | None  # for the frame of each scale
+    sums: tuple[Sums, ...]  # for the frame of each scale
     needs_x: Max[bool]  # as in `Images`
     start: Start = ABSENT
 
@@ -94,12 +86,8 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
 
     def stages(self, info: ProblemInfo) -> Sequence[Stage]:
         fit = info.stage(self, self.pace.tolerance, 100)
-        folds = (
-            fold_stages(info, fit._replace(tolerance=self.pace.tolerance))
-            if info.options.std
-            else []
-        )
-        return [fit, *folds]
+        refit = fit._replace(tolerance=self.pace.tolerance)
+        return [fit, *(fold_stages(info, refit) if info.options.std else ())]
 
     def sharing(self, info: ProblemInfo) -> SharedVariances | LocalCovariance:
         if self.prior._couples(info.vectors):
@@ -109,14 +97,13 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
     def rule(self, info: ProblemInfo, shared: Learned, is_first: bool = False) -> Rule:
         """Until there is a draw, the noise stands in for the posterior variance."""
         floor = (info.noise_variance or 1.0) * shared.error_factor * (1.0 if is_first else FLOOR)
-        pace, noise = self.pace, shared.error_factor / shared.precision
         return Rule(
-            trained()[: pace.scales],
-            noise,
-            floor,
-            pace.gain,
-            pace.trust,
-            bool(shared.is_level_hidden),
+            networks=trained()[: self.pace.scales],
+            noise=shared.error_factor / shared.precision,
+            floor=floor,
+            gain=self.pace.gain,
+            trust=self.pace.trust,
+            is_level_hidden=bool(shared.is_level_hidden),
         )
 
     def prepare(self, info: ProblemInfo, group: Images) -> Window:
@@ -134,25 +121,14 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
             noise_bound=noise_bound or 0.0,
             model_error=len(x) * window.images.model_error,
             precision=len(x) * float(window.likelihood.diagonal.mean()),
-            is_level_hidden=window.likelihood.hides_constants(),
+            is_level_hidden=window.images.is_level_hidden,
         )
         return first, Statistics(Moments(), sums, window.images.needs_x, start)
 
     def init_global(self, info: ProblemInfo, shared: State, statistics: State) -> Learned:
-        bound = statistics.start.noise_bound / info.group_vectors
-        return self.first(info, 1.0 if info.noise.is_stated else max(bound, QUIETEST), statistics)
+        return self.with_first_frame(info, Learned.at(info, statistics.start), statistics)
 
-    def first(self, info: ProblemInfo, noise_factor: float, statistics: Statistics) -> Learned:
-        """The shared state of the first round."""
-        start, rounding = (
-            statistics.start,
-            max(ROUNDING * float(np.finfo(info.dtype).eps), QUIETEST),
-        )
-        error = start.model_error / info.vectors + rounding / (info.noise_variance or 1.0)
-        most_misfit = max(start.misfit, MOST_MISFIT * (noise_factor + error) * info.measurements)
-        shared = Learned(
-            noise_factor, error, start.precision / info.vectors, start.is_level_hidden, most_misfit
-        )
+    def with_first_frame(self, info: ProblemInfo, shared: Learned, statistics: State) -> Learned:
         rule = self.rule(info, shared, is_first=True)
         return self.sharing(info).learned(shared, statistics.sums, rule)
 
@@ -168,13 +144,15 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
             """The solution, its residual, and FᴴF of it."""
             with precision(info.dtype):  # this may be another thread
                 if is_mean:
-                    momentum = pace.momentum if 1 < info.round < MOMENTUM_ROUNDS else 0
+                    momentum = pace.momentum if 1 < info.round < BOLD_ROUNDS else 0
                     right, start = equations.for_mean, equations.at(*local.ahead(momentum))
                 else:
                     right = equations.for_deviation(window.signs(frame, 0))
                     start = equations.at(local.draw, local.grams[2])
                 accuracy = Accuracy(1e-6, pace.steps[0 if is_mean else 1], pace.reduction)
                 found, residual = conjugate_gradients(equations.system, right, start, accuracy)
+                if info.round >= BOLD_ROUNDS:
+                    found = (found + start.x) / 2
                 return found, residual, likelihood.gram(found)
 
         # The vectors of a series keep the threads busy by themselves.
@@ -194,15 +172,10 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
     def global_step(
         self, info: ProblemInfo, shared: State, statistics: State
     ) -> tuple[State, Round]:
-        moments = statistics.moments
-        used = moments.used(shared.error_factor)
-        unused = max(info.measurements - used, 1.0)  # the probe's estimate may even be negative
-        shared = shared._replace(
-            noise_factor=info.noise.learn(shared.noise_factor, moments.misfit, unused),
-            misfit=moments.misfit,
-            used=used / info.measurements,
-        )
-        record = Round(moments.change, residual=moments.residual, final=not statistics.needs_x)
+        moments, last = statistics.moments, shared.error_factor
+        shared = shared.after(info, moments, is_damped=info.round >= BOLD_ROUNDS)
+        change = max(moments.change, NOISE_CHANGE * abs(math.log(shared.error_factor / last)))
+        record = Round(change, residual=moments.residual, final=not statistics.needs_x)
         return self.sharing(info).learned(shared, statistics.sums, self.rule(info, shared)), record
 
     def posterior(
@@ -219,7 +192,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
 
     def widening(self, shared: Learned) -> NDArray | None:
         """The factor on the draws in each ring."""
-        return None if shared.misses is None else shared.misses.widening(least=1.0)
+        return None if shared.misses is None else shared.misses.widening(least=NARROWEST)
 
     @one_thread()
     def local_result(
@@ -235,17 +208,23 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
 
         signal = images.signal(local.x)
         result = signal_result(info, images, signal, shared.noise_factor, Spread(draw))
-        rule = self.rule(info, shared)
-        weights = np.asarray(self.sharing(info).own_frame(window, local, shared, rule).own_weights)
-        variances = add(ratio(1, own).reshape(BANDS, -1, *info.shape).sum(1) for own in weights)
-        variances *= along_axis(SHARES, 0, 1 + len(info.shape))
-        # The prior gives the local mean no variance. Its square stands in the place of one.
-        x = window.backend.asarray(local.x).reshape(-1, math.prod(info.shape))
-        means = np.asarray(window.backend.blur(x, info.shape[-1], (1,)))
-        variances[0] = (means**2 + rule.floor).sum(0).reshape(info.shape)
-        theta = info.as_variance(variances)
+        theta = info.as_variance(self._theta(info, window, local, shared))
         dims, values, _ = images.outputs.on_grid(info, ("theta_band",), theta)
         return result._replace(statistics=Theta(np.asarray(values), dims))
+
+    def _theta(
+        self, info: ProblemInfo, window: Window, local: Solution, shared: Learned
+    ) -> NDArray:
+        """The finest scale's variances (band, *image), summed over the window's images."""
+        rule, backend = self.rule(info, shared), window.backend
+        weights = np.asarray(self.sharing(info).own_frame(window, local, shared, rule).own_weights)
+        theta = add(ratio(1, own).reshape(BANDS, -1, *info.shape).sum(1) for own in weights)
+        theta *= along_axis(SHARES, 0, theta.ndim)
+        # The prior gives the local mean no variance, so its square stands in the place of one.
+        x = backend.asarray(local.x).reshape(-1, math.prod(info.shape))
+        means = np.asarray(backend.blur(x, info.shape[-1], (1,)))
+        theta[0] = (means**2 + rule.floor).sum(0).reshape(info.shape)
+        return theta
 
     def global_result(self, info: ProblemInfo, shared: Learned, theta: Theta) -> Result:
         is_series, values = self.prior._couples(info.vectors), theta.values / info.vectors

@@ -8,7 +8,8 @@ import numpy as np
 from mmvdist import reductions
 from mmvdist.messages import ProblemInfo, Reply, Round, Stage, State
 from mmvdist.methods.base import Rounds
-from mmvdist.methods.image.equations import Learned, Solution, Window
+from mmvdist.methods.image.equations import Solution, Window
+from mmvdist.methods.image.learned import Learned
 from mmvdist.problem.images import Fold, Images
 from mmvdist.uncertainty.held_out import FOLDS
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from mmvdist import backends
 from mmvdist.arrays import Array, Shape, namespace
-from mmvdist.methods.image.equations import Learned, Solution, Window
+from mmvdist.methods.image.equations import Solution, Window
+from mmvdist.methods.image.learned import Learned
 from mmvdist.priors.image import framelet, series
 from mmvdist.priors.image.framelet import BANDS, Edges, ImageFrame
 from mmvdist.priors.image.pyramid import Pyramid, at_each_scale
@@ -74,6 +75,9 @@ class SharedVariances:
         return shared._replace(weights=tuple(weights), normals=tuple(normals))
 
     def frame(self, window: Window, local: Solution, shared: Learned, *_: object) -> Pyramid:
+        return Pyramid(self._frames(window, local, shared))
+
+    def _frames(self, window: Window, local: Solution, shared: Learned) -> list[ImageFrame]:
         vectors, parts, stack, _pixels = local.x.shape
 
         def of_scale(shape: Shape, weights: Array, normal: Array) -> ImageFrame:
@@ -81,11 +85,11 @@ class SharedVariances:
             normals = np.broadcast_to(normal, (vectors, *normal.shape))
             return ImageFrame(shape, *map(window.backend.asarray, (normals, weights)))
 
-        return Pyramid(list(map(of_scale, self.shapes, shared.weights, shared.normals)))
+        return list(map(of_scale, self.shapes, shared.weights, shared.normals))
 
     def own_frame(self, window: Window, local: Solution, shared: Learned, rule: Rule) -> ImageFrame:
         """The finest scale of each image by itself, whose variances the result shows."""
-        return self.frame(window, local, shared).frames[0]
+        return self._frames(window, local, shared)[0]
 
 
 @dataclass(frozen=True)
@@ -94,10 +98,10 @@ class LocalCovariance:
 
     shape: Shape
 
-    def sums(self, window: Window, local: Solution, normals: tuple[Array, ...]) -> None:
-        return None
+    def sums(self, window: Window, local: Solution, normals: tuple[Array, ...]) -> tuple[Sums, ...]:
+        return ()
 
-    def learned(self, shared: Learned, sums: None, rule: Rule) -> Learned:
+    def learned(self, shared: Learned, sums: tuple[Sums, ...], rule: Rule) -> Learned:
         return shared
 
     def frame(

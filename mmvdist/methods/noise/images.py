@@ -6,8 +6,9 @@ from typing import NamedTuple
 from mmvdist.messages import ProblemInfo, Reply, Round, State
 from mmvdist.methods.base import Rounds
 from mmvdist.methods.image import evidence
-from mmvdist.methods.image.equations import Learned, Solution, Window
+from mmvdist.methods.image.equations import Solution, Window
 from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.methods.image.learned import Learned
 from mmvdist.methods.noise.fitting import first_noise, with_falling_noise
 from mmvdist.methods.noise.judging import Fit, Measurements, NoiseSums, judge
 from mmvdist.noise.model import NoiseModel
@@ -51,7 +52,8 @@ class ImageNoiseFit(Rounds):
         return ImageLocal(fit, Measurements.all_sound(group)), statistics
 
     def init_global(self, info: ProblemInfo, shared: State, first: State) -> ImageShared:
-        return ImageShared(self._rounds.first(info, first_noise(info), first))
+        fit = Learned.at(info, first.start, first_noise(info))
+        return ImageShared(self._rounds.with_first_frame(info, fit, first))
 
     def local_step(
         self, info: ProblemInfo, images: OperatorImages, local: ImageLocal, shared: ImageShared

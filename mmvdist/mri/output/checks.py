@@ -43,7 +43,9 @@ WORST_LINE = 2.5  # as in `line_checks.worst_line`
 MOST_MIRROR_LOSS = 0.35  # as in `line_checks.mirror_loss`
 PHASE_DETAIL = 30  # a smooth phase is blurred over this part of the field of view
 CENTRAL_LINES = 5  # on either side of the centre, which show whether lines alternate
-EDGE = 3  # the outermost lines of the grid are not judged, since the model wraps around there
+# The outermost lines are not judged. The maps mix them with lines that the grid has wrapped around,
+# or that padding has cut off.
+EDGE = 3
 
 MOVED = "look for ghosts in the image, and repeat the scan or leave out the lines that moved"
 
@@ -206,7 +208,8 @@ def _line_doubts(
         return
     axis = sampling.line_axis % 2
     lines, size = np.asarray(pattern.any(axis)), pattern.shape[1 - axis]
-    offsets = np.arange(EDGE - size // 2, size // 2 - EDGE)
+    offsets = np.arange(-(size // 2), size // 2)
+    offsets = offsets[~np.asarray(sampling.padding.all(axis))[offsets]][EDGE:-EDGE]
     offsets = offsets[lines[offsets]]
 
     def by_line(data: NDArray) -> NDArray:
