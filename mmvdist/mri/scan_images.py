@@ -30,12 +30,16 @@ from mmvdist.survey import Survey
 from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
 
-SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.05, trust=0.5)
+# Several coils fill the gaps near the centre of k-space by themselves, so coarser scales would only
+# cost time. Scans have more fine texture than the rule for θ was trained on, and a reader wants it
+# kept: an image trusts the rule's network only in part, and a series has a weaker prior.
+SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.12, trust=1 / 3)
+ONE_COIL = SINGLE._replace(scales=3)
 SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6)
 # Calibration gives an upper guess at the noise. Far more than that would be a fault of the model,
 # and to take it for noise would wipe out detail.
 NOISE = Noise(is_stated=True, least=1e-6, most=2.0)
-MAP_ERROR = 2.2
+MAP_ERROR = 2.2  # the maps' relative squared error, over the shortfall of their eigenvalue
 FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th percentile
 
 
@@ -50,7 +54,8 @@ class ScanImages(Frames, Images):
     def __post_init__(self) -> None:
         samplings = self.model.samplings
         self.shape, self.holds_phase = samplings[0].shape, self.encoding.maps is not None
-        self.is_level_hidden = not self.holds_phase  # a scan without maps has gaps in its centre
+        # Only the maps of several coils tell what lies in the gaps near the centre.
+        self.is_level_hidden = not self.holds_phase or self.y.shape[1] == 1
         self.needs_x = not all(sampling.is_complete for sampling in samplings)
         self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
 

@@ -25,7 +25,7 @@ from mmvdist.mri.output.checks import ScanChecks
 from mmvdist.mri.output.variables import ScanOutputs
 from mmvdist.mri.physics.encoding import Encoding
 from mmvdist.mri.physics.term import AddTerm, Model
-from mmvdist.mri.scan_images import SERIES, SINGLE, ScanImages
+from mmvdist.mri.scan_images import ONE_COIL, SERIES, SINGLE, ScanImages
 from mmvdist.outputs import AnyGroup
 from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.batch import Labels, Vectors
@@ -37,11 +37,12 @@ ALL_ZERO = "the k-space is all zero: check that the right array was given"
 class ScanBatch(BaseProblem):
     """What all ways of posing a scan have in common. Workers build its operators as they read."""
 
-    real, noise_variance, paces = False, None, (SINGLE, SERIES)
+    real, noise_variance = False, None
     _name_in_0_1: str
 
     def __init__(self, slices: Slices, vector_dim: str | None):
         scan, self.slices, self.shape = slices.scan, slices, slices.shape
+        self.paces = ONE_COIL if slices.coils == 1 else SINGLE, SERIES
         kept = {*slices.batch, "coil", slices.joint, *geometry.DIMS}
         coords = {str(name): c.variable for name, c in scan.coords.items() if set(c.dims) <= kept}
         attrs = {name: scan.attrs[name] for name in CARRIED if name in scan.attrs}

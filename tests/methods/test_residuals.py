@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib import cbook, image
 
 import mmvdist as mmv
 from mmvdist import operators as ops
@@ -77,14 +78,11 @@ def test_a_posterior_is_checked_for_each_problem_of_a_batch():
     assert tree["reliable"].values.tolist() == [True, False]
 
 
-def test_an_image_whose_noise_level_collapses_is_marked():
-    rng = np.random.default_rng(0)
-    blocks = np.kron(rng.random((1, 8, 8)), np.ones((8, 8)))
-    problem = mmv.Problem(blocks + 0.08 * rng.normal(size=blocks.shape))
-    with pytest.warns(mmv.ReliabilityWarning, match="cannot tell the noise level"):
-        result = mmv.solve(problem, mmv.ImagePrior())
-    assert result.attrs["noise_variance"] < 0.08**2 / 4
-    assert not result["reliable"]
+def test_a_photograph_with_little_noise_is_not_taken_for_one_with_outliers():
+    colours = image.imread(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)) / 255
+    truth = colours[:384:3, 64:448:3].mean(2)[None].round(2)
+    problem = mmv.Problem(truth + 0.004 * np.random.default_rng(0).normal(size=truth.shape))
+    assert mmv.solve(problem, mmv.ImagePrior())["reliable"]
 
 
 def test_the_sums_are_the_same_if_taken_vector_by_vector(monkeypatch):

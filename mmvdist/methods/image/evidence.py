@@ -41,9 +41,9 @@ from mmvdist.uncertainty.spread import Spread
 # A run that takes longer may swing between two states. So later rounds have no momentum, and go
 # only half way.
 BOLD_ROUNDS = 25
-# The change of an image is measured against at least so many times its noise, and a relative change
-# of the noise variance counts as this share of one of the image.
-NOISE_SIZES, NOISE_CHANGE = 8.0, 0.01
+# An image's change is measured against at least so many times its noise, and its error.
+NOISE_SIZES, DRAW_SIZES = 8.0, 25.0
+NOISE_CHANGE = 0.01  # what a relative change of the noise variance counts, beside one of the image
 FLOOR = 1e-6  # the least variance of the prior, over that of the noise
 # At first each vector's artefacts hide what a series has in common. So its covariance gets at least
 # this share, which fades by the same factor in each round.
@@ -160,7 +160,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         (x, residual, of_x), (draw, _, of_draw) = side_by_side(solve, (True, False))
         moments = Moments(
             misfit=likelihood.misfit(x, of_x),
-            change=_change(x, local.x, rule.noise),
+            change=_change(x, local.x, draw, rule.noise),
             residual=residual,
             fit=dot(draw, of_draw),
         )
@@ -246,7 +246,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         )
 
 
-def _change(x: Array, last: Array, noise: Scalar) -> float:
-    """The move from `last` to x, over their size. An image that noise drowns need not settle."""
-    size = max(dot(x, x), dot(last, last), NOISE_SIZES**2 * noise * x.size)
-    return math.sqrt(dot(x - last, x - last) / size)
+def _change(x: Array, last: Array, draw: Array, noise: Scalar) -> float:
+    """The move from `last` to x, over their size. What is far within its error need not settle."""
+    errors = NOISE_SIZES**2 * noise * x.size, DRAW_SIZES**2 * dot(draw, draw)
+    return math.sqrt(dot(x - last, x - last) / max(dot(x, x), dot(last, last), *errors))

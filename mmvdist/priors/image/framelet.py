@@ -1,4 +1,4 @@
-"""Derivatives across and along an image's edges, and the variances that are learned for them.
+"""Derivatives across and along an image's edges, with a weight for each.
 
 The frame is the linear B-spline framelet (Ron and Shen, 1997): nine 3 × 3 filters, which are turned
 at each pixel as in Freeman and Adelson (1991). Band 3 i + j has order j across the edge and order i
@@ -140,7 +140,10 @@ class ImageFrame:
     def preconditioner(
         self, diagonals: tuple[Array, ...], data_diagonal: Array, data_spectra: Array
     ) -> LinearMap:
-        """Jacobi's scaling, around the circulant that the scaled matrix averages to."""
+        """Jacobi's scaling, around the circulant that the scaled matrix averages to.
+
+        `diagonals` are the whole prior's, of which this frame may be only the finest scale.
+        """
         xp, count = namespace(data_diagonal), len(data_diagonal)
         inverse = ratio(1, data_diagonal + diagonals[0].reshape(data_diagonal.shape))
         flat = inverse.reshape(count, -1, 1)

@@ -12,23 +12,25 @@ from mmvdist.priors.base import Prior
 class ImagePrior(Prior, kind="ImagePrior"):
     """The edge-adaptive prior, for real or complex images under any forward operator.
 
-    It brings its own transform, so the problem's is not used. Nine 3 × 3 filters take derivatives
-    across and along the edges of the image. Each coefficient z is Gaussian, with a variance of
-    its own. `solve` learns the edges' directions, the variances and any unknown noise level by
-    expectation-maximisation:
+    It brings its own transform, so the problem's is not used. Eight 3 × 3 filters take derivatives
+    across and along the edges of the image, and of the image at half and at a quarter of its size.
+    The local mean is left alone, so a dim region stays. Each coefficient z is Gaussian, with a
+    variance of its own. `solve` learns the edges' directions, the variances and any unknown noise
+    level by expectation-maximisation, with a factor from a small network of our own:
 
-        θ = (|z|² pooled along the edge + the posterior variance of z, pooled) / 1.5
+        θ = (|z|² pooled along the edge + the posterior variance of z, pooled) · factor
 
     With several vectors, such as colours, echoes or frames, it also learns their covariance around
     each pixel, and gives each principal component such variances. Where the vectors turn out to be
     unrelated, each keeps its own.
 
-    The result's `theta` is (theta_band, *shape), summed over any real and imaginary part, and
-    `theta_image` is its sum without the local mean: a map of edges. The filters act on the last two
-    axes, so the planes of a volume have variances of their own.
+    The result's `theta` is (theta_band, *shape): the finest scale's variances, summed over any real
+    and imaginary part. Its first band is the square of the local mean, and `theta_image` is the sum
+    of the others: a map of edges. The filters act on the last two axes, so the planes of a volume
+    have variances of their own.
 
     Source: the model is (3.14) of Glaubitz and Gelb (2024), on the framelet of Ron and Shen (1997).
-    The steering and the pooling are this package's own.
+    The steering, the pooling and the factor are this package's own.
 
     Args:
         shape: That of one image, for a forward operator that takes flat vectors.

@@ -1,8 +1,8 @@
 """A frame at several scales: of the images, of their local means at half the size, and so on.
 
 The images of each scale are the local means of the last, at every other row and column (Burt and
-Adelson, 1983). The prior's precision is the sum of those of all scales. Each has weights only on
-differences, so the prior is flat along a constant, and shrinks nothing in the coarsest mean.
+Adelson, 1983). The prior's precision is the sum of those of all scales. A picture has weights only
+on its differences, so the prior is flat along a constant, and shrinks nothing in the coarsest mean.
 """
 
 import math
@@ -50,6 +50,7 @@ def _add_doubled(coarse: Array, shape: Shape, total: Array) -> Array:
 
 
 def at_each_scale(x: Array, shapes: Sequence[Shape]) -> list[Array]:
+    """`x`, and its images on each coarser grid."""
     found = [x]
     for shape in shapes[:-1]:
         found.append(halved(found[-1], shape))
@@ -58,7 +59,7 @@ def at_each_scale(x: Array, shapes: Sequence[Shape]) -> list[Array]:
 
 @dataclass(frozen=True)
 class Pyramid:
-    """The frames of all scales, from the finest on. It has the methods of `ImageFrame`."""
+    """The frames of all scales, from the finest on. It is itself a frame, as they are."""
 
     frames: Sequence[ImageFrame | SeriesFrame]
 
@@ -73,9 +74,8 @@ class Pyramid:
     ) -> "Pyramid":
         """With the frames that `learn` makes of each scale's mean, draw, grid and rule."""
         shapes, frames = scales(shape, len(rule.networks)), []
-        for scale in zip(
-            at_each_scale(x, shapes), at_each_scale(draw, shapes), shapes, strict=True
-        ):
+        means, draws = at_each_scale(x, shapes), at_each_scale(draw, shapes)
+        for scale in zip(means, draws, shapes, strict=True):
             frames.append(learn(*scale, rule))
             rule = rule.coarser()
         return cls(frames)

@@ -40,7 +40,7 @@ def trained() -> tuple[Layers, ...]:
 class Rule(NamedTuple):
     """The rule at one scale. Its variances are those of a pixel of that scale.
 
-    Its methods take the squared coefficients of the mean as `energy`, and those of a draw of the
+    `weights` takes the squared coefficients of the mean as `energy`, and those of a draw of the
     deviation from it as `variance`. Both are (band, image, pixel). If there are several images,
     their first half are real parts.
     """
@@ -50,7 +50,7 @@ class Rule(NamedTuple):
     floor: Scalar  # added to every posterior variance
     gain: float = 1.0  # multiplies the precisions
     trust: float = 1.0  # the power to which the network's factor is raised
-    is_level_hidden: bool = False  # whether the data say nothing of a constant in the images
+    is_level_hidden: bool = False  # whether the data leave the images' level open
 
     def coarser(self) -> "Rule":
         return self._replace(
