@@ -144,7 +144,9 @@ class OperatorImages(Images):
             known = None  # frequencies that were measured as such, where only the noise is in doubt
             if isinstance(group.forward, Fourier):
                 known = np.fft.ifftshift(group.forward.mask, last_axes(len(self.shape)))
-            return rings.scaled(group.signal(deviation), self.shape, factors, known)
+            return held_out.with_faint_texture(
+                rings.scaled(group.signal(deviation), self.shape, factors, known)
+            )
 
         return np.concatenate(list(self._each(of_group, deviation)))
 

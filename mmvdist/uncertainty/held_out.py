@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, Shape, along_axis, from_parts
+from mmvdist.arrays import Array, Shape, along_axis, as_parts, from_parts
 from mmvdist.reductions import Sum
 from mmvdist.uncertainty import rings
 
@@ -28,6 +28,9 @@ CORE = 3
 # detail. So the draws get a fixed factor. Blurred photographs need from 1 to 7, and most 2 to 3.
 ALLOWANCE = 2.0
 HALF_HIDDEN = 0.05  # a ring is half hidden if the data give this share of its posterior precision
+# Texture that is fainter than the noise passes for noise, in held-out data too, and the posterior
+# takes such a region for flat. So this share of the draws' variance is spread over all pixels.
+FAINT_TEXTURE = 0.25
 
 
 class Misses(NamedTuple):
@@ -63,6 +66,18 @@ def simulated_noise(y: Array, variances: Array, vectors: Array, fold: int) -> ND
     parts = np.stack([random.standard_normal(shape, np.float32) for random in randoms])
     white = from_parts(parts, 1)
     return np.asarray(white * along_axis(np.sqrt(variances), 0, y.ndim), y.dtype)
+
+
+def with_faint_texture(deviations: NDArray) -> NDArray:
+    """The `deviations` (image, ...) of one draw, with a share of each one's power made white.
+
+    The white part takes its signs from the draw's own values, shuffled.
+    """
+    parts = np.reshape(as_parts(deviations, 1), (len(deviations), -1))
+    signs = np.sign(np.random.default_rng(0).permuted(parts, axis=1))
+    white = signs * np.sqrt(np.mean(parts**2, 1, keepdims=True))
+    mixed = (1 - FAINT_TEXTURE) ** 0.5 * parts + FAINT_TEXTURE**0.5 * white
+    return from_parts(mixed.reshape(len(mixed), -1, *deviations.shape[1:]), 1)
 
 
 def hidden_shares(back_projected_noise: NDArray, deviation: NDArray) -> NDArray:
