@@ -21,6 +21,7 @@ nav:
       - design.md
   - Any signal:
       - python.md
+      - image_prior.md
       - records.md
       - ias.md
       - vbjs.md

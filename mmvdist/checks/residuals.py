@@ -93,7 +93,7 @@ def doubts(info: ProblemInfo, sums: Residuals | None) -> list[str]:
             "they are outliers, give noise_model='student', or set them to NaN and give "
             "skipna=True; otherwise check their rows of the forward operator, and their noise"
         )
-    if not given and sums.squares > ALL_NOISE * sums.data_squares:
+    if not given and level * info.measurements > ALL_NOISE * sums.data_squares:
         found.append(
             "nearly all of the data were taken for noise, so they hold no signal that suits the "
             "prior: check the forward operator and the transform, or give noise_variance"

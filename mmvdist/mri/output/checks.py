@@ -36,6 +36,7 @@ class Limits(NamedTuple):
 
 # Real shots always disagree a little where they cross, and the calibration allows for that.
 ON_GRID, OFF_GRID = Limits(0.07, 0.1, 0.18), Limits(0.2, 0.15, 0.3)
+ONE_COIL = ON_GRID._replace(shift=0.15)  # its residual is only what the prior has smoothed away
 MOST_NOISE_RATIO = 9.0  # between the variances that the data and the noise scan show, either way
 MOST_FILLED = 0.5  # the share of the image's energy on samples that were not measured
 MOST_GROWTH = 10.0  # the power in the gaps over that of the measured samples nearest to them
@@ -219,7 +220,9 @@ def _line_doubts(
     names = [f"line {offset:+d} from the centre" for offset in offsets]
     along = fft.fftfreq(pattern.shape[axis])
     y, fit, first_set = map(by_line, (y, fit, first_set))
-    yield from _agreement_doubts(names, ON_GRID, along, y, fit, first_set)
+    yield from _agreement_doubts(
+        names, ON_GRID if len(y) > 1 else ONE_COIL, along, y, fit, first_set
+    )
     central = np.flatnonzero(abs(offsets) <= CENTRAL_LINES)
     if len(central) > 2 * CENTRAL_LINES and alternate(abs(fft.ifft(y[:, central])).swapaxes(0, 1)):
         yield "the lines alternate in direction, as in EPI: turn and correct them with another tool"
@@ -236,7 +239,7 @@ def _agreement_doubts(
     """Judge whether lines or shots agree. `along` is the frequency of each of their samples."""
     if len(names) < line_checks.NEIGHBOURS:
         return
-    remedy = MOVED if limits is ON_GRID else f"check the trajectory, {MOVED}"
+    remedy = f"check the trajectory, {MOVED}" if limits is OFF_GRID else MOVED
     turned, residual = 1j * first_set, y - first_set
     shifts = line_checks.removable(along.astype(np.float32) * turned, residual)
     if np.sqrt(shifts[-len(shifts) // 4 :].mean()) > limits.shift:
