@@ -36,8 +36,8 @@ ERRORS = {
     "EBSBL": (0.0102, 0.0103, 0.0144),
     "Variational": (0.128, 0.126, 0.144),
     "MAP": (0.0106, 0.0106, 0.0146),
-    "ImagePrior": (0.141, 0.177, 0.165),
-    "ImagePrior, shared": (0.141, 0.15, 0.15),
+    "ImagePrior": (0.104, 0.104, 0.103),
+    "ImagePrior, shared": (0.0975, 0.0937, 0.0992),
 }
 WITHOUT_STD = {"L21", "VBJS"}
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

@@ -26,7 +26,7 @@ def result():
 
 
 def test_it_unfolds_and_keeps_the_measured_samples(result):
-    assert gain(result, FULL, lines()) > 13
+    assert gain(result, FULL, lines()) > 15
     assert result.attrs["model"] == "sensitivities"
     assert result.attrs["map_sets"] == 1
     assert result["x"].dims == ("coil", "row", "column")
@@ -41,7 +41,7 @@ def test_the_noise_is_learned_and_the_error_bars_hold(result):
     gaps, inside = abs(result["image"].values - TRUTH), TRUTH > 0.1
     gaps, std = gaps[inside], result["image_std"].values[inside]
     assert np.mean(gaps < 1.645 * std) > 0.96
-    assert gaps.mean() < 0.0075 and std.mean() < 0.0198
+    assert gaps.mean() < 0.0084 and std.mean() < 0.024
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
@@ -67,26 +67,26 @@ def test_a_full_scan_comes_back_as_it_is():
     ids=["regular", "partial Fourier"],
 )
 def test_other_patterns(mask):
-    assert gain(reconstruct(FULL * mask), FULL, mask) > 7.8
+    assert gain(reconstruct(FULL * mask), FULL, mask) > 9.6
 
 
 def test_one_coil_gains_from_its_smooth_phase():
     full, mask = full_scan(coils=1), np.arange(48) >= 18
-    assert gain(reconstruct(full[0] * mask), full, mask) > 4.2
+    assert gain(reconstruct(full[0] * mask), full, mask) > 8
 
 
 def test_an_object_larger_than_the_field_of_view_gets_a_second_set():
     full, mask = phantoms.folded_scan(), lines(28, 16)
     found = reconstruct(full * mask)
     assert found.attrs["map_sets"] == 2
-    assert gain(found, full, mask) > 6.5
+    assert gain(found, full, mask) > 7.3
 
 
 @pytest.mark.parametrize("shift", [-6, 9])
 def test_the_echo_may_lie_off_the_middle(result, shift):
     moved = reconstruct(np.roll(SCAN, shift, -1))
     assert moved.attrs["model"] == "sensitivities"
-    assert error(moved["image"], TRUTH) < 1.1 * error(result["image"], TRUTH)
+    assert error(moved["image"], TRUTH) < 1.15 * error(result["image"], TRUTH)
 
 
 def test_k_space_that_was_filtered_is_as_good_as_filtering_afterwards():
@@ -101,9 +101,9 @@ def test_reference_lines_or_given_maps_unfold_what_has_no_centre(tmp_path):
     mask = np.arange(48) % 2 == 0
     other_contrast = full_scan(head(contrast=0.5), seed=1) * lines(12, 12)
     scan = xr.Dataset({"kspace": (DIMS, FULL * mask), "calibration": (DIMS, other_contrast)})
-    assert gain(reconstruct(scan), FULL, mask) > 74
+    assert gain(reconstruct(scan), FULL, mask) > 80
     np.save(tmp_path / "maps.npy", np.moveaxis(phantoms.sensitivities(), 0, -1))
-    assert gain(reconstruct(FULL * mask, maps=tmp_path / "maps.npy"), FULL, mask) > 82
+    assert gain(reconstruct(FULL * mask, maps=tmp_path / "maps.npy"), FULL, mask) > 86
 
 
 def test_two_sets_of_maps_are_read_as_bart_writes_them(tmp_path):
@@ -113,7 +113,7 @@ def test_two_sets_of_maps_are_read_as_bart_writes_them(tmp_path):
     (tmp_path / "maps.hdr").write_text(f"# Dimensions\n{' '.join(map(str, sets.shape))}\n")
     found = reconstruct(FULL * mask, maps=tmp_path / "maps.cfl")
     assert found.attrs["map_sets"] == 2
-    assert gain(found, FULL, mask) > 83
+    assert gain(found, FULL, mask) > 86
 
 
 def test_a_noise_scan_tames_a_noisy_coil():
@@ -122,7 +122,7 @@ def test_a_noise_scan_tames_a_noisy_coil():
     scan = xr.Dataset({"kspace": (DIMS, noisy)})
     scan["noise_covariance"] = ("coil", "coil_"), np.diag(2 * levels**2)
     clean = rss(to_images(FULL[1:]))
-    assert error(rss(reconstruct(scan)["x"].values[1:]), clean) < 0.022
+    assert error(rss(reconstruct(scan)["x"].values[1:]), clean) < 0.0196
 
 
 def test_the_mask_wins_and_an_oversampled_readout_is_cropped(result):
@@ -151,7 +151,7 @@ def test_radial_spokes():
     scan["trajectory"] = ("shot", "sample", "axis"), points
     found = reconstruct(scan.assign_attrs(recon_shape=list(SHAPE)))
     assert found.attrs["model"] == "sensitivities"
-    assert error(found["image"], rss(images)) < 0.0441
+    assert error(found["image"], rss(images)) < 0.0287
 
 
 @pytest.mark.parametrize(

@@ -30,13 +30,13 @@ def test_their_product_is_the_coils_images_and_the_first_coil_is_real(store):
     maps, image = result["maps"].values[0], result["image_complex"].values
     expected = TRUE_MAPS / rss(TRUE_MAPS) * np.exp(-1j * np.angle(TRUE_MAPS[0]))
     assert error(maps[:, INSIDE], expected[:, INSIDE]) < 0.016
-    assert error(maps * image, TRUE_MAPS * head()) < 0.025
+    assert error(maps * image, TRUE_MAPS * head()) < 0.0212
 
 
 def test_given_maps_keep_their_phase_so_the_image_has_the_true_one():
     result = reconstruct(SCAN.swapaxes(1, 2), maps=TRUE_MAPS.swapaxes(1, 2))
     assert error(result["maps"][0], (TRUE_MAPS / rss(TRUE_MAPS)).swapaxes(1, 2)) < 1e-4
-    assert error(result["image_complex"].T, head() * rss(TRUE_MAPS)) < 0.023
+    assert error(result["image_complex"].T, head() * rss(TRUE_MAPS)) < 0.022
 
 
 def test_echoes_that_were_reconstructed_apart_give_their_phase_difference():
@@ -45,7 +45,7 @@ def test_echoes_that_were_reconstructed_apart_give_their_phase_difference():
     result = reconstruct(scan)
     assert result["maps"].shape == (2, 2, 4, *SHAPE)
     first, second = result["image_complex"].values
-    assert np.median(abs(np.angle(second * first.conj()) - field)[INSIDE]) < 0.0084
+    assert np.median(abs(np.angle(second * first.conj()) - field)[INSIDE]) < 0.0055
 
 
 @pytest.mark.parametrize("ending", [None, ".npy", ".cfl", ".mat"])

@@ -64,4 +64,4 @@ def test_a_radial_object_wider_than_the_image_is_found_whole_and_cropped():
     variables["trajectory"] = (("shot", "sample", "axis"), points.astype("f4"))
     image = reconstruct(xr.Dataset(variables, attrs={"recon_shape": [26, 26]}))["image"]
     truth = rss(to_images(FULL))[7:33, 11:37] * np.sqrt(26 * 26 / (40 * 48))
-    assert error(image, truth) < 0.0343
+    assert error(image, truth) < 0.0312

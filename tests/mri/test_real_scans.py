@@ -36,7 +36,7 @@ def reconstruct(tmp_path):
 def test_the_default_beats_bart_and_its_error_bars_hold(cases, reconstruct):
     kspace, reference = cases.load("brain16_lines4")
     result = reconstruct(kspace, "--std")
-    assert cases.error(result["image"].values, reference) < 0.061  # BART's best is 0.0818
+    assert cases.error(result["image"].values, reference) < 0.0604  # BART's best is 0.0818
     inside = cases.foreground(reference)
     gaps, std = abs(result["image"].values - reference)[inside], result["image_std"].values[inside]
     assert 0.85 < np.mean(gaps < 1.645 * std) < 0.95

@@ -26,7 +26,7 @@ def best_smoothing(y, truth):
 def test_it_denoises_better_than_any_gaussian_filter(noise_variance):
     y = TRUTH + 0.1 * NOISE[0]
     result = mmv.solve(mmv.Problem(y, noise_variance=noise_variance), mmv.ImagePrior(), std=True)
-    assert error(result["x"], TRUTH) < 0.52 * best_smoothing(y, TRUTH)
+    assert error(result["x"], TRUTH) < 0.395 * best_smoothing(y, TRUTH)
     assert result.attrs["noise_variance"] == pytest.approx(0.01, rel=0.25)
     assert np.mean(abs(result["x"] - TRUTH) < 1.645 * result["std"]) > 0.91
     edges = scipy.ndimage.morphological_gradient(TRUTH[0], 3) > 0.4
@@ -41,7 +41,7 @@ def test_a_complex_image_from_half_of_its_fourier_coefficients():
     forward = ops.Fourier(mask)
     y = np.stack([forward @ x for x in truth]) + 0.01 * (NOISE[0] + 1j * NOISE[1]) * mask
     result = mmv.solve(mmv.Problem(y, forward, noise_variance=1e-4), mmv.ImagePrior())
-    assert error(result["x"], truth) < 0.077 * error([forward.H @ one for one in y], truth)
+    assert error(result["x"], truth) < 0.0685 * error([forward.H @ one for one in y], truth)
 
 
 def test_colours_gain_from_their_covariance_in_a_volume_too():
@@ -49,7 +49,7 @@ def test_colours_gain_from_their_covariance_in_a_volume_too():
     problem = mmv.Problem(truth + 0.1 * NOISE.swapaxes(0, 1), noise_variance=0.01)
     learned, shared = (mmv.ImagePrior(group_covariance=kind) for kind in ("learn", None))
     errors = [error(mmv.solve(problem, prior)["x"], truth) for prior in (learned, shared)]
-    assert errors[0] < 0.83 * errors[1]
+    assert errors[0] < 0.78 * errors[1]
 
 
 def test_a_sparse_matrix_on_flat_vectors_takes_a_shape():
@@ -59,7 +59,7 @@ def test_a_sparse_matrix_on_flat_vectors_takes_a_shape():
     problem = mmv.Problem(y, forward, noise_variance=1e-4)
     damped = [[lsqr(forward, one, damp)[0] for one in y] for damp in (0.02, 0.05, 0.1)]
     best = min(error(np.reshape(x, TRUTH.shape), TRUTH) for x in damped)
-    assert error(mmv.solve(problem, mmv.ImagePrior(SHAPE))["x"], TRUTH) < 0.95 * best
+    assert error(mmv.solve(problem, mmv.ImagePrior(SHAPE))["x"], TRUTH) < 0.615 * best
     with pytest.raises(mmv.InputError, match=r"give their shape"):
         mmv.solve(problem, mmv.ImagePrior())
     with pytest.raises(mmv.InputError, match=r"\(40, 40\)"):
@@ -73,7 +73,7 @@ def test_a_noisy_photograph(shared, monkeypatch):
     (case,) = draws("denoising")
     problem = mmv.Problem(case.y, case.forward, noise_variance=case.noise_variance)
     x = mmv.solve(problem, mmv.ImagePrior((128, 128)))["x"].values
-    assert error(x.reshape(case.truth.shape), case.truth) < 0.062
+    assert error(x.reshape(case.truth.shape), case.truth) < 0.0535
 
 
 def test_gaps_and_an_offset_with_the_noise_unknown():
@@ -81,8 +81,8 @@ def test_gaps_and_an_offset_with_the_noise_unknown():
     y = np.where(kept, 290 + TRUTH + 0.05 * NOISE[0], np.nan)
     result = mmv.solve(mmv.Problem(y, skipna=True), mmv.ImagePrior())
     nearest = scipy.ndimage.distance_transform_edt(~kept, (99, 1, 1), False, True)
-    assert error(result["x"] - 290, TRUTH) < 0.403 * error(y[tuple(nearest)] - 290, TRUTH)
-    assert 0.5 < result.attrs["noise_variance"] / 0.05**2 < 2
+    assert error(result["x"] - 290, TRUTH) < 0.322 * error(y[tuple(nearest)] - 290, TRUTH)
+    assert result.attrs["noise_variance"] == pytest.approx(0.05**2, rel=0.25)
 
 
 def test_colours_help_each_other_under_operators_of_different_forms():
@@ -91,7 +91,7 @@ def test_colours_help_each_other_under_operators_of_different_forms():
     y = np.stack([blur @ x for blur, x in zip(forwards, TRUTH, strict=True)]) + 0.05 * NOISE[0]
     together = mmv.solve(mmv.Problem(y, forwards, noise_variance=0.05**2), mmv.ImagePrior())
     alone = mmv.solve(mmv.Problem(y[1], forwards[1], noise_variance=0.05**2), mmv.ImagePrior())
-    assert error(together["x"][1], TRUTH[1]) < 0.98 * error(alone["x"][0], TRUTH[1])
+    assert error(together["x"][1], TRUTH[1]) < 0.37 * error(alone["x"][0], TRUTH[1])
 
 
 def test_a_transform_that_it_does_not_use_is_not_passed_over_in_silence():

@@ -74,7 +74,7 @@ def test_pure_noise_ends_in_a_few_rounds():
     scan = noise(4, *SHAPE, 2) @ [1, 1j] * phantoms.lines()
     pictures = (solve(noise(1, 96, 96), noise_variance=level) for level in (None, 1.0))
     for result in (*pictures, mmv.mri.reconstruct(scan.astype("c8"))):
-        assert result["converged"] and result.sizes["round"] <= 8
+        assert result["converged"] and result.sizes["round"] <= 6
 
 
 @pytest.mark.parametrize("noise_variance", [None, 1e-16])
@@ -84,7 +84,7 @@ def test_a_real_image_comes_back_from_exact_data(dtype, noise_variance):
     zero_filled = fft.fftshift(fft.ifft2(fft.ifftshift(kspace), norm="ortho")).real
     options = {"real": True, "noise_variance": noise_variance}
     result = solve(kspace[None].astype(dtype), ops.Fourier(LINES), **options)
-    assert error(result["x"][0], PICTURE) < 0.1 * error(zero_filled, PICTURE)
+    assert error(result["x"][0], PICTURE) < 0.015 * error(zero_filled, PICTURE)
     assert result["reliable"]
 
 

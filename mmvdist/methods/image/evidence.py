@@ -49,7 +49,7 @@ FLOOR = 1e-6  # the least variance of the prior, over that of the noise
 # this share, which fades by the same factor in each round.
 FIRST_SHARE = 0.8
 DRAW_ACCURACY = Accuracy(1e-2, 300)  # of the draws behind the error bars
-NARROWEST = 0.8  # held-out data may narrow the error bars by this factor at most
+NARROWEST = 0.9  # held-out data may narrow the error bars by this factor at most
 
 
 class Statistics(NamedTuple):
