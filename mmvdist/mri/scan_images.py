@@ -33,7 +33,7 @@ from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
 # Several coils fill the gaps near the centre of k-space by themselves, so coarser scales would only
 # cost time. Scans have more fine texture than the rule for θ was trained on, and a reader wants it
 # kept: an image trusts the rule's network only in part, and a series has a weaker prior.
-SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.12, trust=1 / 3)
+SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.12, is_cautious=True)
 ONE_COIL = SINGLE._replace(scales=3)
 SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6)
 # Calibration gives an upper guess at the noise. Far more than that would be a fault of the model,

@@ -27,7 +27,7 @@ class Pace(NamedTuple):
     tolerance: float  # the default
     scales: int = 3  # of the prior, at most
     gain: float = 1.0  # these two as in the `Rule` for θ
-    trust: float = 1.0
+    is_cautious: bool = False
 
 
 class Likelihood(NamedTuple):

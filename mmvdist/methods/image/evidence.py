@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, Scalar, add, along_axis, dot, namespace, ratio
+from mmvdist.arrays import Array, Scalar, add, along_axis, dot, namespace
 from mmvdist.backends import threads
 from mmvdist.backends.blas import one_thread
 from mmvdist.checks.sparsity import noise_doubts
@@ -102,7 +102,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
             noise=shared.error_factor / shared.precision,
             floor=floor,
             gain=self.pace.gain,
-            trust=self.pace.trust,
+            is_cautious=self.pace.is_cautious,
             is_level_hidden=bool(shared.is_level_hidden),
         )
 
@@ -218,13 +218,12 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         """The finest scale's variances (band, *image), summed over the window's images."""
         rule, backend = self.rule(info, shared), window.backend
         weights = np.asarray(self.sharing(info).own_frame(window, local, shared, rule).own_weights)
-        theta = add(ratio(1, own).reshape(BANDS, -1, *info.shape).sum(1) for own in weights)
-        theta *= along_axis(SHARES, 0, theta.ndim)
+        details = add((1 / own[1:]).reshape(BANDS - 1, -1, *info.shape).sum(1) for own in weights)
+        details *= along_axis(SHARES[1:], 0, details.ndim)
         # The prior gives the local mean no variance, so its square stands in the place of one.
         x = backend.asarray(local.x).reshape(-1, math.prod(info.shape))
         means = np.asarray(backend.blur(x, info.shape[-1], (1,)))
-        theta[0] = (means**2 + rule.floor).sum(0).reshape(info.shape)
-        return theta
+        return np.concatenate([(means**2 + rule.floor).sum(0).reshape(1, *info.shape), details])
 
     def global_result(self, info: ProblemInfo, shared: Learned, theta: Theta) -> Result:
         is_series, values = self.prior._couples(info.vectors), theta.values / info.vectors

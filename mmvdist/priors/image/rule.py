@@ -49,7 +49,7 @@ class Rule(NamedTuple):
     noise: Scalar  # what a pixel's measurements would leave, if all other pixels were known
     floor: Scalar  # added to every posterior variance
     gain: float = 1.0  # multiplies the precisions
-    trust: float = 1.0  # the power to which the network's factor is raised
+    is_cautious: bool = False  # whether only the cube root of the network's factor counts
     is_level_hidden: bool = False  # whether the data leave the images' level open
 
     def coarser(self) -> "Rule":
@@ -106,8 +106,7 @@ class Rule(NamedTuple):
         ]
         of_mean = xp.broadcast_to(vanishes, thetas[:1].shape).astype(thetas.dtype)
         factors = backend.network(ratios, self.networks[0])
-        factors **= self.trust
-        weights = xp.concatenate([of_mean, factors])
+        weights = xp.concatenate([of_mean, xp.cbrt(factors) if self.is_cautious else factors])
         weights *= along_axis(self.gain * SHARES, 0, 3)
         weights /= thetas
         return weights
