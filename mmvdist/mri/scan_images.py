@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Self
 
@@ -59,12 +59,14 @@ class ScanImages(Frames, Images):
         self.needs_x = not all(sampling.is_complete for sampling in samplings)
         self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
 
+    @cached_property
+    def _energy(self) -> float:
+        return _dot(self.y.view(np.float32), self.y.view(np.float32))
+
     @property
     def model_error(self) -> float:  # type: ignore[override]
         """That of the maps. The fit takes it up into x, so the residuals cannot show it."""
-        mean_square = squared(self.y).sum(dtype=float) / (
-            2 * math.prod((*self.y.shape[:2], *self.shape))
-        )
+        mean_square = self._energy / (2 * math.prod((*self.y.shape[:2], *self.shape)))
         return MAP_ERROR * self.calibration.shortfall * mean_square / self.noise_variance
 
     def survey(self) -> Survey:
@@ -87,7 +89,7 @@ class ScanImages(Frames, Images):
 
     def likelihood(self, backend: ModuleType) -> Likelihood:
         (encoding, terms), variance = links(self.model), self.noise_variance
-        energy = _dot(self.y.view(np.float32), self.y.view(np.float32))
+        energy = self._energy
         mixing = strongest_coils(encoding, variance * self.counts.sum() / (energy or 1))
         maps = None if encoding.maps is None else compressed(mixing, encoding.maps)
         model = linked(replace(encoding, maps=maps), terms)

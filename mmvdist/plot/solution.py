@@ -34,15 +34,8 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
         show = record.draw if len(grid) == 1 else _vectors
         figure = show(problem, ShownVectors.of(problem["x"], vector))
     where = place_in_words(result, place)
-    panels.caption(
-        figure,
-        [
-            result.attrs.get("source"),
-            result.attrs.get("method"),
-            where,
-            result.attrs.get("added_grain"),
-        ],
-    )
+    source, method, grain = map(result.attrs.get, ("source", "method", "added_grain"))
+    panels.caption(figure, [source, method, where, grain])
     panels.doubt_below(figure, result, place)
     return figure
 

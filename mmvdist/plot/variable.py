@@ -31,10 +31,8 @@ def draw(result: xr.Dataset, name: str, index: Mapping[str, int]) -> Figure:
     else:
         images = {name: array.values}
     figure = _side_by_side(images, panels.pixel_aspect(result.attrs, free[-2:]))
-    panels.caption(
-        figure,
-        [result.attrs.get("source"), name, describe_place(place), result.attrs.get("added_grain")],
-    )
+    source, grain = map(result.attrs.get, ("source", "added_grain"))
+    panels.caption(figure, [source, name, describe_place(place), grain])
     panels.doubt_below(figure, result, place)
     return figure
 

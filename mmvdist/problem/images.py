@@ -84,7 +84,7 @@ class Images(ABC):
 
     @abstractmethod
     def start(self, likelihood: Likelihood) -> tuple[Array, float | None]:
-        """The first x, and for an unknown noise level an upper estimate, summed over vectors."""
+        """The first x, and any upper estimate of the noise factor, summed over vectors."""
 
     @abstractmethod
     def signal(self, x: Array) -> NDArray:

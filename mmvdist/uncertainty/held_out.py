@@ -25,7 +25,7 @@ FOLDS = 5  # into which the measurements are divided
 CORE = 3
 # No measurement shows the error in a ring that the forward operator hides, as a blur hides the
 # finest. The prior is too sure there as well, since it was learned from an image that lacks this
-# detail. So the draws get a fixed factor. Blurred photographs need from 1 to 7, and most 2 to 3.
+# detail. So the draws get a fixed factor. It is typical of blurred photographs, and no bound.
 ALLOWANCE = 2.0
 HALF_HIDDEN = 0.05  # a ring is half hidden if the data give this share of its posterior precision
 # Texture that is fainter than the noise passes for noise, in held-out data too, and the posterior

@@ -10,8 +10,10 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
+from numpy.typing import NDArray
 
 from mmvdist.backends import LANES
+from mmvdist.backends.numba.compiler import formula
 
 Intrinsic = tuple[Any, Callable[..., Any]]  # its signature, and the function that writes its code
 intrinsic: Any = extending.intrinsic  # it drops the first argument, which its types do not say
@@ -100,3 +102,17 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+@formula
+def load_four(values: NDArray, at: int, step: int) -> tuple:
+    """Four registers of `values`, from the flat index `at` on and `step` apart."""
+    first, second = load(values, at), load(values, at + step)
+    return first, second, load(values, at + 2 * step), load(values, at + 3 * step)
+
+
+@formula
+def add_multiple(sums: tuple, factor: Any, terms: tuple) -> tuple:
+    """Four `sums`, each plus `factor` times its one of the `terms`."""
+    (a, b, c, d), (p, q, r, s) = sums, terms
+    return a + factor * p, b + factor * q, c + factor * r, d + factor * s

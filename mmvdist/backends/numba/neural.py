@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.backends.numba.compiler import kernel, loop
-from mmvdist.backends.numba.lanes import LANES, repeated, store
-from mmvdist.backends.numba.tiles import add_multiple, load_four
+from mmvdist.backends.numba.lanes import LANES, add_multiple, load_four, repeated, store
 
 BLOCK = 128  # pixels, in rows of this length
 ZERO, ONE = np.float32(0), np.float32(1)

@@ -1,11 +1,9 @@
 """The change of basis across a series' vectors, with eight tiles in the lanes of a register."""
 
-from typing import Any
-
 from numpy.typing import NDArray
 
-from mmvdist.backends.numba.compiler import formula, kernel
-from mmvdist.backends.numba.lanes import LANES, load, store, zeros
+from mmvdist.backends.numba.compiler import kernel
+from mmvdist.backends.numba.lanes import LANES, add_multiple, load, load_four, store, zeros
 
 
 @kernel
@@ -28,15 +26,3 @@ def mix(bases: NDArray, transpose: bool, values: NDArray, out: NDArray) -> None:
                 for place in range(4):
                     store(out, c * size + at + place * tiles, upper[place])
                     store(out, below * size + at + place * tiles, lower[place])
-
-
-@formula
-def load_four(values: NDArray, at: int, step: int) -> tuple:
-    first, second = load(values, at), load(values, at + step)
-    return first, second, load(values, at + 2 * step), load(values, at + 3 * step)
-
-
-@formula
-def add_multiple(sums: tuple, factor: Any, terms: tuple) -> tuple:
-    (a, b, c, d), (p, q, r, s) = sums, terms
-    return a + factor * p, b + factor * q, c + factor * r, d + factor * s

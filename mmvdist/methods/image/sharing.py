@@ -55,9 +55,8 @@ class SharedVariances:
 
             return Sums(gradients, squares(mean), squares(draw))
 
-        shapes = self.shapes
-        means, draws = (at_each_scale(x, shapes) for x in (local.x, local.draw))
-        return tuple(map(of_scale, shapes, means, draws, normals or [None] * len(shapes)))
+        means, draws = (at_each_scale(x, self.shapes) for x in (local.x, local.draw))
+        return tuple(map(of_scale, self.shapes, means, draws, normals or [None] * len(means)))
 
     def learned(self, shared: Learned, sums: tuple[Sums, ...], rule: Rule) -> Learned:
         """On the driver: `shared` with the next frame."""
