@@ -7,6 +7,7 @@ from mmvdist.errors import InputError
 
 DOMAINS = ("kspace", "image")
 CENTRES = ("header", "samples")
+CORRECTIONS = ("auto", "none")
 UNITS = ("cycles", "radians", "pixels")
 
 

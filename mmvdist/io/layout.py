@@ -103,10 +103,12 @@ def conform(scan: xr.Dataset, name: object) -> xr.Dataset:
         "kspace": dims,
         "calibration": dims,
         "mask": (*batch, *sampled),
+        "shots": (*batch, *sampled),
         "noise_covariance": ("coil", "coil_"),
         "trajectory": (*batch, *SHOTS, "axis"),
     }
     needed = {"mask": (), "noise_covariance": ("coil", "coil_"), "trajectory": (*SHOTS, "axis")}
+    needed["shots"] = ()
     variables = {}
     for key in [key for key in allowed if key in scan]:
         variable = scan[key].variable

@@ -27,7 +27,7 @@ def operator_and_data(frame: Acquisition) -> tuple[Operator, NDArray]:
 def as_group(frame: Acquisition, images: ScanImages) -> Group:
     """The one frame of `images`, with first differences of each image in its stack."""
     (sampling, data), coils = operator_and_data(frame), images.y.shape[1]
-    if (maps := images.encoding.maps) is None:
+    if (maps := images.model.maps) is None:
         maps = np.multiply.outer(np.eye(coils, dtype="f4"), np.ones(frame.shape, "f4"))
     differences, count = Difference(frame.shape), len(maps)
     transform = Mixed(SideBySide([differences] * count), np.eye(count), differences.out_shape)

@@ -11,9 +11,11 @@ import xarray as xr
 from mmvdist import api
 from mmvdist.engine.run import RunOptions
 from mmvdist.errors import InputError
+from mmvdist.io.hints import CORRECTIONS
 from mmvdist.io.opening import as_scan
 from mmvdist.mri.data.centre import SMALLEST
 from mmvdist.mri.data.maps import with_maps
+from mmvdist.mri.data.shots import with_shots
 from mmvdist.mri.data.slices import Slices
 from mmvdist.mri.scan_problem import ScanProblem
 from mmvdist.notices import log, warn
@@ -24,7 +26,14 @@ if TYPE_CHECKING:  # these need JAX, and so does `coilwise`, which is imported w
     from mmvdist import Method, Prior, Problem
 
 
-def problem(scan: Any, *, joint: str | None = None, maps: Any = None) -> Problem:
+def problem(
+    scan: Any,
+    *,
+    joint: str | None = None,
+    maps: Any = None,
+    shots: Any = None,
+    correct: str = "auto",
+) -> Problem:
     """A scan as a batch of problems for `mmvdist.solve`: y = sampling(maps · x) + noise.
 
     Nothing is computed yet. The worker that solves a slice reads it, whitens its coils and finds
@@ -39,6 +48,10 @@ def problem(scan: Any, *, joint: str | None = None, maps: Any = None) -> Problem
             problem.
         maps: Coil sensitivities in place of ESPIRiT's: an array or a file of (coil, *grid) or
             (set, coil, *grid), a DataArray that may have batch dimensions too, or a result's store.
+        shots: The number of each line's shot, as an array or a file, for a scan that does not
+            bring them. They allow a phase and a pose for each shot.
+        correct: "auto" corrects gradient delays, phases and motion where the data clearly show
+            them, and leaves out disturbed lines. "none" takes the scan as it is.
 
     Examples:
         >>> problem = mmv.mri.problem(mmv.mri.example_scan(48, coils=4, acceleration=3))
@@ -46,10 +59,11 @@ def problem(scan: Any, *, joint: str | None = None, maps: Any = None) -> Problem
         >>> mmv.mri.image(problem, result)["image"].shape
         (48, 48)
     """
+    check_choice("correct", correct, CORRECTIONS)
     scan = as_scan(scan)
-    return cast(
-        "Problem", ScanProblem(Slices(scan if maps is None else with_maps(scan, maps), joint))
-    )
+    scan = scan if maps is None else with_maps(scan, maps)
+    scan = scan if shots is None else with_shots(scan, shots)
+    return cast("Problem", ScanProblem(Slices(scan, joint), correct))
 
 
 def image(problem: Problem, result: xr.Dataset) -> xr.Dataset:
@@ -113,6 +127,8 @@ def reconstruct(
     std: bool = False,
     joint: str | None = None,
     maps: Any = None,
+    shots: Any = None,
+    correct: str = "auto",
     tolerance: float | None = None,
     max_rounds: int | None = None,
     **options: Unpack[RunOptions],
@@ -129,6 +145,8 @@ def reconstruct(
             `mmvdist.sampling.region_mean`. It takes several times as long.
         joint: As for `problem`.
         maps: As for `problem`.
+        shots: As for `problem`.
+        correct: As for `problem`. Only the method "auto" corrects anything.
         tolerance: Stop once the solution changes by less than this fraction in a round.
         max_rounds: Stop after this many rounds in any case, with a `ConvergenceWarning`.
         **options: Where and how to run, as for `mmvdist.solve`.
@@ -143,19 +161,22 @@ def reconstruct(
     limits: Any = {"tolerance": tolerance, "max_rounds": max_rounds, "std": std}
     if method == "auto" or isinstance(method, ImagePrior):
         prior = method if isinstance(method, ImagePrior) else ImagePrior()
-        posed = problem(scan, joint=joint, maps=maps)
+        posed = problem(scan, joint=joint, maps=maps, shots=shots, correct=correct)
         return image(posed, api.solve(posed, prior, **limits, **options))
     from mmvdist.mri.coilwise.method import posed_by_coil
 
-    return api.solve(*posed_by_coil(_coil_slices(scan, joint, maps), method), **limits, **options)
+    slices = _coil_slices(scan, joint, maps, shots)
+    return api.solve(*posed_by_coil(slices, method), **limits, **options)
 
 
-def _coil_slices(scan: Any, joint: str | None, maps: Any) -> Slices:
+def _coil_slices(scan: Any, joint: str | None, maps: Any, shots: Any) -> Slices:
     if joint is not None or maps is not None:
         raise InputError(
             "this method takes the coils as its vectors and uses no sensitivities: "
             "drop --joint and --maps, or use --method auto"
         )
+    if shots is not None:
+        raise InputError("this method corrects no shots: drop --shots, or use --method auto")
     return Slices(as_scan(scan), planes=False)
 
 
@@ -170,6 +191,8 @@ def sample(
     seed: int = 0,
     joint: str | None = None,
     maps: Any = None,
+    shots: Any = None,
+    correct: str = "auto",
     **options: Unpack[RunOptions],
 ) -> xr.DataTree:
     """Draws from the posterior of the image that a full scan would give.
@@ -186,6 +209,8 @@ def sample(
         seed: As for `mmvdist.sample`.
         joint: As for `reconstruct`.
         maps: As for `reconstruct`.
+        shots: As for `reconstruct`.
+        correct: As for `reconstruct`.
         **options: Where and how to run, as for `mmvdist.solve`.
 
     Returns:
@@ -198,8 +223,8 @@ def sample(
     if method != "auto":
         from mmvdist.mri.coilwise.chain import sample_coils
 
-        return sample_coils(_coil_slices(scan, joint, maps), method, lengths, options)
-    posed: Any = problem(scan, joint=joint, maps=maps)
+        return sample_coils(_coil_slices(scan, joint, maps, shots), method, lengths, options)
+    posed: Any = problem(scan, joint=joint, maps=maps, shots=shots, correct=correct)
     tree = api.sample(posed, ImagePrior(), **lengths, **options)
     _report_model(tree.attrs, "maps" in posed.slices.scan)
     return tree

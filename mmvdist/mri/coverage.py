@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
-from mmvdist.arrays import Mask
+from mmvdist.arrays import Mask, last_axes
 
 STRAY = 0.005  # the share of exact zeros on measured lines that is put down to chance
 # The levels, as shares of the peak, below which rounding errors are looked for.
@@ -83,6 +83,12 @@ def is_whole_along(pattern: Mask, axis: int) -> bool:
     places = _measured_indices(pattern, axis)
     whole = len(places) > pattern.shape[axis] / 2 and np.ptp(places) + 1 == len(places)
     return bool(whole and (pattern == whole_lines(pattern, axis)).all())
+
+
+def varying_axes(*arrays: NDArray) -> list[int]:
+    """The axes, counted from the end, along which any of these arrays on the grid changes."""
+    axes = last_axes(arrays[0].ndim)
+    return [axis for axis in axes if any(np.diff(array, axis=axis).any() for array in arrays)]
 
 
 def acceleration(pattern: Mask) -> float:

@@ -60,6 +60,16 @@ def blurred_images(centre: NDArray, shape: Sequence[int]) -> NDArray:
     return along_each([waves(n, len(w)) * w.astype(np.float32) for n, w in pairs], centre)
 
 
-def squared_radii(shape: Sequence[int]) -> NDArray:
-    """The squared distance of each sample from the centre, in cycles per pixel."""
-    return reduce(np.add.outer, [((np.arange(n) - n // 2) / n) ** 2 for n in shape])
+def squared_radii(shape: Sequence[int], pixel: Sequence[float] = ()) -> NDArray:
+    """The squared distance of each sample from the centre, in cycles per unit of `pixel`."""
+    sizes = zip(shape, pixel or [1] * len(shape), strict=True)
+    return reduce(np.add.outer, [((np.arange(n) - n // 2) / (n * size)) ** 2 for n, size in sizes])
+
+
+def subsampled(images: NDArray, shape: Sequence[int]) -> NDArray:
+    """Smooth `images` on a coarser grid of `shape`, from the nearest pixels."""
+    pairs = zip(images.shape[-len(shape) :], shape, strict=True)
+    places = [np.round((np.arange(m) - m // 2) * n / m).astype(int) + n // 2 for n, m in pairs]
+    for axis, own in zip(last_axes(len(shape)), places, strict=True):
+        images = images.take(own, axis, mode="clip")
+    return images

@@ -1,6 +1,7 @@
 """The `Images` of a scan: what `ImagePrior` needs of its frames, without JAX."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
@@ -14,16 +15,16 @@ from mmvdist.arrays import Array, along_axis, as_parts, from_parts, ratio, squar
 from mmvdist.backends.blas import one_thread
 from mmvdist.backends.fourier import blurred_spectrum
 from mmvdist.messages import ProblemInfo
-from mmvdist.mri.calibration.coils import calibrate
+from mmvdist.mri.calibration.coils import Calibration, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
 from mmvdist.mri.calibration.compression import compressed, strongest_coils
 from mmvdist.mri.calibration.sensitivities import in_other_coils
-from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.acquisition import Acquisition, encoding
+from mmvdist.mri.corrections.corrected import Corrected
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.output.checks import ScanChecks
 from mmvdist.mri.output.variables import ScanOutputs
 from mmvdist.mri.physics.sampling import Sampling
-from mmvdist.mri.physics.term import linked, links
 from mmvdist.noise.level import Noise
 from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
 from mmvdist.survey import Survey
@@ -51,12 +52,32 @@ class ScanImages(Frames, Images):
     # fold's draws are then as rough as those behind the error bars, which they are to calibrate.
     whole: Sampling | None = None
 
+    @classmethod
+    def of(
+        cls,
+        frames: Sequence[Corrected],
+        calibration: Calibration,
+        outputs: ScanOutputs,
+        checks: ScanChecks,
+    ) -> Self:
+        """Consecutive frames. Their maps have one phase, as a covariance holds its changes."""
+        maps = calibration.maps_for(*(one.still or one.frame for one in frames))
+        shading = [one.shading(calibration, maps) for one in frames]
+        model = encoding([one.frame for one in frames], maps, shading)
+        pairs = zip(model.samplings, frames, strict=True)
+        data = np.stack([sampling.from_kspace(one.frame.kspace) for sampling, one in pairs])
+        y = np.stack([calibration.mixed(one) for one in data])
+        index = np.array([one.frame.vector for one in frames])
+        made = {place: one for place, one in enumerate(frames) if one.names}
+        return cls(index, model, y, data, calibration.noise, calibration, made, outputs, checks)
+
     def __post_init__(self) -> None:
         samplings = self.model.samplings
-        self.shape, self.holds_phase = samplings[0].shape, self.encoding.maps is not None
+        self.shape, self.holds_phase = samplings[0].shape, self.model.maps is not None
         # Only the maps of several coils tell what lies in the gaps near the centre.
         self.is_level_hidden = not self.holds_phase or self.y.shape[1] == 1
-        self.needs_x = not all(sampling.is_complete for sampling in samplings)
+        self.has_moved = any(map(self.model.moves, range(len(samplings))))
+        self.needs_x = self.has_moved or not all(each.is_complete for each in samplings)
         self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
 
     @cached_property
@@ -70,7 +91,7 @@ class ScanImages(Frames, Images):
         return MAP_ERROR * self.calibration.shortfall * mean_square / self.noise_variance
 
     def survey(self) -> Survey:
-        vectors, maps = len(self.y), self.encoding.maps
+        vectors, maps = len(self.y), self.model.maps
         components = 2 * vectors * len(self.y[0] if maps is None else maps)
         layout = partial(
             ProblemInfo, shape=self.shape, real=False, noise=NOISE, dtype=np.dtype("f4")
@@ -88,11 +109,10 @@ class ScanImages(Frames, Images):
         return replace(self, y=y, real_coils=real_coils, noise_variance=variance)
 
     def likelihood(self, backend: ModuleType) -> Likelihood:
-        (encoding, terms), variance = links(self.model), self.noise_variance
-        energy = self._energy
-        mixing = strongest_coils(encoding, variance * self.counts.sum() / (energy or 1))
-        maps = None if encoding.maps is None else compressed(mixing, encoding.maps)
-        model = linked(replace(encoding, maps=maps), terms)
+        variance, energy = self.noise_variance, self._energy
+        mixing = strongest_coils(self.model, variance * self.counts.sum() / (energy or 1))
+        maps = None if self.model.maps is None else compressed(mixing, self.model.maps)
+        model = replace(self.model, maps=maps)
         gram, back = model.gram(backend), _unknowns(model.adjoint(compressed(mixing, self.y)))
         both_backs = back + _unknowns(self.model.adjoint(self.y))
 
@@ -130,32 +150,23 @@ class ScanImages(Frames, Images):
     def signal(self, x: Array) -> NDArray:
         return from_parts(np.asarray(x), 1).reshape(len(x), -1, *self.shape)
 
-    @property
-    def parameters(self) -> tuple[NDArray, ...]:
-        return tuple(term.parameters for term in links(self.model)[1])
-
-    def with_parameters(self, parameters: tuple[NDArray, ...]) -> Self:
-        encoding, terms = links(self.model)
-        terms = [replace(term, parameters=own) for term, own in zip(terms, parameters, strict=True)]
-        return replace(self, model=linked(encoding, terms))
-
-    def learn(self, x: Array) -> tuple[NDArray, ...]:
-        return tuple(term.learn(self.signal(x), self.y) for term in links(self.model)[1])
+    def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
+        narrowing = self.model.samplings[0].narrowing
+        return super().widened(deviation, None if factors is None else narrowing * factors)
 
     def fold(self, number: int) -> Fold:
-        encoding, terms = links(self.model)
-        samplings = encoding.samplings
+        samplings = self.model.samplings
         # Frames with the same gaps leave out the same samples, or the others would fill them in.
         are_alike = all(sampling.is_like(samplings[0]) for sampling in samplings)
         numbers = (number + self.index * (not are_alike)) % FOLDS
         frames = zip(samplings, numbers, self.y, strict=True)
         counts = np.stack([sampling.fold(own, y) for sampling, own, y in frames])[:, None]
         fewer = [each.without(own[0] > 0) for each, own in zip(samplings, counts, strict=True)]
-        model = linked(replace(encoding, samplings=fewer), terms)
+        model = replace(self.model, samplings=fewer)
         rest = replace(self, model=model, y=self.y * (counts == 0), whole=samplings[0])
-        if self.calibration.drift is not None:
+        if self.calibration.drift is not None and not self.has_moved:
             rest = rest._with_maps_found_again()
-        whole = linked(replace(encoding, maps=rest.encoding.maps), terms)
+        whole = replace(self.model, maps=rest.model.maps)
 
         def misses(x: NDArray, deviation: NDArray, noise_factor: float) -> Misses:
             images, variances = self.signal(x), np.full(len(x), noise_factor * self.noise_variance)
@@ -176,18 +187,17 @@ class ScanImages(Frames, Images):
         Maps from a centre with gaps were fitted to the very samples that a fold is to predict, and
         would hide their own error.
         """
-        encoding, terms = links(self.model)
-        pairs = zip(encoding.samplings, self.model.corrected(self.real_coils), strict=True)
+        pairs = zip(self.model.samplings, self.real_coils, strict=True)
         frames = [
             Acquisition(each.to_kspace(y), fft.fftshift(each.measured), self.shape)
             for each, y in pairs
         ]
-        calibration = calibrate(for_calibration(frames), sets=len(np.asarray(encoding.maps)))
+        calibration = calibrate(for_calibration(frames), sets=len(np.asarray(self.model.maps)))
         if (maps := calibration.maps_for(*frames)) is None:
             return self
         into_own_coils = np.linalg.pinv(self.calibration.unmixing) @ calibration.unmixing
         maps = in_other_coils(maps, into_own_coils)
-        return replace(self, model=linked(replace(encoding, maps=maps), terms))
+        return replace(self, model=replace(self.model, maps=maps))
 
 
 def _unknowns(images: NDArray) -> NDArray:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NoReturn, Self
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.arrays import Shape
@@ -18,13 +20,13 @@ from mmvdist.messages import VECTOR
 from mmvdist.mri.calibration import field_of_view
 from mmvdist.mri.calibration.coils import MAX_COILS, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
-from mmvdist.mri.data.acquisition import Acquisition, samplings
+from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.slices import BESIDE_KSPACE, Plane, Selection, Slices
 from mmvdist.mri.data.survey import warn_of_dead_coils
 from mmvdist.mri.output.checks import ScanChecks
 from mmvdist.mri.output.variables import ScanOutputs
 from mmvdist.mri.physics.encoding import Encoding
-from mmvdist.mri.physics.term import AddTerm, Model
+from mmvdist.mri.preparation import Preparation
 from mmvdist.mri.scan_images import ONE_COIL, SERIES, SINGLE, ScanImages
 from mmvdist.outputs import AnyGroup
 from mmvdist.problem.base import BaseProblem
@@ -47,7 +49,8 @@ class ScanBatch(BaseProblem):
         coords = {str(name): c.variable for name, c in scan.coords.items() if set(c.dims) <= kept}
         attrs = {name: scan.attrs[name] for name in CARRIED if name in scan.attrs}
         rename = {VECTOR: vector_dim} if vector_dim else {}
-        self.labels = Labels(slices.batch, rename, coords, attrs)
+        spare = {"shot": xr.Variable("shot", slices.shots)} if slices.shots.size else {}
+        self.labels = Labels(slices.batch, rename, coords, attrs, spare_coords=spare)
         self.covariance = scan["noise_covariance"].values if "noise_covariance" in scan else None
         if self.covariance is not None and not _is_covariance(self.covariance):
             raise InputError(
@@ -97,18 +100,22 @@ def _is_covariance(matrix: NDArray) -> bool:
 class ScanProblem(ScanBatch):
     """Each image is one vector, seen by whitened coils through their sensitivities.
 
-    x stacks one image for each set of maps, or without maps one for each virtual coil. `terms`
-    add further effects to the forward model, from the innermost outwards.
+    x stacks one image for each set of maps, or without maps one for each virtual coil.
     """
 
     _name_in_0_1 = "CalibratedSource"
 
-    def __init__(self, slices: Slices, terms: Sequence[AddTerm] = ()):
+    def __init__(self, slices: Slices, correct: str = "auto"):
         super().__init__(slices, slices.joint)
-        self.vectors, self.terms = slices.vectors, tuple(terms)
+        self.vectors, self.correct = slices.vectors, correct
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"terms": self.terms or None}
+        return super().settings() | {"correct": self.correct}
+
+    def as_released(self) -> Self:
+        plain = copy(self)
+        plain.correct = "none"
+        return plain
 
     def as_images(self, shape: Shape, is_series: bool) -> Self:
         if shape != self.shape:
@@ -117,15 +124,14 @@ class ScanProblem(ScanBatch):
 
     def select(self, index: Mapping[str, int], vectors: range) -> "ScanVectors":
         slices, windows = self.slices, self.window_numbers(vectors)
-        if self.terms and not windows:
-            raise InputError("only ImagePrior models further terms of a scan: leave out the method")
         # Any image of a Cartesian batch may turn out to need a second set of maps.
         may_fold = slices.coils > 1 and not {"maps", "trajectory"} & set(slices.scan)
         sets = 2 if may_fold and self.labels.entries > 1 else 1
-        outputs = ScanOutputs(slices.volume_dims, slices.final, slices.joint is not None, sets)
-        selection = slices.select(index)
+        is_joint, shots = slices.joint is not None, len(slices.shots)
+        outputs = ScanOutputs(slices.volume_dims, slices.final, is_joint, sets, shots)
+        selection, corrects = slices.select(index), self.correct == "auto"
         return ScanVectors(
-            selection, vectors, self.vectors, windows, self.covariance, outputs, self.terms
+            selection, vectors, self.vectors, windows, self.covariance, outputs, corrects
         )
 
     def footprint(self) -> tuple[int, int]:
@@ -147,7 +153,7 @@ class ScanVectors(Vectors):
     windows: list[int] | None  # that of each vector, under `ImagePrior`
     covariance: NDArray | None
     outputs: ScanOutputs
-    terms: Sequence[AddTerm]
+    corrects: bool
 
     def read(self) -> list[np.ndarray]:
         return [self.selection.kspace(vector) for vector in self.vectors]
@@ -166,75 +172,22 @@ class ScanVectors(Vectors):
         found = found.without_spikes()
         return found.without_oversampling(self.outputs.final) if self.total == 1 else found
 
-    def _model(self, frames: Sequence[Acquisition], first: int, maps: NDArray | None) -> Model:
-        model: Model = Encoding(samplings(frames), maps)
-        for add_term in self.terms:
-            model = add_term(model, first + np.arange(len(frames)))
-        return model
-
-    def _corrected(self, frame: Acquisition, vector: int) -> Acquisition:
-        """The frame without the effects that the terms can undo."""
-        if not self.terms:
-            return frame
-        model = self._model([frame], vector, None)
-        (sampling,) = model.samplings
-        (y,) = model.corrected(sampling.from_kspace(frame.kspace)[None])
-        return replace(frame, kspace=sampling.to_kspace(y))
-
     @one_thread()
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
         own = dict(zip(self.vectors, map(self._acquisition, self.vectors, data), strict=True))
-        spikes = []
-
-        def every_frame() -> Iterator[Acquisition]:
-            for vector in range(self.total):
-                frame = own.get(vector) or self._acquisition(vector)
-                spikes.append(int(np.count_nonzero(frame.pattern & ~frame.usable)))
-                yield self._corrected(frame, vector)
-
-        # Every worker calibrates on all vectors, so that all arrive at the same maps.
-        frames = for_calibration(every_frame())
-        covariance = self.covariance
-        narrow, shape = frames[0].shape, _wider_shape(frames)
-        if shape != narrow:
-            frames = for_calibration(field_of_view.widened(one, shape) for one in frames)
-            own = {v: field_of_view.widened(one, shape) for v, one in own.items()}
-            if covariance is not None:
-                covariance = covariance * math.prod(narrow) / math.prod(shape)
-        transposed = frames[0].has_lines_along_rows()
-        if transposed:
-            frames = [one.transposed() for one in frames]
-            own = {v: one.transposed() for v, one in own.items()}
-        calibration = calibrate(frames, covariance)
-        maps = calibration.coil_maps(as_given=frames[0].maps is not None)
-        outputs = replace(self.outputs, transposed=transposed, maps=maps)
-        checks, window_of = (
-            ScanChecks(sum(spikes)),
-            dict(zip(own, self.windows or own, strict=True)),
-        )
-
-        def images(vectors: list[int]) -> ScanImages:
-            """Consecutive frames. Their maps have one phase, as a covariance holds its changes."""
-            frames = [own[vector] for vector in vectors]
-            maps = calibration.maps_for(*map(self._corrected, frames, vectors))
-            model, index = self._model(frames, vectors[0], maps), np.array(vectors)
-            pairs = zip(model.samplings, frames, strict=True)
-            data = np.stack([sampling.from_kspace(frame.kspace) for sampling, frame in pairs])
-            y = np.stack([calibration.mixed(one) for one in data])
-            return ScanImages(
-                index, model, y, data, calibration.noise, calibration, outputs, checks
-            )
-
-        windows = [images(list(vectors)) for _, vectors in groupby(own, window_of.get)]
+        may_move = self.windows is not None
+        how = Preparation(self._acquisition, self.total, self.covariance, self.corrects, may_move)
+        prepared = how.of(own)
+        maps = prepared.calibration.coil_maps(as_given="maps" in self.selection.scan)
+        outputs = replace(self.outputs, transposed=prepared.transposed, maps=maps)
+        checks = ScanChecks(prepared.spikes)
+        window_of = dict(zip(own, self.windows or own, strict=True))
+        windows = [
+            ScanImages.of([prepared.frames[v] for v in run], prepared.calibration, outputs, checks)
+            for _, run in groupby(own, window_of.get)
+        ]
         if self.windows:
             return windows
         from mmvdist.mri.any_method import as_group  # it needs JAX
 
-        return list(map(as_group, own.values(), windows))
-
-
-def _wider_shape(frames: list[Acquisition]) -> Shape:
-    """The shape that holds the object. Maps that were given fix it, and so does a grid."""
-    if frames[0].trajectory is None or frames[0].maps is not None:
-        return frames[0].shape
-    return field_of_view.widened_shape(frames[0])
+        return list(map(as_group, (one.frame for one in prepared.frames.values()), windows))

@@ -65,7 +65,7 @@ def _table(records: NDArray, heap: Heap) -> NDArray:
     table["discard"] = columns(head, "discard_pre", "discard_post")
     table["dwell"], table["time"] = head["sample_time_us"], TICK * head["acquisition_time_stamp"]
     table["index"] = columns(counters, "kspace_encode_step_2", "kspace_encode_step_1")
-    table["counters"] = columns(counters, *COUNTERS)
+    table["counters"], table["segment"] = columns(counters, *COUNTERS), counters["segment"]
     table["centre"][:, 2], table["average"] = head["center_sample"], counters["average"]
     table["position"], table["own_centre"] = head["position"], counters["user"][:, [6, 5]]
     table["directions"] = np.stack([head[f"{name}_dir"] for name in ("slice", "phase", "read")], 1)

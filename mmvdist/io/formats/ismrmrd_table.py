@@ -51,8 +51,6 @@ def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding])
         notices.append(
             f"has {foreign.sum()} readouts of other encodings than number {main}: left out"
         )
-    if not encoding.siemens:  # the ticks of other makers' clocks have no fixed length
-        table["time"] = 0
     return Measurement(file, format, table, encoding, notices)
 
 

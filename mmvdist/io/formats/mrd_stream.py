@@ -66,6 +66,7 @@ def _readout(file: File, acquisition: dict[str, Any]) -> NDArray:
     row["time"] = head["acquisitionTimeStampNs"] / 1e6 or head["acquisitionTimeStamp"] * TICK
     row["index"] = counters["kspaceEncodeStep2"], counters["kspaceEncodeStep1"]
     row["counters"], row["average"] = [counters[name] for name in COUNTERS], counters["average"]
+    row["segment"] = counters["segment"]
     row["centre"][2], row["position"] = head["centerSample"], head["position"]
     if len(counters["user"]) > 6:
         row["own_centre"] = np.minimum(counters["user"][6:4:-1], 2**16)

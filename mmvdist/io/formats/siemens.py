@@ -158,7 +158,7 @@ def _table(heads: NDArray, offsets: list[int], gap: int) -> NDArray:
     table["position"] = columns(heads["SliceData"]["SlicePos"], "Sag", "Cor", "Tra")
     table["role"] = roles(*map(flagged, ("NOISEADJSCAN", "PATREFANDIMASCAN", "PATREFSCAN")))
     table["role"][flagged(*OTHER)] = UNUSED
-    table["time"] = siemens_protocol.TICK * heads["TimeStamp"]
+    table["time"], table["segment"] = siemens_protocol.TICK * heads["TimeStamp"], counters["Seg"]
     table["directions"] = _directions(heads["SliceData"]["Quaternion"])
     return table
 

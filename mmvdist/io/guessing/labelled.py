@@ -62,7 +62,7 @@ def _renamed(data: xr.Dataset, key: str, names: dict) -> xr.Dataset:
             variable.dims = dims
         return variable
 
-    others = ("calibration", "mask", "noise_covariance", "trajectory")
+    others = ("calibration", "mask", "noise_covariance", "shots", "trajectory")
     variables = {k: moved(data[k].variable) for k in others if k in data and k != key}
     variables["kspace"] = moved(data[key].variable)
     coords = {}

@@ -19,6 +19,7 @@ from mmvdist.io.raw import placement, readouts
 from mmvdist.io.raw.noise import noise_covariance
 from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, spans, tally
 from mmvdist.io.raw.readouts import COUNTERS, Measurement, read_samples
+from mmvdist.io.raw.shots import shots_of
 from mmvdist.notices import warn
 
 
@@ -57,6 +58,22 @@ class Measured:
         for at, table in plan_of(self.raw).lines["kspace"].within(box[:-3]):
             mask[at] = tally(table, self.shape[-3:])[box[-3:]] > 0
         return mask
+
+
+@dataclass(frozen=True)
+class Shots:
+    """The shot of each line, as (*counters, z, y). Of a line's averages, the first counts."""
+
+    raw: Raw
+    shape: tuple[int, ...]
+    dtype = np.dtype(np.int32)
+
+    def __getitem__(self, box: Box) -> NDArray:
+        shots = np.zeros((*extent(box[:-2]), *self.shape[-2:]), self.dtype)
+        for at, table in plan_of(self.raw).lines["kspace"].within(box[:-2]):
+            lines, firsts = np.unique(table["start"][:, :2], axis=0, return_index=True)
+            shots[at][*lines.T] = shots_of(table)[firsts]
+        return shots[..., *box[-2:]]
 
 
 @dataclass(frozen=True)
@@ -114,6 +131,8 @@ def assemble(
     batch = (1,) * len(COUNTERS) if _all_alike(lines) else lines.batch
     scan["mask"] = _squeezed(Measured(raw, (*batch, *plan.grid)), last)
     _, table = next(lines.within(whole((1,) * len(COUNTERS))))  # the first slice or volume
+    if not shots and shots_of(table).any():
+        scan["shots"] = _squeezed(Shots(raw, (*lines.batch, *plan.grid[:2])), last[:2])
     repeats = tally(table, plan.grid)
     averages = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
     if (covariance := noise_covariance(measurement)) is not None:
@@ -129,7 +148,7 @@ def assemble(
     return scan.assign_attrs(sizes if plan.header_holds else {}, readout="kx")
 
 
-def _squeezed(source: Samples | Measured | Paths, last: tuple[str | None, ...]) -> xr.Variable:
+def _squeezed(source: Samples | Measured | Shots | Paths, last: tuple[str | None, ...]) -> xr.Variable:
     """`source` without its counters of length 1, and without the axes that `last` calls None."""
     batch = [name if size > 1 else None for name, size in zip(COUNTERS, source.shape, strict=False)]
     names = {axis: name for axis, name in enumerate((*batch, *last)) if name}

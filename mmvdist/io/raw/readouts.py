@@ -33,7 +33,9 @@ READOUT = np.dtype(
         ("centre", "i4", 3),  # the partition, line and sample at k = 0; 0 if unset
         ("own_centre", "i4", 2),  # a second statement of that partition and line; 0 if unset
         ("start", "i4", 3),  # where its sample 0 lies on the grid; the plan sets this
-        ("time", "f8"),  # in ms; 0 if unknown
+        ("time", "f8"),  # in ms on Siemens' scanners, else in some unit; 0 if unknown
+        ("segment", "u2"),
+        ("excitation", "i4"),  # the number of its pulse, if a sequence tells that
         ("counters", "u2", len(COUNTERS)),
         ("average", "u2"),
         ("position", "f4", 3),  # of the slice, in mm

@@ -65,7 +65,8 @@ def check_lines(measurement: Measurement) -> None:
     """Refuse a Cartesian scan that is unmarked EPI, or whose counters do not order its lines."""
     image = measurement.having(IMAGE)
     rows = one_image(image)
-    if _is_one_train(rows):
+    # The ticks of other makers' clocks have no fixed length.
+    if measurement.encoding.siemens and _is_one_train(rows):
         raise refusal(measurement, "EPI (its lines follow each other too quickly for any other)")
     in_order = np.array_equal(image["index"][:, 1], np.arange(len(image)))
     if measurement.encoding.pulseq and in_order and not image["counters"].any():

@@ -50,7 +50,7 @@ def follow(measurement: Measurement, file: File) -> None:
     rows, starts, excitations = table[chosen], starts[chosen], excitations[chosen]
     paths = [sequence.k[a:b] for a, b in zip(starts, stops[chosen], strict=True)]
     _count(rows, "slice", sequence.frequencies[excitations].round())
-    rows["directions"], rows["reversed"] = 0, False
+    rows["directions"], rows["reversed"], rows["excitation"] = 0, False, excitations
     fov, axis = sequence.fov, _readout_axis(paths)
     if axis is not None:
         _check_not_epi(measurement, sequence, starts, paths, axis)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from mmvdist.arrays import Shape
+from mmvdist.arrays import Shape, squared
 from mmvdist.backends.fourier import to_points
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.gridding import least_squares
@@ -33,11 +33,14 @@ def widened_shape(scan: Acquisition) -> Shape:
     # Along the partitions of a stack, the samples lie on the grid and support no more.
     places = (scan.trajectory * scan.shape)[scan.pattern]
     is_free = abs(places - places.round()).max(0, initial=0) > 0.1
-    if not widths or (own := _residual(scan, np.ones(len(scan.shape)))) < FITS:
+    if not widths:
+        return scan.shape
+    own, noise = _residual(scan, np.ones(len(scan.shape)))
+    if own < max(FITS, noise):  # a wider field would only fit more of the noise
         return scan.shape
 
     def residual(width: float) -> float:
-        return _residual(scan, np.where(is_free, width, 1))
+        return _residual(scan, np.where(is_free, width, 1))[0]
 
     if own < CLEARLY_WORSE * (least := residual(widths[-1])):
         return scan.shape
@@ -53,19 +56,25 @@ def widened(scan: Acquisition, shape: Shape) -> Acquisition:
     return replace(scan, kspace=scan.kspace * factor, shape=shape)
 
 
-def _residual(scan: Acquisition, widths: NDArray) -> float:
-    """The relative residual of the central samples, for a field of view `widths` times as wide."""
+def _residual(scan: Acquisition, widths: NDArray) -> tuple[float, float]:
+    """The central samples' residual in a field `widths` times as wide, and their noise.
+
+    Both are over the samples' norm.
+    """
     assert scan.trajectory is not None
     coarse = np.minimum(COARSE[len(scan.shape)], scan.shape)
     places = scan.trajectory * (scan.shape / coarse)
     # The fit has pixels to spare, or the edge of its band would leave a residual of its own.
     inside = scan.pattern & (abs(places) < 0.4).all(-1)
     if not scan.kspace[:, inside].any():
-        return 0.0
+        return 0.0, 0.0
     samples, weights = scan.kspace[:, inside].astype(complex), scan.sample_weights[inside] ** 2
-    samples = samples / abs(samples).max()
-    samples = np.linalg.eigh(samples @ samples.conj().T)[1][:, -COILS:].conj().T @ samples
+    unit = abs(samples).max()
+    mixing = np.linalg.eigh((samples / unit) @ (samples / unit).conj().T)[1][:, -COILS:].conj().T / unit
+    samples, noise = mixing @ samples, squared(mixing @ scan.outskirts()).sum(0).mean()
     shape = tuple(int(n) for n in np.round(coarse * widths))
     image = least_squares(shape, places[inside], weights, samples, 1e-4, STEPS)
     left = samples - to_points(shape, places[inside], image)
-    return float(np.sqrt(np.sum(weights * abs(left) ** 2) / np.sum(weights * abs(samples) ** 2)))
+    energies = np.array([np.sum(weights * squared(left)), noise * weights.sum()])
+    residual, noise = np.sqrt(energies / np.sum(weights * squared(samples)))
+    return float(residual), float(noise)

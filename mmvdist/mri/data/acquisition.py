@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Mask, Shape, last_axes
+from mmvdist.arrays import Mask, Shape, last_axes, squared
 from mmvdist.mri import coverage
 from mmvdist.mri.data import spikes
 from mmvdist.mri.data.centre import LARGEST, Centre, box_at, find_centre, find_echo
 from mmvdist.mri.data.gridding import density, least_squares
 from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
+from mmvdist.mri.physics.moving import Movement, MovingEncoding
+from mmvdist.mri.physics.encoding import Encoding
 from mmvdist.mri.physics.sampling import OffGrid, OnGrid, Sampling
 
 NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
@@ -30,6 +32,10 @@ class Acquisition:
     reference: NDArray | None = None  # calibration lines that were acquired apart, as `kspace`
     maps: NDArray | None = None  # the user's sensitivities, (set, coil, *shape)
     spikes: Mask | None = None  # samples of `pattern` that are now zero, and not to be used
+    shots: NDArray | None = None  # (*sampled): the number of each sample's shot, if that is known
+    pixel: tuple[float, ...] = ()  # its size along each axis; 1 if that is not known
+    vector: int = 0  # its number in a series
+    movements: Sequence[Movement] = ()  # of the object in each shot, if it moved
 
     def without_spikes(self) -> "Acquisition":
         if (found := spikes.find(self.kspace, self.pattern)) is None:
@@ -45,6 +51,36 @@ class Acquisition:
     def axes(self) -> tuple[int, ...]:
         return last_axes(len(self.shape))
 
+    @property
+    def shot_count(self) -> int:
+        return 0 if self.shots is None else int(self.shots.max()) + 1
+
+    @cached_property
+    def central_shot(self) -> int:
+        """The shot of the measured sample that lies nearest to the centre of k-space."""
+        if self.shots is None:
+            return 0
+        return int(self.shots.flat[np.where(self.usable, self.squared_radii(), np.inf).argmin()])
+
+    def squared_radii(self) -> NDArray:
+        """Of each sample from the centre of k-space, in cycles per pixel."""
+        trajectory = self.trajectory
+        return squared_radii(self.shape) if trajectory is None else (trajectory**2).sum(-1)
+
+    @cached_property
+    def steps(self) -> NDArray:
+        """(*sampled, axis): how far the trajectory moves from one sample to the next.
+
+        Of the steps before and after a sample the shorter counts, since a readout may end there.
+        """
+        steps = np.diff(np.asarray(self.trajectory), axis=-2)
+        if not steps.size:
+            return np.zeros_like(self.trajectory)
+        steps = np.concatenate([steps[..., :1, :], steps, steps[..., -1:, :]], -2)
+        before, after = steps[..., :-1, :], steps[..., 1:, :]
+        is_shorter = squared(before).sum(-1) < squared(after).sum(-1)
+        return np.where(is_shorter[..., None], before, after)
+
     @cached_property
     def sample_weights(self) -> NDArray:
         """The weight of each sample off the grid: those that crowd into one cell count as one.
@@ -56,8 +92,7 @@ class Acquisition:
 
     def outskirts(self) -> NDArray:
         """(coil, sample): the measured samples furthest out, which hold the least signal."""
-        trajectory = self.trajectory
-        distance = squared_radii(self.shape) if trajectory is None else (trajectory**2).sum(-1)
+        distance = self.squared_radii()
         edge = np.quantile(distance[self.pattern], 1 - OUTER, method="lower")
         return self.kspace[:, self.pattern & (distance >= edge)]
 
@@ -103,7 +138,7 @@ class Acquisition:
         """With the field of view cut to `sizes` along each axis that was measured in full."""
         found = self
         for axis, size in zip(self.axes, sizes, strict=True):
-            if size < self.shape[axis] and not np.diff(self.usable, axis=axis).any():
+            if size < self.shape[axis] and axis not in self.varying_axes:
                 found = found._cut(axis, size)
         return found
 
@@ -115,28 +150,58 @@ class Acquisition:
             return to_kspace(cropped(to_images(kspace, [axis]), shape), [axis])
 
         reference = None if self.reference is None else cut(self.reference)
+        shots = None if self.shots is None else cropped(self.shots, shape)
         maps = None if self.maps is None else cropped(self.maps, shape)
         pattern = cropped(self.pattern, shape)
-        return Acquisition(cut(self.kspace), pattern, pattern.shape, None, reference, maps)
+        arrays = cut(self.kspace), pattern, pattern.shape, None, reference, maps
+        return Acquisition(*arrays, shots=shots, pixel=self.pixel, vector=self.vector)
+
+    @cached_property
+    def varying_axes(self) -> list[int]:
+        """Those of a Cartesian grid along which the samples or their shots change."""
+        return coverage.varying_axes(self.usable, *([] if self.shots is None else [self.shots]))
+
+    @property
+    def line_axis(self) -> int | None:
+        """The axis of a Cartesian grid along which the lines run, if it has any."""
+        whole = [axis for axis in self.axes if axis not in self.varying_axes]
+        return whole[-1] if whole else coverage.line_axis(self.usable)
 
     def has_lines_along_rows(self) -> bool:
         """Whether rows are whole or missing, so that only the slow axis needs FFTs."""
-        varying = [axis for axis in self.axes if np.diff(self.usable, axis=axis).any()]
-        return self.trajectory is None and varying == [-2]
+        return self.trajectory is None and self.varying_axes == [-2]
 
     def transposed(self) -> "Acquisition":
         """A Cartesian acquisition with its last two axes swapped."""
         kspace, pattern = self.kspace.mT, self.pattern.mT
-        reference, maps, spikes = (
+        reference, maps, spikes, shots = (
             None if array is None else array.mT
-            for array in (self.reference, self.maps, self.spikes)
+            for array in (self.reference, self.maps, self.spikes, self.shots)
         )
-        return Acquisition(kspace, pattern, pattern.shape, None, reference, maps, spikes)
+        pixel = (*self.pixel[:-2], *self.pixel[:-3:-1])
+        arrays = kspace, pattern, pattern.shape, None, reference, maps, spikes, shots
+        return Acquisition(*arrays, pixel, self.vector)
 
 
-def samplings(frames: Sequence[Acquisition]) -> Sequence[Sampling]:
+def encoding(
+    frames: Sequence[Acquisition],
+    maps: NDArray | None,
+    shading: Sequence[NDArray | float] | None = None,
+) -> Encoding:
+    """The forward model of these frames. `MovingEncoding` explains the `shading`."""
+    movements = [one.movements for one in frames]
+    if not any(movements):
+        return Encoding(_samplings(frames), maps)
+    shading = shading or [1.0] * len(frames)
+    return MovingEncoding(_samplings(frames), maps, movements=movements, shading=shading)
+
+
+def _samplings(frames: Sequence[Acquisition]) -> Sequence[Sampling]:
     """What each coil measures of its image, in each of the frames."""
     if frames[0].trajectory is None:
         padding = coverage.padding(np.any([one.pattern for one in frames], 0))
-        return OnGrid.of([one.usable for one in frames], padding)
-    return [OffGrid(one.shape, np.asarray(one.trajectory), one.sample_weights) for one in frames]
+        return OnGrid.of([one.usable for one in frames], padding, [one.shots for one in frames])
+    return [
+        OffGrid(one.shape, np.asarray(one.trajectory), one.sample_weights, one.shots)
+        for one in frames
+    ]

@@ -16,6 +16,7 @@ from mmvdist.mri import coverage
 from mmvdist.mri.data import planes
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.planes import Planes
+from mmvdist.mri.data.shots import NO_SHOT, shot_numbers
 from mmvdist.mri.data.survey import first_pattern
 from mmvdist.mri.grid import middle
 
@@ -53,16 +54,18 @@ class Slices:
             self.batch[IMAGE_DIMS[self.readout]] = final.pop(self.readout)
             del grid[self.readout], sampled[self.readout]
         self.shape, self.final, self.samples = tuple(grid), tuple(final), math.prod(sampled)
+        voxel = np.delete(scan.attrs.get("voxel_size_mm", []), [] if self.readout is None or "voxel_size_mm" not in scan.attrs else self.readout)
+        self.pixel, self.shots = tuple((voxel / voxel.min(initial=np.inf)).tolist()), shot_numbers(scan)
 
     def select(self, index: Mapping[str, int]) -> "Selection":
         """The problem at `index`, unread."""
         at = {dim: place for dim, place in index.items() if dim not in IMAGE_DIMS}
         scan = self.scan.drop_vars(list(self.scan.coords)).isel(at, missing_dims="ignore")
         if self.readout is None:
-            return Selection(scan, self.joint, self.shape)
+            return Selection(scan, self.joint, self.shape, self.pixel, self.shots)
         plane = self.first_plane + index[IMAGE_DIMS[self.readout]]
         key = (self.token, *at.values())
-        return Plane(scan, self.joint, self.shape, self.readout, plane, key)
+        return Plane(scan, self.joint, self.shape, self.pixel, self.shots, self.readout, plane, key)
 
 
 def _whole_readout(scan: xr.Dataset) -> int | None:
@@ -82,6 +85,8 @@ class Selection:
     scan: xr.Dataset
     joint: str | None
     shape: Shape
+    pixel: tuple[float, ...]  # as in `Acquisition`
+    shots: NDArray  # the numbers of all that the scan has
 
     def kspace(self, vector: int = 0, coils: slice = slice(None)) -> NDArray:
         """(coil, *sampled) in single precision, zero where a mask says so."""
@@ -99,12 +104,17 @@ class Selection:
             if not np.isfinite(values).all():
                 raise InputError(f"the scan's {name} holds NaN or infinity: replace those values")
         pattern = coverage.measured(kspace, self._mask(vector))
-        return Acquisition(kspace, pattern, self.shape, *map(others.get, BESIDE_KSPACE))
+        arrays = kspace, pattern, self.shape, *map(others.get, BESIDE_KSPACE)
+        shots = self._shots(vector)
+        shots = None if shots is None else np.broadcast_to(shots, pattern.shape)
+        return Acquisition(*arrays, shots=shots, pixel=self.pixel, vector=vector)
 
     def other_inputs(self, vector: int) -> Iterator[tuple[str, int, NDArray]]:
         """All that goes with the k-space, as `Vectors.other_inputs` lists it."""
         if "mask" in self.scan:
             yield "mask", vector, self._variable("mask", vector).values != 0
+        if "shots" in self.scan:
+            yield "shots", vector, self._variable("shots", vector).values
         for name in BESIDE_KSPACE:
             if name in self.scan:
                 yield name, vector, self._read(name, vector)
@@ -117,6 +127,14 @@ class Selection:
             return None
         sizes = {dim: self.scan.sizes[dim] for dim in sampled_dims(self.scan["kspace"].dims)}
         return self._variable("mask", vector).compute().set_dims(sizes).values != 0
+
+    def _shots(self, vector: int) -> NDArray | None:
+        """The place of each sample's shot among `shots`, shaped to broadcast."""
+        if "shots" not in self.scan:
+            return self.shots[:, None] if self.shots.size else None
+        variable = self._variable("shots", vector).compute()
+        numbers = variable.set_dims(sampled_dims(self.scan["kspace"].dims)).values
+        return np.searchsorted(self.shots, np.nan_to_num(numbers, nan=NO_SHOT))
 
     def _read(self, name: str, vector: int, coils: slice = slice(None)) -> NDArray:
         variable = self._variable(name, vector).isel({"coil": coils}, missing_dims="ignore")
@@ -136,6 +154,10 @@ class Plane(Selection):
 
     def _mask(self, vector: int) -> None:
         """A plane needs no mask: the zeros of a missing line stay zeros along the readout."""
+
+    def _shots(self, vector: int) -> NDArray | None:
+        shots = super()._shots(vector)
+        return None if shots is None else shots.take(0, self.axis)
 
     def _read(self, name: str, vector: int, coils: slice = slice(None)) -> NDArray:
         if name == "maps":

@@ -58,19 +58,20 @@ class ScanChecks(Checks):
     def verdict(
         self, info: ProblemInfo, group: Frames, signal: NDArray, noise_factor: float | None
     ) -> Result:
-        maps = group.encoding.maps
+        maps = group.model.maps
         return Result(doubts=tuple(_doubts(info, group, signal, noise_factor or 1.0))).adding(
             model="coil by coil" if maps is None else "sensitivities",
             map_sets=0 if maps is None else len(maps),
             virtual_coils=group.y.shape[1],
             spikes=self.spikes or None,
+            corrections=", ".join(dict.fromkeys(n for one in group.corrections.values() for n in one.names)) or None,
             centre_drift=group.calibration.drift,
         )
 
 
 def _doubts(info: ProblemInfo, frames: Frames, x: NDArray, noise_factor: float) -> Iterator[str]:
     """A text for each way in which the images `x` and the scan contradict the model."""
-    samplings, has_maps = frames.model.samplings, frames.encoding.maps is not None
+    samplings, has_maps = frames.model.samplings, frames.model.maps is not None
     patterns = np.stack([each.measured for each in samplings])
     is_on_grid = isinstance(samplings[0], OnGrid)
     if is_on_grid and (not has_maps or frames.y.shape[1] == 1):
@@ -158,7 +159,7 @@ def _divergence_doubts(frames: Frames, x: NDArray, fit: NDArray, patterns: Mask)
 
 def _kspace_power(frames: Frames, stack: NDArray) -> NDArray:
     """The power of one vector's images at each frequency, in `fftn` order."""
-    return squared(fft.fftn(frames.encoding.spread(stack), axes=last_axes(stack.ndim - 1))).sum(0)
+    return squared(fft.fftn(frames.model.spread(stack), axes=last_axes(stack.ndim - 1))).sum(0)
 
 
 def _residual_doubts(
@@ -200,7 +201,7 @@ def _line_doubts(
     """Judge one frame by its lines or shots, if it has any."""
     pattern = sampling.measured
     if not isinstance(sampling, OnGrid):
-        names = [f"shot {number}" for number in np.unique(sampling.shots)]
+        names = [f"shot {number}" for number in range(len(sampling.measured))]
         y, fit, first_set = (a.reshape(len(a), len(names), -1) for a in (y, fit, first_set))
         along = np.linspace(-0.5, 0.5, y.shape[2])
         yield from _agreement_doubts(names, OFF_GRID, along, y, fit, first_set)

@@ -19,17 +19,21 @@ class Combination:
 
     Attributes:
         zero_filled: The images of the real coils' measured samples, if the sampling has any.
-        coils: The real coils' images, with those samples put back.
+        coils: The real coils' images, with those samples put back if they can be.
     """
 
     def __init__(
         self, frames: Frames, place: int, stack: NDArray, data: NDArray, noise_factor: float
     ):
-        self.encoding, self.unmixing = frames.encoding, frames.calibration.unmixing
+        self.encoding, self.unmixing = frames.model, frames.calibration.unmixing
         self.sampling = self.encoding.samplings[place]
+        self.frames, self.place = frames, place
         self.noise = noise_factor * frames.noise_variance
-        self.zero_filled, self.coils = self.sampling.zero_filled(data), self.completion(stack)
-        if self.zero_filled is not None:
+        self.zero_filled = self.sampling.zero_filled(data)
+        # The samples of an object that moved are not those of the image.
+        self.puts_back = self.zero_filled is not None and not frames.model.moves(place)
+        self.coils = self.completion(stack)
+        if self.puts_back:
             self.coils += self.zero_filled
         self.power = squared(self.coils).sum(0)
         # The share of a full scan's samples that are filled in.
@@ -39,32 +43,43 @@ class Combination:
     def of_each(
         cls, frames: Frames, signal: NDArray, noise_factor: float
     ) -> "Iterator[Combination]":
-        for place, data in enumerate(frames.model.corrected(frames.real_coils)):
+        for place, data in enumerate(frames.real_coils):
             yield cls(frames, place, signal[place], data, noise_factor)
+
+    def _gaps(self, images: NDArray) -> NDArray:
+        """The part of `images` that no samples are put back into."""
+        return self.sampling.gaps(images) if self.puts_back else images
 
     def _unmixed(self, virtual: NDArray) -> NDArray:
         return np.tensordot(self.unmixing, virtual, 1)
 
     def completion(self, stack: NDArray) -> NDArray:
         """What a solution, or a deviation from it, adds to the real coils' zero-filled images."""
-        return self._unmixed(self.sampling.gaps(self.encoding.spread(stack)))
+        return self._unmixed(self._gaps(self.encoding.spread(stack)))
+
+    def term_error(self, random: np.random.Generator) -> NDArray | float:
+        """A draw of what the errors of the frame's corrections add to the real coils' images."""
+        if (draws := self.frames.term_errors.get(self.place)) is None:
+            return 0.0
+        weights = random.standard_normal(len(draws), np.float32) / len(draws) ** 0.5
+        return self._unmixed(self.encoding.spread(np.tensordot(weights, draws, 1)))
 
     def _noise_in_image(self) -> tuple[NDArray, NDArray]:
         """The two effects of a full scan's noise on the root sum of squares, at each pixel.
 
         The first is its variance along the coils' vector, which moves the image either way. The
-        second is the missing samples' power across that vector, which can only brighten it.
+        second is its power across that vector, which can only brighten it.
         """
         seen = np.tensordot(self.unmixing.conj().T, self.coils, 1)
         along = self.noise * ratio(squared(seen).sum(0), self.power)
         across = (2 * self.noise * squared(self.unmixing).sum() - along).clip(0)
-        return along, self.missing * across
+        return along, across
 
     def image(self) -> NDArray:
         # Noise brightens a full scan's image. With none of the missing samples' share this one
         # would be far from that image, and with all of it far from the noise-free one. It gets
         # half of that share.
-        return np.sqrt(self.power + self._noise_in_image()[1] / 2)
+        return np.sqrt(self.power + self.missing * self._noise_in_image()[1] / 2)
 
     def drawn_image(self, coils: NDArray, random: np.random.Generator) -> NDArray:
         """An image that a full scan might give, if the coils' true images were `coils`.
@@ -74,21 +89,43 @@ class Combination:
         """
         white = random.standard_normal((self.unmixing.shape[1], *coils.shape[1:], 2), np.float32)
         noise = self.noise**0.5 * white.view(np.complex64)[..., 0]
-        missing = self.sampling.gaps(noise)
+        missing = self._gaps(noise)
         coils, measured = coils + self._unmixed(missing), self._unmixed(noise - missing)
         size = root_sum_of_squares(coils)
         return abs(size + ratio(np.sum(coils.conj() * measured, 0).real, size))
 
-    def error_bar(self, variance: NDArray) -> NDArray:
-        """The root-mean-square gap to the image of a full scan, or to the one without noise.
+    def changes(self, deviation: NDArray, more: NDArray | float) -> NDArray:
+        """(2, *grid): how the image changes with a `deviation` of the solution and `more` in the coils.
 
-        The first has the noise of the missing samples and the second that of the measured ones. The
-        larger counts. Where no samples go back in, the draws' `variance` holds the latter already.
+        The first is its change. The second is what the samples that are put back have spared it.
         """
-        counted = 1 - self.missing if self.zero_filled is None else 0
-        share = max(self.missing, 1 - self.missing) - counted
+        size, coils = np.sqrt(self.power), self.coils + more
+        change = root_sum_of_squares(coils + self.completion(deviation)) - size
+        if not self.puts_back:
+            return np.stack([change, np.zeros_like(change)])
+        whole = root_sum_of_squares(coils + self._unmixed(self.encoding.spread(deviation))) - size
+        return np.stack([change, whole - change])
+
+    def error_bar(self, changes: NDArray) -> NDArray:
+        """The root-mean-square gap to the image of a full scan or to the one without noise.
+
+        The larger counts. `changes` has those of several posterior draws. The first gap has the
+        noise of the missing samples. The second has that of the samples which are put back. It
+        went into the filled gaps too, and its covariance with them is that of the two changes.
+        """
+        variance, covariance = (changes * changes[:, :1]).mean(0)
         along, brightening = self._noise_in_image()
-        bias = np.sqrt(self.power + brightening) - np.sqrt(self.power + brightening / 2)
-        for axis in (-2, -1):
-            variance = convolve1d(variance, [0.25, 0.5, 0.25], axis, mode="wrap")
-        return np.sqrt(variance + share * along + bias**2)
+        image, missing = self.image(), self.missing
+        full = np.sqrt(self.power + missing * brightening)
+        to_full = (missing if self.puts_back else max(2 * missing - 1, 0)) * along
+        to_full += (full - image) ** 2
+        put_back = (1 - missing) * self.puts_back
+        clean = np.sqrt((self.power - put_back * brightening).clip(0))
+        to_clean = 2 * _smoothed(covariance) + put_back * along + (image - clean) ** 2
+        return np.sqrt(_smoothed(variance) + np.maximum(to_full, to_clean))
+
+
+def _smoothed(image: NDArray) -> NDArray:
+    for axis in (-2, -1):
+        image = convolve1d(image, [0.25, 0.5, 0.25], axis, mode="wrap")
+    return image

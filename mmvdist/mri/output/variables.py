@@ -24,6 +24,7 @@ class ScanOutputs(Outputs):
     final: Shape  # the size to which it is cropped
     joint: bool  # whether the result has a dimension for the vectors
     least_sets: int  # in `maps`, which has one shape for a whole batch
+    shots: int  # the same for the variables that have a value for each shot
     transposed: bool = False  # x has its last two axes swapped
     maps: NDArray | None = None  # (set, coil, *grid) of the real coils; None if the model has none
 
@@ -62,7 +63,20 @@ class ScanOutputs(Outputs):
         if maps is not None and group.index[0] == 0:
             empty = np.zeros((max(self.least_sets - len(maps), 0), *maps.shape[1:]), maps.dtype)
             variables["maps"] = self.on_grid(info, (SET, "coil"), np.concatenate([maps, empty]))
-        return variables
+        return variables | self.of_corrections(group)
+
+    def of_corrections(self, group: Frames) -> Variables:
+        """The terms' values. They are NaN for a frame that lacks the term, or lacks the shot."""
+        tables: dict[str, NDArray] = {}
+        for place, corrected in group.corrections.items():
+            for name, values in corrected.variables(self.transposed, self.shots).items():
+                shape = (len(group.index), *np.shape(values))
+                tables.setdefault(name, np.full(shape, np.nan))[place] = values
+        lead, first = ((VECTOR,), ...) if self.joint else ((), 0)
+        return {
+            name: Output((*lead, *("shot",)[: table.ndim - 1]), table[first])
+            for name, table in tables.items()
+        }
 
     def of_draw(
         self,
@@ -74,7 +88,8 @@ class ScanOutputs(Outputs):
     ) -> Variables:
         frames = Combination.of_each(group, signal, noise_factor)
         random = np.random.default_rng(random)
-        images = np.array([frame.drawn_image(frame.coils, random) for frame in frames], float)
+        drawn = [one.drawn_image(one.coils + one.term_error(random), random) for one in frames]
+        images = np.array(drawn, float)
         return {"image": self.on_grid(info, (VECTOR,), images * info.x_scale)}
 
 
@@ -84,7 +99,7 @@ def _error_bars(
     """`image_std` and `image_draws`, from posterior `deviations` of the frame's solution."""
     changes, draws = [], []
     for deviation in deviations:
-        coils = frame.coils + frame.completion(deviation)
-        changes.append((root_sum_of_squares(coils) - np.sqrt(frame.power)) ** 2)
-        draws.append(frame.drawn_image(coils, random))
-    return {"image_std": frame.error_bar(np.mean(changes, 0)), "image_draws": np.stack(draws)}
+        more = frame.term_error(random)
+        changes.append(frame.changes(deviation, more))
+        draws.append(frame.drawn_image(frame.coils + frame.completion(deviation) + more, random))
+    return {"image_std": frame.error_bar(np.stack(changes)), "image_draws": np.stack(draws)}

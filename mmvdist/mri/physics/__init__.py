@@ -1,1 +1,1 @@
-"""A scan's forward model: its sampling, the coils' sensitivities, and the terms around them."""
+"""A scan's forward model: its sampling, the coils' sensitivities, and any movement."""

@@ -5,6 +5,7 @@ Images are (vector, stack, *grid), and data are (vector, coil, *sampled).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -17,37 +18,39 @@ from mmvdist.mri.physics.sampling import Sampling
 
 @dataclass(frozen=True)
 class Encoding:
-    """The stack has an image for each set of `maps`, or without any maps one for each coil.
-
-    It is the innermost link of every forward model. `Term` documents what all links have.
-    """
+    """The stack has an image for each set of `maps`, or without any maps one for each coil."""
 
     samplings: Sequence[Sampling]  # one for each vector
     maps: NDArray | None = None  # (set, coil, *grid)
+
+    def moves(self, place: int) -> bool:
+        """Whether the object moved in the vector at `place`."""
+        return False
 
     def spread(self, stack: NDArray) -> NDArray:
         """The coils' images, (coil, *grid), of one vector."""
         return stack if self.maps is None else add(map(np.multiply, self.maps, stack))
 
     def forward(self, images: NDArray) -> NDArray:
-        def of_vector(place: int) -> NDArray:
-            return self.samplings[place].forward(self.spread(images[place]))
-
-        return np.stack(threads.each(of_vector, range(len(images))))
+        return np.stack(threads.each(lambda at: self.forward_of(at, images[at]), range(len(images))))
 
     def adjoint(self, y: NDArray) -> NDArray:
-        conjugates = None if self.maps is None else self.maps.conj()
+        return np.stack(threads.each(lambda at: self.adjoint_of(at, y[at]), range(len(y))))
 
-        def of_vector(place: int) -> NDArray:
-            coils = self.samplings[place].adjoint(y[place])
-            return coils if conjugates is None else np.einsum("sc...,c...->s...", conjugates, coils)
+    def forward_of(self, place: int, stack: NDArray) -> NDArray:
+        """`forward` for the one vector at `place`."""
+        return self.samplings[place].forward(self.spread(stack))
 
-        return np.stack(threads.each(of_vector, range(len(y))))
+    def adjoint_of(self, place: int, y: NDArray) -> NDArray:
+        coils = self.samplings[place].adjoint(y)
+        return coils if self.maps is None else np.einsum("sc...,c...->s...", self._conjugates, coils)
+
+    @cached_property
+    def _conjugates(self) -> NDArray:
+        return np.conj(np.asarray(self.maps))
 
     def gram(self, backend: ModuleType) -> LinearMap:
+        """FᴴF on the unknowns of `Images`."""
         spectra = backend.asarray(np.stack([sampling.spectra[0] for sampling in self.samplings]))
         maps = None if self.maps is None else backend.asarray(self.maps)
         return backend.circulant(spectra, self.samplings[0].shape, maps)
-
-    def corrected(self, y: NDArray) -> NDArray:
-        return y

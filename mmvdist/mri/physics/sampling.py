@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Self
 
 import numpy as np
@@ -32,17 +33,19 @@ class Sampling(ABC):
     Attributes:
         measured: Which entries of the data hold a sample.
         settled: The samples that are not filled in: the measured ones, and any padding of zeros.
-        shots: The number of the shot in which each sample was measured.
+        shots: The number of the shot in which each sample was measured, if that is known.
         spectra: Two of AᴴA: the exact one as `filtered` takes it, and the nearest circulant's.
         readout: An axis of the grid that was measured whole, and that the data keep as it is.
+        narrowing: The image's errors over those that the folds suggest.
     """
 
     shape: Shape
     measured: Mask
     settled: Mask
-    shots: NDArray
+    shots: NDArray | None
     spectra: tuple[NDArray, NDArray]
     readout: int | None = None
+    narrowing = 1.0
 
     @abstractmethod
     def forward(self, images: NDArray) -> NDArray:
@@ -67,6 +70,10 @@ class Sampling(ABC):
     @abstractmethod
     def without(self, samples: Mask) -> Self:
         """This sampling, had it not measured these `samples`."""
+
+    def by_shot(self, count: int) -> list[Self]:
+        """What each of so many shots measured."""
+        return [self.without(np.not_equal(self.shots, shot)) for shot in range(count)]
 
     def is_like(self, other: "Sampling") -> bool:
         """Whether both measure the same samples."""
@@ -95,17 +102,22 @@ class OnGrid(Sampling):
     """
 
     measured: Mask
-    acquired: Mask  # also what `without` has left out, so that the shots keep their numbers
+    acquired: Mask  # also what `without` has left out, so that the lines keep their direction
     padding: Mask
     readout: int | None
+    shots: NDArray | None = None
 
     @classmethod
-    def of(cls, patterns: Sequence[Mask], padding: Mask) -> list["OnGrid"]:
-        """For frames with these centred `patterns`. The data of all have one layout."""
-        whole = [a for a in last_axes(padding.ndim) if not np.diff(patterns, axis=a).any()]
-        readout = whole[-1] if whole else None
-        masks, padding = map(fft.ifftshift, patterns), fft.ifftshift(padding)
-        return [cls(mask, mask, padding, readout) for mask in masks]
+    def of(
+        cls, patterns: Sequence[Mask], padding: Mask, shots: Sequence[NDArray | None] = ()
+    ) -> list["OnGrid"]:
+        """For frames with these centred `patterns` and `shots`. All their data have one layout."""
+        varying = coverage.varying_axes(*patterns, *(own for own in shots if own is not None))
+        whole = [axis for axis in last_axes(padding.ndim) if axis not in varying]
+        readout, padding = whole[-1] if whole else None, fft.ifftshift(padding)
+        numbers = [None if own is None else fft.ifftshift(own) for own in shots]
+        pairs = zip_longest(map(fft.ifftshift, patterns), numbers)
+        return [cls(mask, mask, padding, readout, own) for mask, own in pairs]
 
     @property
     def shape(self) -> Shape:  # type: ignore[override]
@@ -136,13 +148,6 @@ class OnGrid(Sampling):
         """The sum of `values` over each line, with the centre of k-space in the middle."""
         axis = () if self.line_axis is None else self.line_axis
         return fft.fftshift(values.sum(axis, keepdims=True))
-
-    @cached_property
-    def shots(self) -> NDArray:  # type: ignore[override]
-        """Each line is a shot. They count from one edge of k-space to the other."""
-        lines = self._by_line(self.acquired) > 0
-        numbers = (lines.cumsum() - 1).clip(0).reshape(lines.shape)
-        return np.broadcast_to(fft.ifftshift(numbers), self.shape)
 
     def forward(self, images: NDArray) -> NDArray:
         return self.measured * fft.fftn(images, axes=self.axes, norm="ortho")
@@ -183,11 +188,15 @@ class OnGrid(Sampling):
 
 @dataclass(frozen=True)
 class OffGrid(Sampling):
-    """The DFT at `points` (*sampled, axis), times `weights`. The last sampled axis is a shot."""
+    """The DFT at `points` (*sampled, axis), times `weights`. Readouts lie on the last one."""
 
     shape: Shape
     points: NDArray
     weights: NDArray
+    shots: NDArray | None = None
+
+    # A shot that is left out lies in the middle of a gap twice as wide as the scan's own.
+    narrowing = 0.8
 
     @cached_property
     def measured(self) -> Mask:  # type: ignore[override]
@@ -200,13 +209,6 @@ class OffGrid(Sampling):
     @cached_property
     def spectra(self) -> tuple[NDArray, NDArray]:  # type: ignore[override]
         return gram_spectra(self.shape, self.points, self.weights)
-
-    @property
-    def shots(self) -> NDArray:  # type: ignore[override]
-        return self._runs(self.weights.shape[-1])
-
-    def _runs(self, length: int) -> NDArray:
-        return np.arange(self.weights.size).reshape(self.weights.shape) // length
 
     def forward(self, images: NDArray) -> NDArray:
         return self.weights * np.asarray(to_points(self.shape, self.points, images))
@@ -222,7 +224,8 @@ class OffGrid(Sampling):
 
     def fold(self, number: int, y: NDArray) -> NDArray:
         has_enough = math.prod(self.weights.shape[:-1]) >= 2 * FOLDS
-        runs = self.shots if has_enough else self._runs(SEGMENT)
+        length = self.weights.shape[-1] if has_enough else SEGMENT
+        runs = np.arange(self.weights.size).reshape(self.weights.shape) // length
         return (runs % FOLDS == number).astype(np.float32)
 
     def without(self, samples: Mask) -> Self:

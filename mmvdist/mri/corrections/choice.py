@@ -1,0 +1,47 @@
+"""Which terms a frame gets: those that a cheap test suggests, and that the data clearly favour."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mmvdist.mri.corrections.fit import Fit
+from mmvdist.mri.corrections.term import Term
+
+# Terms are worth a fit if they explain this share of the residuals, beyond so many times the share
+# that as many parameters explain by chance.
+SUGGESTIVE, BY_CHANCE = 0.01, 3.0
+# A term is kept if the residuals' variance is this many times larger without it. No model fits a
+# real scan to its noise, so any parameter gains a little, and significantly.
+CLEAR = 1.25
+
+Kinds = Sequence[type[Term]]
+
+
+def is_suggestive(share: float, by_chance: float) -> bool:
+    return share > SUGGESTIVE + BY_CHANCE * by_chance
+
+
+def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | None:
+    """The fit with the terms that are kept, if any.
+
+    The `additions` are tried in turn, so the likelier and quicker ones come first. Terms can hide
+    each other, so none is judged until all have been added.
+    """
+    fit = start.step()
+    for kinds in additions:
+        if is_suggestive(*fit.with_more(kinds).step().gain()):
+            fit = start.with_more([*map(type, fit.terms), *kinds]).in_enough_bands()
+    for kind in reversed([type(term) for term in fit.terms]):
+        rest = [term for term in fit.terms if not isinstance(term, kind)]
+        without = replace(fit, terms=rest).settled()
+        if not _is_clearly_better(fit, without):
+            fit = without
+    return fit.polished().seen_from(central_shot) if fit.terms else None
+
+
+def _is_clearly_better(fit: Fit, without: Fit) -> bool:
+    """The second condition is Schwarz's criterion, which decides where few residuals are free."""
+    ratio, more = without.noise / fit.noise, fit.parameters - without.parameters
+    import os
+    if os.environ.get("V"): print([t.name for t in fit.terms],[t.name for t in without.terms],ratio)
+    return ratio > CLEAR and fit.freedom * math.log(ratio) > more * math.log(fit.freedom)

@@ -1,0 +1,204 @@
+"""The fit on the grid: the terms, the image and the coils' sensitivities together.
+
+Sensitivities from a spoiled centre would take up the ghosts, so here they are polynomials that are
+fitted anew. A step solves for the image by CG, with the polynomials and the parameters eliminated.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+from scipy import fft
+
+from mmvdist.arrays import Shape, dot, squared
+from mmvdist.backends.fourier import filtered
+from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
+from mmvdist.mri.corrections import bands
+from mmvdist.mri.corrections.fit import LEAST_NOISE, Fit, white
+from mmvdist.mri.corrections.regression import Jacobian, Regression
+from mmvdist.mri.corrections.term import Term, applied
+from mmvdist.mri.data.acquisition import Acquisition, encoding
+from mmvdist.mri.grid import around, subsampled, to_images, to_kspace
+
+FIRST_BAND = 24  # samples along each axis; each further band is twice as wide
+MARGIN = 8  # more than that on the coarse grid, since maps and turns carry signal into the band
+DEGREE = 8  # of the polynomials
+FIRST_NOISE = 1e-2  # as a share of the samples' mean power
+CAUTION = 0.1  # the weight of the image's prior, which should not sway the parameters
+ACCURACY = Accuracy(1e-5, 20, 0.03)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointFit(Fit):
+    frame: Acquisition  # in the virtual coils
+    width: int  # of the band
+    coefficients: NDArray  # (coil, polynomial)
+    image: NDArray
+
+    @classmethod
+    def of(cls, frame: Acquisition, maps: NDArray) -> Self:
+        """The start from the frame's rough `maps` (coil, *grid), whose phase is smooth."""
+        band = _band(frame, FIRST_BAND)
+        basis = _polynomials(band.shape)
+        maps = subsampled(maps, band.shape) * bands.ramp(band.shape, frame.echo).conj()
+        image = np.sum(maps.conj() * to_images(band.kspace, band.axes), 0)
+        weights = abs(image) / abs(image).max()
+        functions = (basis * weights).reshape(len(basis), -1).T
+        regression = Regression(functions, np.full(len(basis), 1e-2), None, 0.0)
+        coefficients = regression.fit((maps * weights).reshape(len(maps), -1))[0]
+        noise = FIRST_NOISE * bands.power(band)
+        return cls(
+            band=band,
+            shots=frame.shot_count,
+            noise=noise,
+            frame=frame,
+            width=FIRST_BAND,
+            coefficients=coefficients,
+            image=image,
+        )
+
+    @property
+    def is_wide_enough(self) -> bool:
+        seen, shots = (np.unique(np.asarray(a.shots)[a.usable]) for a in (self.band, self.frame))
+        return self.width > FIRST_BAND and len(seen) == len(shots)
+
+    def widened(self) -> Self | None:
+        frame, width = self.frame, 2 * self.width
+        if self.width >= max(frame.shape):
+            return None
+        band = _band(frame, width)
+        image = to_images(around(to_kspace(self.image, band.axes), (0, 0), band.shape), band.axes)
+        return replace(self, band=band, width=width, image=image)
+
+    def seen_from(self, shot: int) -> Self:
+        movements = applied(self.terms, self.band).movements
+        image = movements[shot].forward(self.image) if movements else self.image
+        return replace(super().seen_from(shot), image=image)
+
+    def maps(self, shape: Shape) -> NDArray:
+        return np.tensordot(self.coefficients, _polynomials(shape), 1)
+
+    def _linearised(self) -> "Linearised":
+        band = applied(self.terms, self.band)
+        model, basis = encoding([band], self.maps(band.shape)[None]), _polynomials(band.shape)
+        (sampling,), stack = model.samplings, self.image[None]
+        measured = sampling.measured
+
+        def forward(image: NDArray) -> NDArray:
+            return model.forward(image[None, None])[0][:, measured]
+
+        def adjoint(samples: NDArray) -> NDArray:
+            y = np.zeros((len(samples), *band.shape), np.complex64)
+            y[:, measured] = samples
+            return model.adjoint(y[None])[0, 0]
+
+        data, jacobian = sampling.from_kspace(band.kspace)[:, measured], None
+        if self.terms:
+
+            def measure(stack: NDArray) -> NDArray:
+                return forward(stack[0])
+
+            changes = [term.changes(band, measure, stack) for term in self.terms]
+            shots = np.asarray(sampling.shots)[measured]
+            jacobian = Jacobian(self.terms, changes, shots)
+        functions = replace(model, maps=basis[None]).forward(stack[None])[0][:, measured].T
+        ridge = np.full(len(basis), self._damping())
+        regression = Regression(functions, ridge, jacobian, self.noise)
+        prior, inverse = bands.prior(band, model, CAUTION * 2 * self.noise)
+        return Linearised(forward, adjoint, regression, prior, inverse, data)
+
+    def step(self) -> Self:
+        linear = self._linearised()
+        jacobian, data = linear.regression.jacobian, linear.data
+        if jacobian is not None:
+            data = data + jacobian.forward(jacobian.values)
+        image, more, values, left = linear.solve(data, self.image)
+        misfit, freedom = float(dot(left, left)), 2 * left.size * (1 - 1 / len(left))
+        floor = LEAST_NOISE * float(squared(data).mean())
+        fit = replace(
+            self,
+            image=image,
+            coefficients=self.coefficients + more,
+            noise=max(misfit / freedom, floor),
+            freedom=freedom,
+            change=0.0,
+        )
+        if jacobian is None:
+            return fit
+        move = jacobian.forward(values - jacobian.values)
+        change = float(dot(move, move)) / (fit.noise * freedom)
+        return replace(fit, terms=jacobian.terms_at(values), change=change)
+
+    def deviations(self, random: np.random.Generator, count: int) -> Iterator[Sequence[Term]]:
+        linear = self._linearised()
+        assert linear.regression.jacobian is not None
+        for _ in range(count):
+            errors = linear.solve(self.noise**0.5 * white(random, linear.data), None)[2]
+            yield linear.regression.jacobian.terms_at(errors)
+
+    def still(self, frame: Acquisition) -> tuple[Acquisition, NDArray]:
+        """The `frame` with the band of an object that lay still, and its coils' sensitivities.
+
+        It is the one that was fitted, but in any coils, and with the terms applied.
+        """
+        band = applied(self.terms, _band(frame, self.width))
+        model = encoding([band], _polynomials(band.shape)[None])
+        (sampling,), image = model.samplings, self.image[None, None]
+        functions = model.forward(image)[0][:, sampling.measured].T
+        ridge = np.full(functions.shape[1], self._damping())
+        data = sampling.from_kspace(band.kspace)[:, sampling.measured]
+        coefficients = Regression(functions, ridge, None, 0.0).fit(data)[0]
+        excess = sampling.to_kspace(np.tensordot(coefficients, model.excess(image)[0], 1))
+        excess = around(excess, np.negative(frame.echo), frame.shape)
+        maps = np.tensordot(coefficients, _polynomials(frame.shape), 1)
+        still = replace(frame, kspace=frame.kspace - excess, movements=())
+        return still, maps * bands.ramp(frame.shape, frame.echo)
+
+    def _damping(self) -> float:
+        """The ridge on a step of the polynomials' coefficients."""
+        return self.noise * self.image.size / float(squared(self.coefficients).sum())
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The least squares of one step, in which the `regression` holds all unknowns but the image."""
+
+    forward: Callable[[NDArray], NDArray]
+    adjoint: Callable[[NDArray], NDArray]
+    regression: Regression
+    prior: NDArray  # the noise variance over the image's, at each frequency
+    inverse: NDArray  # the spectrum of the preconditioner
+    data: NDArray
+
+    def solve(self, data: NDArray, start: NDArray | None) -> tuple[NDArray, ...]:
+        """The image, and then the results of `Regression.fit`."""
+
+        def back(samples: NDArray) -> NDArray:
+            return self.adjoint(self.regression.fit(samples)[2])
+
+        system = System(
+            lambda x: back(self.forward(x)) + filtered(self.prior, x, 2),
+            lambda residual: filtered(self.inverse, residual, 2),
+        )
+        image = np.asarray(conjugate_gradients(system, back(data), start, ACCURACY)[0])
+        return image, *self.regression.fit(data - self.forward(image))
+
+
+def _band(frame: Acquisition, width: int) -> Acquisition:
+    sizes = tuple(min(width, size) for size in frame.shape)
+    return bands.band(frame, sizes, tuple(fft.next_fast_len(size + MARGIN) for size in sizes))
+
+
+@lru_cache(4)
+def _polynomials(shape: Shape) -> NDArray:
+    """(polynomial, *shape): Legendre's up to the `DEGREE`, each with a mean square of about 1."""
+    norms = np.sqrt(2 * np.arange(DEGREE + 1) + 1)
+    rows, columns = (
+        (legendre.legvander((np.arange(n) - n // 2) * 2 / n, DEGREE) * norms).T for n in shape
+    )
+    pairs = ((i, j) for i in range(DEGREE + 1) for j in range(DEGREE + 1 - i))
+    return np.stack([np.outer(rows[i], columns[j]) for i, j in pairs]).astype(np.complex64)

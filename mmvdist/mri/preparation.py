@@ -1,0 +1,85 @@
+"""From the frames as they were read to frames that obey the model, and their calibration."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmvdist.arrays import Shape
+from mmvdist.mri.calibration import field_of_view
+from mmvdist.mri.calibration.coils import Calibration, calibrate
+from mmvdist.mri.calibration.completion import for_calibration
+from mmvdist.mri.corrections import corrected
+from mmvdist.mri.corrections.corrected import Corrected
+from mmvdist.mri.data.acquisition import Acquisition
+
+
+@dataclass(frozen=True)
+class Prepared:
+    frames: dict[int, Corrected]  # by the number of the vector
+    calibration: Calibration
+    transposed: bool  # whether their last two axes are swapped, so that FFTs run along the last
+    spikes: int  # how many samples of all vectors were left out as such
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Every worker calibrates on all vectors, so that all arrive at the same maps."""
+
+    read: Callable[[int], Acquisition]  # a vector that is not this worker's own
+    vectors: int
+    covariance: NDArray | None
+    corrects: bool
+    may_move: bool  # whether the method can model an object that moves
+
+    def of(self, own: Mapping[int, Acquisition]) -> Prepared:
+        mended, spikes = {vector: self._off_grid(frame) for vector, frame in own.items()}, []
+
+        def every_frame() -> Iterator[Acquisition]:
+            for vector in range(self.vectors):
+                frame = (mended.get(vector) or self._off_grid(self.read(vector))).frame
+                spikes.append(int(np.count_nonzero(frame.pattern & ~frame.usable)))
+                yield frame
+
+        sources, covariance = for_calibration(every_frame()), self.covariance
+
+        def change_all(change: Callable[[Acquisition], Acquisition]) -> list[Acquisition]:
+            mended.update({v: replace(one, frame=change(one.frame)) for v, one in mended.items()})
+            return list(map(change, sources))
+
+        narrow, shape = sources[0].shape, _wider_shape(sources[0])
+        if shape != narrow:
+            sources = for_calibration(change_all(lambda one: field_of_view.widened(one, shape)))
+            if covariance is not None:
+                covariance = covariance * math.prod(narrow) / math.prod(shape)
+        if transposed := sources[0].has_lines_along_rows():
+            sources = change_all(Acquisition.transposed)
+        calibration = calibrate(sources, covariance)
+        if self.corrects and sources[0].trajectory is None:
+            mended, calibration = self._on_grid(mended, sources, calibration)
+        return Prepared(mended, calibration, transposed, sum(spikes))
+
+    def _off_grid(self, frame: Acquisition) -> Corrected:
+        is_tried = self.corrects and frame.trajectory is not None
+        return corrected.off_grid(frame) if is_tried else Corrected(frame)
+
+    def _on_grid(
+        self, own: Mapping[int, Corrected], sources: list[Acquisition], first: Calibration
+    ) -> tuple[dict[int, Corrected], Calibration]:
+        """The frames corrected, and a calibration from corrected `sources` in place of the `first`."""
+        frames = {one.vector: one for one in [*sources, *(each.frame for each in own.values())]}
+        mended = {v: corrected.on_grid(one, first, self.may_move) for v, one in frames.items()}
+        used, calibration = [mended[one.vector] for one in sources], first
+        if any(one.names for one in used):
+            stills = for_calibration(one.still or one.frame for one in used)
+            calibration = calibrate(stills, self.covariance)
+        return {vector: mended[vector] for vector in own}, calibration
+
+
+def _wider_shape(frame: Acquisition) -> Shape:
+    """The shape that holds the object. Maps that were given fix it, and so does a grid."""
+    if frame.trajectory is None or frame.maps is not None:
+        return frame.shape
+    return field_of_view.widened_shape(frame)
