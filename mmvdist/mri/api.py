@@ -89,8 +89,9 @@ def image(problem: Problem, result: xr.Dataset) -> xr.Dataset:
 def _report_model(attrs: Mapping[Any, Any], has_own_maps: bool) -> None:
     """Say where the sensitivities came from, and what was done about faults in the scan."""
     # Each attribute is one value, or a list with one for each image in each chain.
-    sets, drifts, spikes = np.broadcast_arrays(
-        np.atleast_1d(attrs["map_sets"]), attrs.get("centre_drift", np.nan), attrs.get("spikes", 0)
+    absent = {"centre_drift": np.nan, "spikes": 0, "lines_left_out": 0, "corrections": ""}
+    sets, drifts, spikes, lines, made = np.broadcast_arrays(
+        np.atleast_1d(attrs["map_sets"]), *(attrs.get(name, none) for name, none in absent.items())
     )
     chains = attrs.get("chains", 1)
 
@@ -112,6 +113,14 @@ def _report_model(attrs: Mapping[Any, Any], has_own_maps: bool) -> None:
             f"left out spikes{where(spikes > 0)}: {np.nansum(spikes) / chains:.0f} of the samples "
             "stood far above all around them, and were filled in like any other gap"
         )
+    if (lines > 0).any():
+        warn(
+            f"left out disturbed lines{where(lines > 0)}: {np.nansum(lines) / chains:.0f} of them "
+            "disagreed with the lines around them, and were filled in like any other gap"
+        )
+    if (made != "").any():
+        names = dict.fromkeys(name for own in made[made != ""] for name in own.split(", "))
+        log.info("corrected for %s%s", ", ".join(names), where(made != ""))
     if (sets == 0).any():
         warn(
             f"used the coil-by-coil model{where(sets == 0)}: for this scan sensitivities need "

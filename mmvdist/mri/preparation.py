@@ -1,7 +1,7 @@
 """From the frames as they were read to frames that obey the model, and their calibration."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,11 +17,30 @@ from mmvdist.mri.data.acquisition import Acquisition
 
 
 @dataclass(frozen=True)
+class Findings:
+    """What the samples showed before the fit."""
+
+    spikes: int  # how many samples of all vectors were left out as such
+    lines_left_out: int
+    corrections: Sequence[str]
+    holes: Mapping[int, float]  # for each vector, as in `Acquisition`
+    pixel: tuple[float, ...]  # likewise
+
+    def attributes(self) -> dict[str, int | str]:
+        found: dict[str, int | str] = {
+            "spikes": self.spikes,
+            "lines_left_out": self.lines_left_out,
+            "corrections": ", ".join(dict.fromkeys(self.corrections)),
+        }
+        return {name: value for name, value in found.items() if value}
+
+
+@dataclass(frozen=True)
 class Prepared:
     frames: dict[int, Corrected]  # by the number of the vector
     calibration: Calibration
     transposed: bool  # whether their last two axes are swapped, so that FFTs run along the last
-    spikes: int  # how many samples of all vectors were left out as such
+    findings: Findings
 
 
 @dataclass(frozen=True)
@@ -59,7 +78,14 @@ class Preparation:
         calibration = calibrate(sources, covariance)
         if self.corrects and sources[0].trajectory is None:
             mended, calibration = self._on_grid(mended, sources, calibration)
-        return Prepared(mended, calibration, transposed, sum(spikes))
+        findings = Findings(
+            sum(spikes),
+            sum(one.lines_left_out for one in mended.values()),
+            [name for one in mended.values() for name in one.names],
+            {vector: one.frame.hole() for vector, one in mended.items()},
+            sources[0].pixel,
+        )
+        return Prepared(mended, calibration, transposed, findings)
 
     def _off_grid(self, frame: Acquisition) -> Corrected:
         is_tried = self.corrects and frame.trajectory is not None
@@ -69,8 +95,13 @@ class Preparation:
         self, own: Mapping[int, Corrected], sources: list[Acquisition], first: Calibration
     ) -> tuple[dict[int, Corrected], Calibration]:
         """The frames corrected, and a calibration from corrected `sources` in place of the `first`."""
+        maps = first.maps_for(*sources)
+        if maps is None or maps.ndim != 4 or maps.shape[1] < 2:  # only coils show a line's faults
+            return dict(own), first
         frames = {one.vector: one for one in [*sources, *(each.frame for each in own.values())]}
-        mended = {v: corrected.on_grid(one, first, self.may_move) for v, one in frames.items()}
+        mended = {
+            v: corrected.on_grid(one, first, maps[0], self.may_move) for v, one in frames.items()
+        }
         used, calibration = [mended[one.vector] for one in sources], first
         if any(one.names for one in used):
             stills = for_calibration(one.still or one.frame for one in used)

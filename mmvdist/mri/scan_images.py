@@ -19,10 +19,10 @@ from mmvdist.mri.calibration.coils import Calibration, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
 from mmvdist.mri.calibration.compression import compressed, strongest_coils
 from mmvdist.mri.calibration.sensitivities import in_other_coils
-from mmvdist.mri.data.acquisition import Acquisition, encoding
+from mmvdist.mri.checks.scan import ScanChecks
 from mmvdist.mri.corrections.corrected import Corrected
+from mmvdist.mri.data.acquisition import Acquisition, encoding
 from mmvdist.mri.frames import Frames
-from mmvdist.mri.output.checks import ScanChecks
 from mmvdist.mri.output.variables import ScanOutputs
 from mmvdist.mri.physics.sampling import Sampling
 from mmvdist.noise.level import Noise

@@ -17,15 +17,12 @@ from mmvdist.errors import InputError
 from mmvdist.io import geometry
 from mmvdist.io.layout import CARRIED
 from mmvdist.messages import VECTOR
-from mmvdist.mri.calibration import field_of_view
-from mmvdist.mri.calibration.coils import MAX_COILS, calibrate
-from mmvdist.mri.calibration.completion import for_calibration
+from mmvdist.mri.calibration.coils import MAX_COILS
+from mmvdist.mri.checks.scan import ScanChecks
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.slices import BESIDE_KSPACE, Plane, Selection, Slices
 from mmvdist.mri.data.survey import warn_of_dead_coils
-from mmvdist.mri.output.checks import ScanChecks
 from mmvdist.mri.output.variables import ScanOutputs
-from mmvdist.mri.physics.encoding import Encoding
 from mmvdist.mri.preparation import Preparation
 from mmvdist.mri.scan_images import ONE_COIL, SERIES, SINGLE, ScanImages
 from mmvdist.outputs import AnyGroup
@@ -180,7 +177,7 @@ class ScanVectors(Vectors):
         prepared = how.of(own)
         maps = prepared.calibration.coil_maps(as_given="maps" in self.selection.scan)
         outputs = replace(self.outputs, transposed=prepared.transposed, maps=maps)
-        checks = ScanChecks(prepared.spikes)
+        checks = ScanChecks(prepared.findings)
         window_of = dict(zip(own, self.windows or own, strict=True))
         windows = [
             ScanImages.of([prepared.frames[v] for v in run], prepared.calibration, outputs, checks)

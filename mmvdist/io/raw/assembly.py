@@ -148,7 +148,9 @@ def assemble(
     return scan.assign_attrs(sizes if plan.header_holds else {}, readout="kx")
 
 
-def _squeezed(source: Samples | Measured | Shots | Paths, last: tuple[str | None, ...]) -> xr.Variable:
+def _squeezed(
+    source: Samples | Measured | Shots | Paths, last: tuple[str | None, ...]
+) -> xr.Variable:
     """`source` without its counters of length 1, and without the axes that `last` calls None."""
     batch = [name if size > 1 else None for name, size in zip(COUNTERS, source.shape, strict=False)]
     names = {axis: name for axis, name in enumerate((*batch, *last)) if name}

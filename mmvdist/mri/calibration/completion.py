@@ -98,14 +98,25 @@ def _moved_inside(kspace: NDArray, patterns: NDArray) -> NDArray:
     field of view away, and whose phase turns by 2π / R from frame to frame.
     """
     lines, size = [np.flatnonzero(pattern.any(0)) for pattern in patterns], kspace.shape[-1]
+    share = shift_off_the_edge(lines, np.sum(abs(to_images(kspace, last_axes(2))) ** 2, (0, 1, 2)))
+    if not share:
+        return kspace
+    turns = np.stack([np.arange(size) - own[0] for own in lines]) * share
+    return kspace * np.exp(2j * np.pi * turns[:, None, None]).astype(np.complex64)
+
+
+def shift_off_the_edge(lines: Sequence[NDArray], profile: NDArray) -> float:
+    """The share of the field of view by which to move an object back, or 0.
+
+    Only shifts count that change no more than the phase of each set of `lines`. The `profile` is
+    the image's power across them.
+    """
     period = int(np.gcd.reduce(np.concatenate([np.diff(own) for own in lines])))
     if period < 2:
-        return kspace
-    profile = np.sum(abs(to_images(kspace, last_axes(2))) ** 2, (0, 1, 2))
-    places = np.arange(period) * size // period
+        return 0.0
+    places = np.arange(period) * len(profile) // period
     at_edge = profile[places] + profile[places - 1]
     move = np.argmin(at_edge)
     if EMPTY * at_edge[0] < at_edge[move] or at_edge[0] < EMPTY * profile.mean():
-        return kspace
-    turns = np.stack([np.arange(size) - own[0] for own in lines]) * move / period
-    return kspace * np.exp(2j * np.pi * turns[:, None, None]).astype(np.complex64)
+        return 0.0
+    return float(move / period)

@@ -10,7 +10,7 @@ from mmvdist.arrays import Shape, squared
 from mmvdist.backends.fourier import blurred_spectrum
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.grid import around, squared_radii
-from mmvdist.mri.physics.encoding import Encoding
+from mmvdist.mri.physics.sampling import Sampling
 
 
 def band(frame: Acquisition, sizes: Shape, grid: Shape) -> Acquisition:
@@ -35,7 +35,9 @@ def power(band: Acquisition) -> float:
     return float(squared(band.kspace[:, band.pattern]).mean())
 
 
-def prior(band: Acquisition, model: Encoding, noise: float) -> tuple[NDArray, NDArray]:
+def prior(
+    band: Acquisition, sampling: Sampling, maps: NDArray, noise: float
+) -> tuple[NDArray, NDArray]:
     """Two spectra: `noise` over the image's prior variance, and a preconditioner for its solve.
 
     That variance is the samples' mean power in rings around the centre.
@@ -47,5 +49,5 @@ def prior(band: Acquisition, model: Encoding, noise: float) -> tuple[NDArray, ND
     (known,) = np.nonzero(powers)
     logs = np.interp(radii, known, np.log(powers[known] / np.bincount(rings)[known]))
     weights = fft.ifftshift(noise * np.exp(-logs)).astype(np.float32)
-    nearest = blurred_spectrum(model.samplings[0].spectra[1], np.asarray(model.maps)[0])
+    nearest = blurred_spectrum(sampling.spectra[1], maps)
     return weights, 1 / (nearest + weights)

@@ -9,16 +9,12 @@ from mmvdist.mri.corrections.term import Term
 
 # Terms are worth a fit if they explain this share of the residuals, beyond so many times the share
 # that as many parameters explain by chance.
-SUGGESTIVE, BY_CHANCE = 0.01, 3.0
+SUGGESTIVE, BY_CHANCE = 0.02, 3.0
 # A term is kept if the residuals' variance is this many times larger without it. No model fits a
 # real scan to its noise, so any parameter gains a little, and significantly.
 CLEAR = 1.25
 
 Kinds = Sequence[type[Term]]
-
-
-def is_suggestive(share: float, by_chance: float) -> bool:
-    return share > SUGGESTIVE + BY_CHANCE * by_chance
 
 
 def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | None:
@@ -29,7 +25,8 @@ def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | N
     """
     fit = start.step()
     for kinds in additions:
-        if is_suggestive(*fit.with_more(kinds).step().gain()):
+        trial = fit.with_more(kinds).step()
+        if trial.change > SUGGESTIVE + BY_CHANCE * trial.parameters / trial.freedom:
             fit = start.with_more([*map(type, fit.terms), *kinds]).in_enough_bands()
     for kind in reversed([type(term) for term in fit.terms]):
         rest = [term for term in fit.terms if not isinstance(term, kind)]
@@ -42,6 +39,4 @@ def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | N
 def _is_clearly_better(fit: Fit, without: Fit) -> bool:
     """The second condition is Schwarz's criterion, which decides where few residuals are free."""
     ratio, more = without.noise / fit.noise, fit.parameters - without.parameters
-    import os
-    if os.environ.get("V"): print([t.name for t in fit.terms],[t.name for t in without.terms],ratio)
     return ratio > CLEAR and fit.freedom * math.log(ratio) > more * math.log(fit.freedom)

@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 
 from mmvdist.arrays import squared
 from mmvdist.mri.calibration.coils import Calibration
-from mmvdist.mri.corrections.choice import Kinds, chosen, is_suggestive
+from mmvdist.mri.corrections import bands
+from mmvdist.mri.corrections.choice import Kinds, chosen
 from mmvdist.mri.corrections.crossings import CrossingsFit
 from mmvdist.mri.corrections.delays import Delays
+from mmvdist.mri.corrections.disturbed import disturbed_lines, without_lines
 from mmvdist.mri.corrections.fit import COILS, Fit
-from mmvdist.mri.corrections.joint import JointFit
+from mmvdist.mri.corrections.joint import FIRST_BAND, JointFit
 from mmvdist.mri.corrections.pilot import Pilot
 from mmvdist.mri.corrections.pose import Pose
 from mmvdist.mri.corrections.shot_phase import ShotPhase
 from mmvdist.mri.corrections.spoke_phase import SpokePhase
-from mmvdist.mri.corrections.term import applied
+from mmvdist.mri.corrections.term import Term, applied
 from mmvdist.mri.data.acquisition import Acquisition
 
 MOST_SHADING = 10.0  # polynomials say nothing of the sensitivities far from the object
@@ -27,20 +29,22 @@ MOST_POSES = 32  # each costs as much as a whole still scan, in every step of ev
 @dataclass(frozen=True)
 class Corrected:
     frame: Acquisition  # with its terms applied
+    terms: Sequence[Term] = ()
     fit: Fit | None = None  # that learned them
     # If the object moved: the frame whose centre is that of the still object, for calibration, and
     # the coils' sensitivities (coil, *grid) with their own phase and size.
     still: Acquisition | None = None
     sensitivities: NDArray | None = None
+    lines_left_out: int = 0
 
     @property
     def names(self) -> list[str]:
-        return [term.name for term in self.fit.terms] if self.fit else []
+        return [term.name for term in self.terms] + ["disturbed lines"] * bool(self.lines_left_out)
 
     def variables(self, is_transposed: bool, shots: int) -> dict[str, NDArray]:
         """As a `Term` gives them, for a scan with so many `shots`."""
-        variables, own = {}, np.unique(np.asarray(self.frame.shots)[self.frame.usable])
-        for term in self.fit.terms if self.fit else ():
+        variables, own = {}, self.frame.own_shots
+        for term in self.terms:
             for name, values in term.variables(is_transposed).items():
                 variables[name] = values
                 if term.is_by_shot:
@@ -63,29 +67,51 @@ def off_grid(frame: Acquisition) -> Corrected:
     if (start := CrossingsFit.of(frame)) is None:
         return Corrected(frame)
     additions: list[Kinds] = [(Delays, SpokePhase)]
-    if 1 < len(np.unique(start.band.shots)) == len(np.unique(frame.shots)):
+    if 1 < len(start.band.own_shots) == len(frame.own_shots):
         additions.append((ShotPhase,))
-    fit = chosen(start, additions, frame.central_shot)
-    return Corrected(applied(fit.terms, frame), fit) if fit else Corrected(frame)
+    if (fit := chosen(start, additions, frame.central_shot)) is None:
+        return Corrected(frame)
+    return Corrected(applied(fit.terms, frame), fit.terms, fit)
 
 
-def on_grid(frame: Acquisition, calibration: Calibration, may_move: bool) -> Corrected:
-    """The `calibration` is from the frames as they were measured. It needs several coils."""
-    if frame.shots is None or len(frame.shape) != 2 or len(calibration.mixing) < 2:
+def on_grid(
+    frame: Acquisition, calibration: Calibration, maps: NDArray, may_move: bool
+) -> Corrected:
+    """The `calibration` and its first set of `maps` are from the frames as they were measured."""
+    mixing, maps = calibration.mixing[:COILS] / calibration.unit, maps[:COILS]
+    line_axis, has_shots = frame.line_axis, len(frame.own_shots) > 1
+    if line_axis is None and not has_shots:
         return Corrected(frame)
-    shots, maps = len(np.unique(frame.shots[frame.usable])), calibration.maps_for(frame)
-    if shots < 2 or maps is None:
+    pilot = Pilot(frame, mixing, maps, line_axis)
+    lines = disturbed_lines(pilot)
+    if has_shots:
+        kinds = _kinds(frame, may_move)
+        # A shot's lines stand out too, so lines go only if no term explains them.
+        if pilot.suggests(kinds) and (found := _with_terms(frame, mixing, maps, kinds)):
+            return found
+    if not lines.size:
         return Corrected(frame)
-    kinds: Sequence = (ShotPhase, Pose) if may_move and shots <= MOST_POSES else (ShotPhase,)
-    mixing = calibration.mixing[:COILS] / calibration.unit
-    virtual = replace(frame, kspace=np.tensordot(mixing, frame.kspace, 1))
-    pilot = Pilot(virtual, maps[0, :COILS], frame.line_axis)
-    import os
-    if os.environ.get("V"): print('pilot',pilot.explained(kinds))
-    if not is_suggestive(*pilot.explained(kinds)):
-        return Corrected(frame)
-    fit = chosen(JointFit.of(virtual, maps[0, :COILS]), [(kind,) for kind in kinds], frame.central_shot)
+    return Corrected(without_lines(frame, line_axis, lines), lines_left_out=len(lines))
+
+
+def _kinds(frame: Acquisition, may_move: bool) -> Kinds:
+    """The terms that a frame's shots allow. Only shots that span k-space can show their poses."""
+    shots = len(frame.own_shots)
+    central = bands.band(frame, *[(2 * FIRST_BAND,) * 2] * 2).own_shots
+    return (ShotPhase, Pose) if may_move and len(central) == shots <= MOST_POSES else (ShotPhase,)
+
+
+def _with_terms(
+    frame: Acquisition, mixing: NDArray, maps: NDArray, kinds: Kinds
+) -> Corrected | None:
+    start = JointFit.of(replace(frame, kspace=np.tensordot(mixing, frame.kspace, 1)), maps)
+    fit = chosen(start, [(kind,) for kind in kinds], frame.central_shot)
     if not isinstance(fit, JointFit):
-        return Corrected(frame)
-    frame = applied(fit.terms, frame)
-    return Corrected(frame, fit, *fit.still(frame)) if frame.movements else Corrected(frame, fit)
+        return None
+    mended = applied(fit.terms, frame)
+    if mended.movements:
+        return Corrected(mended, fit.terms, fit, *fit.still(mended))
+    terms = [
+        term.unshifted(frame, fit.power()) for term in fit.terms if isinstance(term, ShotPhase)
+    ]
+    return Corrected(applied(terms, frame), terms, fit)

@@ -43,5 +43,7 @@ class Delays(Term):
         ]
 
     def variables(self, is_transposed: bool) -> dict[str, NDArray]:
-        pairs = ("yy", "xy", "xx") if self.values.size == 3 else ("zz", "yz", "xz", "yy", "xy", "xx")
+        pairs = (
+            ("yy", "xy", "xx") if self.values.size == 3 else ("zz", "yz", "xz", "yy", "xy", "xx")
+        )
         return {f"delay_{axes}": value for axes, value in zip(pairs, self.values[0], strict=True)}

@@ -64,10 +64,6 @@ class Fit(ABC):
         """
         return replace(self, terms=[term.seen_from(shot) for term in self.terms])
 
-    def gain(self) -> tuple[float, float]:
-        """The share of the residuals that the last step explained, and what chance would have."""
-        return self.change, self.parameters / self.freedom
-
     def settled(self) -> Self:
         fit = self.step()
         for _ in range(MOST_STEPS - 1):

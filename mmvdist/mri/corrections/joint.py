@@ -26,9 +26,11 @@ from mmvdist.mri.grid import around, subsampled, to_images, to_kspace
 
 FIRST_BAND = 24  # samples along each axis; each further band is twice as wide
 MARGIN = 8  # more than that on the coarse grid, since maps and turns carry signal into the band
-DEGREE = 8  # of the polynomials
+DEGREE = 12  # of the polynomials
 FIRST_NOISE = 1e-2  # as a share of the samples' mean power
 CAUTION = 0.1  # the weight of the image's prior, which should not sway the parameters
+DAMPING = 3.0  # of the polynomials' steps. What they can trade with the image then stays as it is
+FAINT = 0.1  # the preconditioner takes the sensitivities' power to be at least this
 ACCURACY = Accuracy(1e-5, 20, 0.03)
 
 
@@ -63,8 +65,8 @@ class JointFit(Fit):
 
     @property
     def is_wide_enough(self) -> bool:
-        seen, shots = (np.unique(np.asarray(a.shots)[a.usable]) for a in (self.band, self.frame))
-        return self.width > FIRST_BAND and len(seen) == len(shots)
+        has_all_shots = len(self.band.own_shots) == len(self.frame.own_shots)
+        return self.width > FIRST_BAND and has_all_shots
 
     def widened(self) -> Self | None:
         frame, width = self.frame, 2 * self.width
@@ -79,12 +81,16 @@ class JointFit(Fit):
         image = movements[shot].forward(self.image) if movements else self.image
         return replace(super().seen_from(shot), image=image)
 
-    def maps(self, shape: Shape) -> NDArray:
-        return np.tensordot(self.coefficients, _polynomials(shape), 1)
+    def power(self) -> NDArray:
+        """That of the coils' images, on the coarse grid."""
+        maps = np.tensordot(self.coefficients, _polynomials(self.band.shape), 1)
+        return squared(maps * self.image).sum(0)
 
     def _linearised(self) -> "Linearised":
         band = applied(self.terms, self.band)
-        model, basis = encoding([band], self.maps(band.shape)[None]), _polynomials(band.shape)
+        basis = _polynomials(band.shape)
+        maps = np.tensordot(self.coefficients, basis, 1)
+        model = encoding([band], maps[None])
         (sampling,), stack = model.samplings, self.image[None]
         measured = sampling.measured
 
@@ -108,8 +114,9 @@ class JointFit(Fit):
         functions = replace(model, maps=basis[None]).forward(stack[None])[0][:, measured].T
         ridge = np.full(len(basis), self._damping())
         regression = Regression(functions, ridge, jacobian, self.noise)
-        prior, inverse = bands.prior(band, model, CAUTION * 2 * self.noise)
-        return Linearised(forward, adjoint, regression, prior, inverse, data)
+        scale = (squared(maps).sum(0) + FAINT) ** -0.5
+        prior, inverse = bands.prior(band, sampling, maps * scale, CAUTION * 2 * self.noise)
+        return Linearised(forward, adjoint, regression, prior, inverse, scale, data)
 
     def step(self) -> Self:
         linear = self._linearised()
@@ -160,7 +167,7 @@ class JointFit(Fit):
 
     def _damping(self) -> float:
         """The ridge on a step of the polynomials' coefficients."""
-        return self.noise * self.image.size / float(squared(self.coefficients).sum())
+        return DAMPING * self.noise * self.image.size / float(squared(self.coefficients).sum())
 
 
 @dataclass(frozen=True)
@@ -172,6 +179,7 @@ class Linearised:
     regression: Regression
     prior: NDArray  # the noise variance over the image's, at each frequency
     inverse: NDArray  # the spectrum of the preconditioner
+    scale: NDArray  # and its factor at each pixel, before and after
     data: NDArray
 
     def solve(self, data: NDArray, start: NDArray | None) -> tuple[NDArray, ...]:
@@ -182,7 +190,7 @@ class Linearised:
 
         system = System(
             lambda x: back(self.forward(x)) + filtered(self.prior, x, 2),
-            lambda residual: filtered(self.inverse, residual, 2),
+            lambda residual: self.scale * filtered(self.inverse, self.scale * residual, 2),
         )
         image = np.asarray(conjugate_gradients(system, back(data), start, ACCURACY)[0])
         return image, *self.regression.fit(data - self.forward(image))

@@ -5,14 +5,18 @@ ghosts.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from mmvdist.arrays import dot
 from mmvdist.backends.fourier import filtered
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.mri.corrections import bands
+from mmvdist.mri.corrections.choice import BY_CHANCE
 from mmvdist.mri.corrections.regression import Jacobian
 from mmvdist.mri.corrections.term import Term
 from mmvdist.mri.data.acquisition import Acquisition, encoding
@@ -25,19 +29,20 @@ ACCURACY = Accuracy(1e-4, 12)
 
 
 class Pilot:
-    """The `frame` and its `maps` (coil, *grid) are in the same virtual coils."""
+    """The `maps` (coil, *grid) are in the virtual coils that `mixing` makes of the frame's."""
 
-    def __init__(self, frame: Acquisition, maps: NDArray, line_axis: int | None):
+    def __init__(self, frame: Acquisition, mixing: NDArray, maps: NDArray, line_axis: int | None):
+        self.frame, self.mixing, self.maps, self.line_axis = frame, mixing, maps, line_axis
         sizes = np.minimum(frame.shape, POINTS) if line_axis is None else np.array(frame.shape)
         if line_axis is not None:
             sizes[line_axis] = min(SAMPLES, sizes[line_axis])
-        self.band = band = bands.band(frame, tuple(sizes), tuple(sizes))
-        self.shots = frame.shot_count
+        band = bands.band(frame, tuple(sizes), tuple(sizes))
+        self.band = band = replace(band, kspace=np.tensordot(mixing, band.kspace, 1))
         maps = subsampled(maps, band.shape) * bands.ramp(band.shape, frame.echo).conj()
         self.model = encoding([band], maps[None])
         (self.sampling,) = self.model.samplings
         y = self.sampling.from_kspace(band.kspace)[None]
-        prior, inverse = bands.prior(band, self.model, NOISE * bands.power(band))
+        prior, inverse = bands.prior(band, self.sampling, maps, NOISE * bands.power(band))
         system = System(
             lambda x: self.model.adjoint(self.model.forward(x)) + filtered(prior, x, 2),
             lambda residual: filtered(inverse, residual, 2),
@@ -45,17 +50,36 @@ class Pilot:
         self.image = conjugate_gradients(system, self.model.adjoint(y), None, ACCURACY)[0]
         self.y, self.fit = y[0], self.model.forward(self.image)[0]
 
-    def explained(self, kinds: Sequence[type[Term]]) -> tuple[float, float]:
-        """The share of the residuals that such terms explain, and the share that chance would."""
+    def of(self, frame: Acquisition) -> "Pilot":
+        return Pilot(frame, self.mixing, self.maps, self.line_axis)
+
+    @cached_property
+    def _measured(self) -> NDArray:
+        """The places of the band's lines."""
+        return np.flatnonzero(self.band.pattern.any(self.line_axis))
+
+    @property
+    def lines(self) -> NDArray:
+        """The places of those lines on the frame's grid."""
+        return self._measured + self.frame.echo[1 - (self.line_axis or 0) % 2]
+
+    def by_line(self) -> tuple[NDArray, NDArray]:
+        """The data and their fit, as (coil, line, sample)."""
+        centred = (fft.fftshift(data, (1, 2)) for data in (self.y, self.fit))
+        y, fit = (np.moveaxis(data, self.line_axis or -1, 2)[:, self._measured] for data in centred)
+        return y, fit
+
+    def suggests(self, kinds: Sequence[type[Term]]) -> bool:
+        """Whether such terms explain far more of the residuals than chance would."""
         measured = self.sampling.measured
 
         def measure(stack: NDArray) -> NDArray:
             return self.model.forward(stack[None])[0][:, measured]
 
-        terms = [kind.at_zero(self.band, self.shots) for kind in kinds]
+        terms = [kind.at_zero(self.band, self.frame.shot_count) for kind in kinds]
         changes = [term.changes(self.band, measure, self.image[0]) for term in terms]
         shots, left = np.asarray(self.sampling.shots)[measured], (self.y - self.fit)[:, measured]
         jacobian = Jacobian(terms, changes, shots)
         scores = jacobian.adjoint(left)
         removed = scores @ np.linalg.lstsq(jacobian.gram(), scores)[0]
-        return float(removed / (dot(left, left) or 1)), len(scores) / (2 * left.size)
+        return bool(removed / len(scores) > BY_CHANCE * dot(left, left) / (2 * left.size))

@@ -74,7 +74,8 @@ class Regression:
     def __init__(self, basis: NDArray, ridge: NDArray, jacobian: Jacobian | None, noise: float):
         self.basis, self.jacobian = basis, jacobian
         self.conjugate = basis.conj()
-        matrix = (self.conjugate.T @ basis).astype(complex)
+        matrix = np.matmul(self.conjugate.T, basis, dtype=complex)
+        ridge = np.maximum(ridge, 10 * np.finfo(basis.dtype).eps * matrix.diagonal().real.mean())
         matrix[np.diag_indices(len(matrix))] += ridge
         self.inverse = linalg.inv(matrix, overwrite_a=True, check_finite=False)
         self.used = len(matrix) - float(np.sum(ridge * self.inverse.diagonal().real))

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.mri.calibration.completion import shift_off_the_edge
 from mmvdist.mri.corrections.term import Measure, Term
 from mmvdist.mri.data.acquisition import Acquisition
 
@@ -26,6 +28,21 @@ class ShotPhase(Term):
     @classmethod
     def changes(cls, frame: Acquisition, measure: Measure, stack: NDArray) -> Sequence[NDArray]:
         return [1j * measure(stack)]
+
+    def unshifted(self, frame: Acquisition, power: NDArray) -> Self:
+        """The equivalent phases that keep the object off the edge. `power` is its image under these.
+
+        If each shot has every R-th line, a step of 2π / R from shot to shot is just a shift of the
+        object by 1 / R of the field of view.
+        """
+        if (axis := frame.line_axis) is None:
+            return self
+        shots, own = np.asarray(frame.shots), frame.own_shots
+        lines = [np.flatnonzero((frame.usable & (shots == shot)).any(axis)) for shot in own]
+        share = shift_off_the_edge(lines, power.sum(axis))
+        values = self.values.copy()
+        values[own, 0] -= 2 * np.pi * share * np.array([places[0] for places in lines])
+        return replace(self, values=values).seen_from(frame.central_shot) if share else self
 
     def variables(self, is_transposed: bool) -> dict[str, NDArray]:
         return {"shot_phase": np.angle(np.exp(1j * self.values[:, 0]))}

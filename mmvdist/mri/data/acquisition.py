@@ -12,12 +12,13 @@ from mmvdist.mri import coverage
 from mmvdist.mri.data import spikes
 from mmvdist.mri.data.centre import LARGEST, Centre, box_at, find_centre, find_echo
 from mmvdist.mri.data.gridding import density, least_squares
-from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
-from mmvdist.mri.physics.moving import Movement, MovingEncoding
+from mmvdist.mri.grid import around, cropped, squared_radii, to_images, to_kspace
 from mmvdist.mri.physics.encoding import Encoding
+from mmvdist.mri.physics.moving import Movement, MovingEncoding
 from mmvdist.mri.physics.sampling import OffGrid, OnGrid, Sampling
 
 NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
+HOLE = 16  # steps from the centre, within which the nearest sample is looked for
 OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
 
 
@@ -56,11 +57,33 @@ class Acquisition:
         return 0 if self.shots is None else int(self.shots.max()) + 1
 
     @cached_property
+    def own_shots(self) -> NDArray:
+        """The numbers of those that have any samples."""
+        if self.shots is None:
+            return np.zeros(0, int)
+        return np.flatnonzero(np.bincount(self.shots[self.usable]))
+
+    @cached_property
     def central_shot(self) -> int:
         """The shot of the measured sample that lies nearest to the centre of k-space."""
         if self.shots is None:
             return 0
         return int(self.shots.flat[np.where(self.usable, self.squared_radii(), np.inf).argmin()])
+
+    def hole(self) -> float:
+        """How far the nearest sample lies from the centre of k-space, in steps of the grid."""
+        if self.trajectory is not None:
+            return float(np.linalg.norm(self.trajectory[self.pattern] * self.shape, axis=-1).min())
+
+        def distance(offset: Sequence[int]) -> float:
+            sizes = [2 * HOLE + 1] * len(self.shape)
+            places = np.argwhere(around(self.pattern, offset, sizes)) - HOLE
+            return float(np.linalg.norm(places, axis=1).min(initial=HOLE))
+
+        # The strongest samples lie on the rim of a hole, and can pass for an echo there.
+        from_middle = distance([0] * len(self.shape))
+        is_on_rim = from_middle and np.linalg.norm(self.echo) <= 2 * from_middle
+        return from_middle if is_on_rim else distance(self.echo)
 
     def squared_radii(self) -> NDArray:
         """Of each sample from the centre of k-space, in cycles per pixel."""
@@ -165,7 +188,10 @@ class Acquisition:
     def line_axis(self) -> int | None:
         """The axis of a Cartesian grid along which the lines run, if it has any."""
         whole = [axis for axis in self.axes if axis not in self.varying_axes]
-        return whole[-1] if whole else coverage.line_axis(self.usable)
+        if whole:
+            return whole[-1]
+        axis = coverage.line_axis(self.usable)
+        return None if axis is None else axis - len(self.shape)
 
     def has_lines_along_rows(self) -> bool:
         """Whether rows are whole or missing, so that only the slow axis needs FFTs."""

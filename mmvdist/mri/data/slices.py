@@ -54,8 +54,14 @@ class Slices:
             self.batch[IMAGE_DIMS[self.readout]] = final.pop(self.readout)
             del grid[self.readout], sampled[self.readout]
         self.shape, self.final, self.samples = tuple(grid), tuple(final), math.prod(sampled)
-        voxel = np.delete(scan.attrs.get("voxel_size_mm", []), [] if self.readout is None or "voxel_size_mm" not in scan.attrs else self.readout)
-        self.pixel, self.shots = tuple((voxel / voxel.min(initial=np.inf)).tolist()), shot_numbers(scan)
+        voxel = np.delete(
+            scan.attrs.get("voxel_size_mm", []),
+            [] if self.readout is None or "voxel_size_mm" not in scan.attrs else self.readout,
+        )
+        self.pixel, self.shots = (
+            tuple((voxel / voxel.min(initial=np.inf)).tolist()),
+            shot_numbers(scan),
+        )
 
     def select(self, index: Mapping[str, int]) -> "Selection":
         """The problem at `index`, unread."""

@@ -1,1 +1,1 @@
-"""From a solution to a scan's images, and the checks of that solution against the scan."""
+"""From a solution to a scan's images and their error bars."""

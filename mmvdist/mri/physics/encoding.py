@@ -32,7 +32,9 @@ class Encoding:
         return stack if self.maps is None else add(map(np.multiply, self.maps, stack))
 
     def forward(self, images: NDArray) -> NDArray:
-        return np.stack(threads.each(lambda at: self.forward_of(at, images[at]), range(len(images))))
+        return np.stack(
+            threads.each(lambda at: self.forward_of(at, images[at]), range(len(images)))
+        )
 
     def adjoint(self, y: NDArray) -> NDArray:
         return np.stack(threads.each(lambda at: self.adjoint_of(at, y[at]), range(len(y))))
@@ -43,7 +45,9 @@ class Encoding:
 
     def adjoint_of(self, place: int, y: NDArray) -> NDArray:
         coils = self.samplings[place].adjoint(y)
-        return coils if self.maps is None else np.einsum("sc...,c...->s...", self._conjugates, coils)
+        return (
+            coils if self.maps is None else np.einsum("sc...,c...->s...", self._conjugates, coils)
+        )
 
     @cached_property
     def _conjugates(self) -> NDArray:

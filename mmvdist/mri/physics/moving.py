@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Array, LinearMap, add, as_parts, from_parts
 from mmvdist.backends import threads
 from mmvdist.mri.physics.encoding import Encoding
-from mmvdist.mri.physics.sampling import Sampling
 
 
 class Movement(Protocol):

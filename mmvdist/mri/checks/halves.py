@@ -1,0 +1,92 @@
+"""Whether the two halves of k-space show the same object.
+
+Coils tie each line only to its neighbours, so they miss a change midway through a scan. But the
+lines on either side of the centre show the same edges, and if the image is nearly real, they are
+each other's mirror images. Images are (line, sample).
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from mmvdist.arrays import ratio
+from mmvdist.mri.corrections.pose import Pose, Rigid
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
+
+SIDE = 96  # of the central band that is judged
+# The lines nearer to the centre than the first of these show the image's phase and no edges. The
+# lines up to the second mostly calibrate, and so have given the maps their phase.
+INNER, OUTER = 6, 12
+LEAST_REACH = 16  # lines on each side, without which there are no edges to compare
+BLURS = (1.0, 5.0)  # in pixels: the edges are what lies between them
+STEPS = 4
+MOST_EXPLAINED = 0.2  # the share of the edges' mismatch that a pose removes
+NEARLY_REAL = 0.5  # below this correlation of the inner lines, the mirror says nothing
+MOST_MIRROR_LOSS = 0.5  # of the outer lines' correlation, by their phase
+
+
+def half_doubts(image: NDArray, offsets: NDArray, pixel: tuple[float, ...]) -> Iterator[str]:
+    """Judge an `image` without its smooth phase. `offsets` are those of its measured lines."""
+    sizes = [min(n - 1 + n % 2, SIDE + 1) for n in image.shape]  # odd, so that each has a mirror
+    kspace = cropped(to_kspace(image, (0, 1)), sizes)
+    offsets = offsets[abs(offsets) <= sizes[0] // 2]
+    if (reach := min(offsets.max(initial=0), -offsets.min(initial=0))) < LEAST_REACH:
+        return
+    band = Acquisition(kspace, np.ones(sizes, bool), kspace.shape)
+    band = replace(band, pixel=tuple(np.divide(image.shape, sizes) * (pixel or 1)))
+    share, (down, right, angle) = _best_pose(band, *_edges(kspace, reach))
+    if share > MOST_EXPLAINED:
+        yield (
+            f"the subject moved during the scan, by about {np.hypot(down, right):.1f} pixels and "
+            f"{abs(np.degrees(angle)):.1f} degrees between the two halves of k-space: repeat the "
+            "scan, or if each shot spans k-space, give them with --shots"
+        )
+    elif _mirror_loss(kspace, offsets) > MOST_MIRROR_LOSS:
+        yield (
+            "the outer lines of k-space contradict their mirror images: check that the lines are "
+            "in their places, and that nothing changed during the scan"
+        )
+
+
+def _edges(kspace: NDArray, reach: int) -> Iterator[NDArray]:
+    """The envelope of the edges that each half shows, with unit norm."""
+    lines = np.arange(len(kspace))[:, None] - len(kspace) // 2
+    gradients = kspace * np.sqrt(squared_radii(kspace.shape), dtype=np.float32)
+    for side in (lines, -lines):
+        edges = np.sqrt(abs(to_images(gradients * ((side >= INNER) & (side <= reach)), (0, 1))))
+        edges = gaussian_filter(edges, BLURS[0], mode="wrap")
+        edges -= gaussian_filter(edges, BLURS[1], mode="wrap")
+        yield edges / (np.linalg.norm(edges) or 1)
+
+
+def _best_pose(band: Acquisition, one: NDArray, other: NDArray) -> tuple[float, NDArray]:
+    """The pose that takes `one` to the `other`, and the share of their mismatch that it removes."""
+    moved, pose, mismatch = one, np.zeros(3), np.sum((other - one) ** 2)
+    for _ in range(STEPS):
+        changes = np.array(Pose.changes(band, lambda a: a.real.ravel(), (moved + other) / 2))
+        scores = changes @ (other - moved).ravel()
+        step = np.linalg.lstsq(changes @ changes.T, scores)[0]
+        if step @ scores < MOST_EXPLAINED / 10 * mismatch:
+            break
+        pose += step
+        moved = Rigid(band, *pose).forward(one).real
+    return float(ratio(mismatch - np.sum((other - moved) ** 2), mismatch)), pose
+
+
+def _mirror_loss(kspace: NDArray, offsets: NDArray) -> float:
+    """How much better the outer lines would match their mirror images with another phase.
+
+    It is 0 unless they contradict them as they are.
+    """
+    pairs = offsets[(offsets > 0) & np.isin(-offsets, offsets)]
+    products = (kspace * kspace[::-1, ::-1])[len(kspace) // 2 + pairs]
+    products = ratio(products, np.sqrt(abs(products)))  # so a few strong samples do not decide
+    inner, outer = (
+        ratio(own.sum(), abs(own).sum())
+        for own in (products[pairs <= INNER], products[pairs > OUTER])
+    )
+    return float(abs(outer) - outer.real) if inner.real > NEARLY_REAL and outer.real < 0 else 0.0

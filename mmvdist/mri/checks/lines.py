@@ -1,0 +1,94 @@
+"""Whether a scan's lines agree with each other. Off the grid, each readout counts as a line.
+
+A fit bends to a line that is wrong, so each measure looks for a trace that it cannot remove. Data
+are (coil, line, sample), with neighbouring lines side by side.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from mmvdist.arrays import squared
+from mmvdist.io.raw.alternation import alternate
+from mmvdist.mri.corrections.disturbed import NEIGHBOURS, standing_out
+
+
+class Limits(NamedTuple):
+    """The most that a sound scan shows of the root of `_removable`."""
+
+    shift: float  # as a mean over the worst quarter of the lines
+    phase: float  # as a mean over all
+    remedy: str
+
+
+ON_GRID = Limits(0.125, 0.16, "if the scan has several shots, give them with --shots")
+ONE_COIL = Limits(0.15, 0.18, "repeat the scan")  # its residual is what the prior smoothed away
+OFF_GRID = Limits(0.15, 0.3, "check the trajectory")
+SIGNIFICANT = 3.0  # standard deviations, for one line
+# The most that a line's misfit stands out: as a whole, and as a geometric mean over its `PARTS`.
+# The second sees what touches only its weak ends, as a turn does.
+WORST_LINE, WORST_IN_PARTS, PARTS = 2.2, 2.9, 8
+CENTRAL_LINES = 5  # on either side of the centre, which show whether lines alternate
+# A second echo has this share of the first one's power, lies this part of k-space away, and has a
+# valley before it that is this deep.
+SECOND_ECHO, FAR, VALLEY = 0.2, 1 / 3, 0.01
+
+
+def agreement_doubts(
+    names: list[str], limits: Limits, along: NDArray, y: NDArray, fit: NDArray
+) -> Iterator[str]:
+    """Judge the residuals of the `fit`. `along` is the frequency of each sample of a line."""
+    if len(names) < NEIGHBOURS:
+        return
+    turned, residual = 1j * fit, y - fit
+    shifts = _removable(along.astype(np.float32) * turned, residual)
+    if np.sqrt(shifts[-len(shifts) // 4 :].mean()) > limits.shift:
+        yield f"the lines are shifted against each other, as by movement: {limits.remedy}"
+    if np.sqrt(_removable(turned, residual).mean()) > limits.phase:
+        yield f"the lines' phases disagree, as after a drift of the field: {limits.remedy}"
+    whole = standing_out(fit, residual)
+    in_parts = standing_out(fit, residual, PARTS) if limits is ON_GRID else 0 * whole
+    for ratios, limit in ((whole, WORST_LINE), (in_parts, WORST_IN_PARTS)):
+        if ratios.max() > limit:
+            yield (
+                f"near {names[ratios.argmax()]} the misfit is {ratios.max():.1f} times the usual, "
+                "so a line there is out of place, or the scan changed there: check it"
+            )
+            return
+
+
+def _removable(change: NDArray, residual: NDArray) -> NDArray:
+    """The share of each line's residual that a multiple of `change` explains beyond chance.
+
+    They are shares of energy, in rising order. With `change` = i · fit they show phase errors.
+    """
+    terms = np.sum(change.conj() * residual, 0).real.astype(float)
+    overlap, by_chance = terms.sum(1) ** 2, np.sum(terms**2, 1)
+    sizes = np.prod([squared(each).sum((0, 2), dtype=float) for each in (change, residual)], 0)
+    counts = overlap > SIGNIFICANT**2 * by_chance
+    return np.sort(np.divide(overlap, sizes, out=np.zeros(len(terms)), where=counts))
+
+
+def order_doubts(y: NDArray, offsets: NDArray, size: int) -> Iterator[str]:
+    """Judge the order and direction of lines, from their samples alone.
+
+    They lie at these `offsets` from the middle of a grid that has `size` lines.
+    """
+    central = np.flatnonzero(abs(offsets) <= CENTRAL_LINES)
+    if len(central) > 2 * CENTRAL_LINES and alternate(abs(fft.ifft(y[:, central])).swapaxes(0, 1)):
+        yield "the lines alternate in direction, as in EPI: turn and correct them with another tool"
+    power = squared(y).sum((0, 2), dtype=float)
+    echo = int(power.argmax())
+    is_far = abs(offsets - offsets[echo]) > FAR * size
+    other = int(np.argmax(power * is_far))
+    between = power[min(echo, other) : max(echo, other) + 1]
+    has_two = is_far[other] and power[other] > SECOND_ECHO * power[echo]
+    is_at_edge = size // 2 - abs(offsets[echo]) <= 1 and power.min() < VALLEY * power[echo]
+    if is_at_edge or (has_two and between.min() < VALLEY * power[other]):
+        yield (
+            f"the echo lies {'at the edge' if is_at_edge else 'in two places'} of k-space, so the "
+            "lines are in the wrong order: sort them by their place, not by their time"
+        )
