@@ -21,8 +21,8 @@ import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.checks import residuals
 from mmvdist.methods.evidence import evidence
+from mmvdist.mri.checks.scan import ScanChecks
 from mmvdist.mri.data import spikes
-from mmvdist.mri.output import checks
 
 sys.path.append(str(Path(os.environ["MMVDIST_TEST_DATA"]) / "tools"))
 import linear_cases
@@ -30,7 +30,7 @@ import mri_cases
 import wider_cases
 
 CHECKS = [
-    (checks.ScanChecks, "verdict"),
+    (ScanChecks, "verdict"),
     (spikes, "find"),
     (residuals.Checks, "verdict"),
     (evidence.Evidence, "_under_dense_prior"),

@@ -54,7 +54,9 @@ def mask_of(kind, shape, rng):
         "regular": lambda: (offsets % factor == seed % factor) | in_centre,
         "equispaced": lambda: mmv.mri.equispaced(size, count, start=centre),
         "density": lambda: mmv.mri.variable_density(size, count, start=centre, seed=seed),
-        "partial": lambda: ((offsets % 2 == 0) | in_centre) & (offsets > -size // (4 + factor // 2)),
+        "partial": lambda: (
+            ((offsets % 2 == 0) | in_centre) & (offsets > -size // (4 + factor // 2))
+        ),
         "points": lambda: wider_cases.sampling_mask("points8", shape),
         "low": lambda: mmv.mri.low_pass(size, count),
     }

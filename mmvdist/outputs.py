@@ -43,6 +43,10 @@ class Outputs:
             variables["x_draws"] = self.on_grid(info, (VECTOR, ERROR_DRAW), draws * info.x_scale)
         return variables
 
+    def of_operator(self, group: AnyGroup) -> Variables:
+        """What was learned of the forward operator."""
+        return {}
+
     def of_draw(
         self,
         info: ProblemInfo,

@@ -17,3 +17,5 @@ def add_arguments(parser: argparse.ArgumentParser, *coil_by_coil: str) -> None:
         metavar="FILE",
         help="coil sensitivities of your own (.npy, .cfl, .mat or a result)",
     )
+    shots = "the shot of each line (.npy, .cfl or .mat), which allows a phase and a pose for each"
+    add("--shots", metavar="FILE", help=shots)

@@ -29,6 +29,8 @@ def run(arguments: argparse.Namespace) -> None:
             std=arguments.std,
             joint=arguments.joint,
             maps=arguments.maps,
+            shots=arguments.shots,
+            correct=arguments.correct,
             max_rounds=arguments.max_rounds,
             **options,
         )

@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     scan = scan_flags.read_source(arguments)
-    names = ("method", "chains", "draws", "warmup", "thin", "seed", "joint", "maps")
+    names = ["method", "chains", "draws", "warmup", "thin", "seed"]
+    names += ["joint", "maps", "shots", "correct"]
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     with run_flags.options(arguments) as options:
         from mmvdist.mri.api import sample

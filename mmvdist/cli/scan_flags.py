@@ -4,7 +4,7 @@ import argparse
 import inspect
 from typing import TYPE_CHECKING
 
-from mmvdist.io.hints import CENTRES, DOMAINS, UNITS
+from mmvdist.io.hints import CENTRES, CORRECTIONS, DOMAINS, UNITS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sequence", metavar="FILE.seq", help="the Pulseq sequence of a raw scan")
     centre = "where the centre of k-space is: as the file states, or at the samples' echo"
     add("--centre", choices=CENTRES, help=centre)
+    correct = "none takes the scan as it is; auto corrects delays, phases, motion and averages"
+    parser.add_argument("--correct", choices=CORRECTIONS, default="auto", help=correct)
 
 
 def read_source(arguments: argparse.Namespace) -> "xr.Dataset":

@@ -24,12 +24,15 @@ class Hints:
     maps: bool = False  # whether the file holds coil sensitivities rather than a scan
     sequence: str | None = None
     centre: str | None = None
+    correct: str | None = None
 
     def __post_init__(self) -> None:
         if self.domain not in (None, *DOMAINS):
             raise InputError(f"--domain is {self.domain!r}: choose {' or '.join(DOMAINS)}")
         if self.centre not in (None, *CENTRES):
             raise InputError(f"--centre is {self.centre!r}: choose {' or '.join(CENTRES)}")
+        if self.correct not in (None, *CORRECTIONS):
+            raise InputError(f"--correct is {self.correct!r}: choose {' or '.join(CORRECTIONS)}")
         if self.sequence is not None and self.trajectory is not None:
             raise InputError("--sequence gives the trajectory: drop it, or --trajectory")
         if self.units not in (None, *UNITS):

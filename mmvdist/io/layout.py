@@ -16,7 +16,8 @@ SHOTS = ("shot", "sample")
 RE_IM = "re_im"  # an axis that holds the real and the imaginary part
 # Only these attributes are copied from a source, so that no patient field can reach a result.
 CARRIED = ("source", "source_format", "readout", "voxel_size_mm", "slice_thickness_mm")
-ATTRIBUTES = (*CARRIED, "recon_shape")  # of a scan; a result has only those of `CARRIED`
+ALIGNED = "aligned_averages"  # says that they disagreed in the file
+ATTRIBUTES = (*CARRIED, "recon_shape", ALIGNED)  # of a scan; a result has only those of `CARRIED`
 
 MAX_COILS = 1024
 MAX_SIDE = 16384

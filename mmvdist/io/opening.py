@@ -30,6 +30,7 @@ def open_scan(
     matrix: int | str | Sequence[int] | None = None,
     sequence: str | os.PathLike[str] | None = None,
     centre: str | None = None,
+    correct: str = "auto",
 ) -> xr.Dataset:
     """Open an ISMRMRD, MRD 2, fastMRI, Siemens, BART, MATLAB or NumPy file, or a zarr store.
 
@@ -47,6 +48,7 @@ def open_scan(
             and slice.
         centre: "header" takes the centre of k-space as stated, or an array's middle, and "samples"
             takes the echo. By default the echo wins only where it clearly lies elsewhere.
+        correct: "none" takes the plain mean of a raw file's averages, also if they disagree.
 
     Returns:
         A Dataset with `kspace`, and the others where the source has them:
@@ -58,6 +60,7 @@ def open_scan(
         - `noise_covariance` (coil, coil_): E[n nᴴ] of the noise in one complex sample of `kspace`.
         - `calibration`: reference lines that are no part of the image, on the grid of `kspace`
           and zero elsewhere.
+        - `shots`, over the batch and the lines: the number of the shot that took each.
         - `trajectory` ([batch...,] shot, sample, axis) in cycles per pixel, with the coordinate
           `axis` = (kz,) ky, kx.
 
@@ -79,6 +82,7 @@ def open_scan(
         matrix=as_matrix(matrix),
         sequence=None if sequence is None else os.fspath(sequence),
         centre=centre,
+        correct=correct,
     )
     name = os.fspath(path)
     found = formats.read(name, hints)

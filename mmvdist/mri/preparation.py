@@ -94,7 +94,7 @@ class Preparation:
     def _on_grid(
         self, own: Mapping[int, Corrected], sources: list[Acquisition], first: Calibration
     ) -> tuple[dict[int, Corrected], Calibration]:
-        """The frames corrected, and a calibration from corrected `sources` in place of the `first`."""
+        """The frames corrected, and a calibration from the corrected `sources`."""
         maps = first.maps_for(*sources)
         if maps is None or maps.ndim != 4 or maps.shape[1] < 2:  # only coils show a line's faults
             return dict(own), first

@@ -15,7 +15,7 @@ from mmvdist.arrays import Shape
 from mmvdist.backends.blas import one_thread
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
-from mmvdist.io.layout import CARRIED
+from mmvdist.io.layout import ALIGNED, CARRIED
 from mmvdist.messages import VECTOR
 from mmvdist.mri.calibration.coils import MAX_COILS
 from mmvdist.mri.checks.scan import ScanChecks
@@ -109,7 +109,7 @@ class ScanProblem(ScanBatch):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"correct": self.correct}
 
-    def as_released(self) -> Self:
+    def without_corrections(self) -> Self:
         plain = copy(self)
         plain.correct = "none"
         return plain
@@ -177,7 +177,10 @@ class ScanVectors(Vectors):
         prepared = how.of(own)
         maps = prepared.calibration.coil_maps(as_given="maps" in self.selection.scan)
         outputs = replace(self.outputs, transposed=prepared.transposed, maps=maps)
-        checks = ScanChecks(prepared.findings)
+        findings = prepared.findings
+        if self.selection.scan.attrs.get(ALIGNED):
+            findings = replace(findings, corrections=["averages", *findings.corrections])
+        checks = ScanChecks(findings)
         window_of = dict(zip(own, self.windows or own, strict=True))
         windows = [
             ScanImages.of([prepared.frames[v] for v in run], prepared.calibration, outputs, checks)

@@ -120,6 +120,10 @@ class Batch(ABC):
         """The same batch, with what its problems' lazy data share computed, on any Dask client."""
         return self
 
+    def without_corrections(self) -> Self:
+        """This batch with its forward operators taken as they are stated."""
+        return self
+
     def with_white_noise(self) -> Self:
         """The same batch, without any choice of the noise's model: for a run that began so."""
         return self

@@ -117,7 +117,8 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
         self, info: ProblemInfo, group: Sampled, local: Local, shared: Shared
     ) -> Result:
         images, factor = group.at(local.learned).images, shared.learned.noise_factor
-        return images.checks.verdict(info, images, images.signal(local.learned.x), factor)
+        verdict = images.checks.verdict(info, images, images.signal(local.learned.x), factor)
+        return verdict._replace(variables=images.outputs.of_operator(images))
 
     def global_result(self, info: ProblemInfo, shared: Shared, statistics: None) -> Result:
         result = super().global_result(info, shared, None).adding(prior=self.method.prior._kind)

@@ -19,7 +19,8 @@ from mmvdist.io.store.labels import NOTE, check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
 from mmvdist.problem.batch import Batch
 
-RUN, OWNER, NOISE_MODEL = "run.json", "owner-", "noise_model"
+RUN, OWNER = "run.json", "owner-"
+NOISE_MODEL, CORRECT = "noise_model", "correct"  # settings that older releases did not record
 RECORD = "mmvdist_run"  # the attribute that holds a finished store's record, as JSON
 
 
@@ -49,7 +50,10 @@ class ResultStore:
             present = self._present_settings(stored.get("settings"))
             if not (changes := self._changes(stored.get("settings"), present)):
                 if NOISE_MODEL not in present:
-                    self.batch, self.record["settings"] = self.batch.with_white_noise(), present
+                    self.batch = self.batch.with_white_noise()
+                if CORRECT not in present:
+                    self.batch = self.batch.without_corrections()
+                self.record["settings"] = present
                 self.draft, self.finished = folder, stored.get("inputs")
                 return
             other = f"other settings or sizes ({'; '.join(changes[:3])})"
@@ -74,11 +78,12 @@ class ResultStore:
         return None
 
     def _present_settings(self, stored: Any) -> dict[str, Any]:
-        """A run from before there were noise models records none, and goes on with white noise."""
+        """A run from before there were noise models or corrections goes on without them."""
         present = dict(self.record["settings"])
-        is_older = not isinstance(stored, dict) or NOISE_MODEL not in stored
-        if is_older and present.get(NOISE_MODEL) in ("auto", "white"):
-            del present[NOISE_MODEL]
+        for name in (NOISE_MODEL, CORRECT):
+            is_older = not isinstance(stored, dict) or name not in stored
+            if is_older and present.get(name) in ("auto", "white", "none"):
+                del present[name]
         return present
 
     def _changes(self, stored: Any, present: dict[str, Any]) -> list[str]:

@@ -137,9 +137,9 @@ def _recentred(scan: xr.Dataset, sample: NDArray, what: str) -> xr.Dataset:
     shift = partial(_shift, [a - sample.ndim for a in corner], [a - sample.ndim for a in split])
     for key in {"kspace", "calibration"} & set(scan):
         scan[key] = mapped(scan[key].variable, shift, grid)
-    if "mask" in scan:
-        dims = [names[axis] for axis in corner if names[axis] in scan["mask"].dims]
-        scan["mask"] = scan["mask"].variable.roll({dim: scan.sizes[dim] // 2 for dim in dims})
+    for key in {"mask", "shots"} & set(scan):
+        dims = [names[axis] for axis in corner if names[axis] in scan[key].dims]
+        scan[key] = scan[key].variable.roll({dim: scan.sizes[dim] // 2 for dim in dims})
     return scan
 
 

@@ -14,8 +14,8 @@ from mmvdist.io import geometry
 from mmvdist.io.containers.file import File, read_at
 from mmvdist.io.containers.lazy import Arranged, Box, extent, lazy, whole
 from mmvdist.io.hints import Hints
-from mmvdist.io.layout import GRID, SHOTS, check_limits
-from mmvdist.io.raw import placement, readouts
+from mmvdist.io.layout import ALIGNED, GRID, SHOTS, check_limits
+from mmvdist.io.raw import averages, placement, readouts
 from mmvdist.io.raw.noise import noise_covariance
 from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, spans, tally
 from mmvdist.io.raw.readouts import COUNTERS, Measurement, read_samples
@@ -35,12 +35,18 @@ class Samples:
     def __getitem__(self, box: Box) -> NDArray:
         grid, (coils, z, y, x) = self.shape[-3:], box[-4:]
         values = np.zeros((*extent(box[:-3]), *grid), self.dtype)
-        lines = plan_of(self.raw).lines[self.key]
+        plan = plan_of(self.raw)
+        aligns = self.raw.aligns and self.key == "kspace"
         with self.raw.file.open() as stream, np.errstate(all="ignore"):
-            for at, table in lines.within(box[:-4]):
-                for row, (place, used) in zip(table, spans(table, grid[2]), strict=True):
-                    values[at][:, *place] += read_samples(stream, row, coils)[:, used]
-                if (counts := tally(table, grid)).max() > 1:
+            for at, table in plan.lines[self.key].within(box[:-4]):
+                repeats = (counts := tally(table, grid)).max() > 1
+                factors = averages.factors(plan.measurement, table) if aligns and repeats else None
+                for number, (place, used) in enumerate(spans(table, grid[2])):
+                    samples = read_samples(stream, table[number], coils)[:, used]
+                    values[at][:, *place] += (
+                        samples if factors is None else factors[number] * samples
+                    )
+                if repeats:
                     values[at] /= np.maximum(counts, 1)
         return values[..., z, y, x]
 
@@ -73,7 +79,7 @@ class Shots:
         for at, table in plan_of(self.raw).lines["kspace"].within(box[:-2]):
             lines, firsts = np.unique(table["start"][:, :2], axis=0, return_index=True)
             shots[at][*lines.T] = shots_of(table)[firsts]
-        return shots[..., *box[-2:]]
+        return shots[..., box[-2], box[-1]]
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,8 @@ def assemble(
     if hints.dims is not None:
         raise InputError(f"{file} names its own axes: drop --dims")
     sequence = None if hints.sequence is None else File.of(hints.sequence)
-    raw = Raw(index, file, hints.variable, hints.trajectory is not None, sequence, hints.centre)
+    as_shots, aligns = hints.trajectory is not None, hints.correct != "none"
+    raw = Raw(index, file, hints.variable, as_shots, sequence, hints.centre, aligns)
     plan = plan_of(raw)
     measurement, lines = plan.measurement, plan.lines["kspace"]
     shots = raw.as_shots or not measurement.encoding.cartesian
@@ -134,12 +141,18 @@ def assemble(
     if not shots and shots_of(table).any():
         scan["shots"] = _squeezed(Shots(raw, (*lines.batch, *plan.grid[:2])), last[:2])
     repeats = tally(table, plan.grid)
-    averages = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
+    count = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
     if (covariance := noise_covariance(measurement)) is not None:
-        scan["noise_covariance"] = ("coil", "coil_"), covariance / averages
+        scan["noise_covariance"] = ("coil", "coil_"), covariance / count
         scan.coords.update({"coil": np.arange(coils), "coil_": np.arange(coils)})
-    for notice in (*measurement.notices, *_doubts(plan, averages)):
+    for notice in (*measurement.notices, *_doubts(plan, count)):
         warn(f"{file} {notice}")
+    if aligns and repeats.max() > 1 and _averages_disagree(plan):
+        scan.attrs[ALIGNED] = 1
+        warn(
+            f"{file} has averages that disagree: their phases are aligned, and of three or more "
+            "a stray one is left out"
+        )
     if plan.header_holds and not raw.as_shots:
         scan = scan.assign_coords(_in_patient(plan))
     if shots:
@@ -155,6 +168,14 @@ def _squeezed(
     batch = [name if size > 1 else None for name, size in zip(COUNTERS, source.shape, strict=False)]
     names = {axis: name for axis, name in enumerate((*batch, *last)) if name}
     return lazy(list(names.values()), Arranged(source, tuple(names)))
+
+
+def _averages_disagree(plan: Plan) -> bool:
+    """Whether they do in any of a few slices or volumes. To read all would take too long."""
+    lines = plan.lines["kspace"]
+    problems = np.unique(lines.problems)
+    tables = (lines.table[lines.problems == n] for n in problems[:: math.ceil(len(problems) / 8)])
+    return any(averages.factors(plan.measurement, table) is not None for table in tables)
 
 
 def _all_alike(lines: Lines) -> bool:
@@ -199,7 +220,7 @@ def _in_patient(plan: Plan) -> dict[str, xr.Variable]:
     return geometry.coordinates(dims, rows["position"], sign * rows["directions"])
 
 
-def _doubts(plan: Plan, averages: float) -> Iterator[str]:
+def _doubts(plan: Plan, repeats: float) -> Iterator[str]:
     """Warnings about the readouts, each to follow the file's name."""
     lines = plan.lines["kspace"]
     if not plan.header_holds:
@@ -210,8 +231,8 @@ def _doubts(plan: Plan, averages: float) -> Iterator[str]:
             f"has a header for a grid of {stated} and readouts for one of {grid}: "
             "the readouts win, and the image is not cropped"
         )
-    if averages > len(np.unique(lines.table["average"])):
-        yield f"repeats its lines {averages:.0f} times under the same counters: they are averaged"
+    if repeats > len(np.unique(lines.table["average"])):
+        yield f"repeats its lines {repeats:.0f} times under the same counters: they are averaged"
     if empty := math.prod(lines.batch) - len(np.unique(lines.problems)):
         yield f"has no readouts for {empty} of its {math.prod(lines.batch)} slices or frames"
 

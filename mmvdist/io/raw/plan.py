@@ -24,6 +24,7 @@ class Raw:
     as_shots: bool  # whether the user gave a trajectory, which makes each readout a shot
     sequence: File | None
     centre: str | None  # as in `Hints`
+    aligns: bool = True  # whether the repeats of a line get one phase before they are averaged
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Which shot took each readout of a raw file.
 
-A shot is a run of readouts during which the object can be taken to lie still, such as an echo train.
+A shot is a run of readouts, such as an echo train, during which the object is taken to lie still.
 """
 
 import numpy as np

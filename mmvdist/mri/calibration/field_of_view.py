@@ -70,10 +70,9 @@ def _residual(scan: Acquisition, widths: NDArray) -> tuple[float, float]:
         return 0.0, 0.0
     samples, weights = scan.kspace[:, inside].astype(complex), scan.sample_weights[inside] ** 2
     unit = abs(samples).max()
-    mixing = (
-        np.linalg.eigh((samples / unit) @ (samples / unit).conj().T)[1][:, -COILS:].conj().T / unit
-    )
-    samples, noise = mixing @ samples, squared(mixing @ scan.outskirts()).sum(0).mean()
+    samples = samples / unit
+    mixing = np.linalg.eigh(samples @ samples.conj().T)[1][:, -COILS:].conj().T
+    samples, noise = mixing @ samples, squared(mixing @ scan.outskirts() / unit).sum(0).mean()
     shape = tuple(int(n) for n in np.round(coarse * widths))
     image = least_squares(shape, places[inside], weights, samples, 1e-4, STEPS)
     left = samples - to_points(shape, places[inside], image)

@@ -26,7 +26,8 @@ BLURS = (1.0, 5.0)  # in pixels: the edges are what lies between them
 STEPS = 4
 MOST_EXPLAINED = 0.2  # the share of the edges' mismatch that a pose removes
 NEARLY_REAL = 0.5  # below this correlation of the inner lines, the mirror says nothing
-MOST_MIRROR_LOSS = 0.5  # of the outer lines' correlation, by their phase
+MOST_MIRROR_LOSS = 0.65  # of the outer lines' correlation, by their phase
+VERY_REAL, UNRELATED = 0.75, 0.1  # no smooth phase lets the correlation fall from one to the other
 
 
 def half_doubts(image: NDArray, offsets: NDArray, pixel: tuple[float, ...]) -> Iterator[str]:
@@ -45,7 +46,7 @@ def half_doubts(image: NDArray, offsets: NDArray, pixel: tuple[float, ...]) -> I
             f"{abs(np.degrees(angle)):.1f} degrees between the two halves of k-space: repeat the "
             "scan, or if each shot spans k-space, give them with --shots"
         )
-    elif _mirror_loss(kspace, offsets) > MOST_MIRROR_LOSS:
+    elif _contradicts_mirror(kspace, offsets):
         yield (
             "the outer lines of k-space contradict their mirror images: check that the lines are "
             "in their places, and that nothing changed during the scan"
@@ -77,16 +78,13 @@ def _best_pose(band: Acquisition, one: NDArray, other: NDArray) -> tuple[float, 
     return float(ratio(mismatch - np.sum((other - moved) ** 2), mismatch)), pose
 
 
-def _mirror_loss(kspace: NDArray, offsets: NDArray) -> float:
-    """How much better the outer lines would match their mirror images with another phase.
-
-    It is 0 unless they contradict them as they are.
-    """
+def _contradicts_mirror(kspace: NDArray, offsets: NDArray) -> bool:
+    """Whether the outer lines oppose their mirror images, or are strangely unrelated to them."""
     pairs = offsets[(offsets > 0) & np.isin(-offsets, offsets)]
     products = (kspace * kspace[::-1, ::-1])[len(kspace) // 2 + pairs]
     products = ratio(products, np.sqrt(abs(products)))  # so a few strong samples do not decide
-    inner, outer = (
-        ratio(own.sum(), abs(own).sum())
-        for own in (products[pairs <= INNER], products[pairs > OUTER])
-    )
-    return float(abs(outer) - outer.real) if inner.real > NEARLY_REAL and outer.real < 0 else 0.0
+    parts = products[pairs <= INNER], products[pairs > OUTER]
+    inner, outer = (complex(ratio(part.sum(), abs(part).sum())) for part in parts)
+    is_opposed = outer.real < 0 and abs(outer) - outer.real > MOST_MIRROR_LOSS
+    is_unrelated = len(parts[1]) >= INNER and outer.real < UNRELATED
+    return (inner.real > NEARLY_REAL and is_opposed) or (inner.real > VERY_REAL and is_unrelated)

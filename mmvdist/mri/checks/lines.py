@@ -27,10 +27,11 @@ class Limits(NamedTuple):
 ON_GRID = Limits(0.125, 0.16, "if the scan has several shots, give them with --shots")
 ONE_COIL = Limits(0.15, 0.18, "repeat the scan")  # its residual is what the prior smoothed away
 OFF_GRID = Limits(0.15, 0.3, "check the trajectory")
+FIRST_SET_SHIFT = 0.27  # a second set takes up the ghosts of shots that moved
 SIGNIFICANT = 3.0  # standard deviations, for one line
 # The most that a line's misfit stands out: as a whole, and as a geometric mean over its `PARTS`.
 # The second sees what touches only its weak ends, as a turn does.
-WORST_LINE, WORST_IN_PARTS, PARTS = 2.2, 2.9, 8
+WORST_LINE, WORST_IN_PARTS, PARTS = 2.1, 2.9, 8
 CENTRAL_LINES = 5  # on either side of the centre, which show whether lines alternate
 # A second echo has this share of the first one's power, lies this part of k-space away, and has a
 # valley before it that is this deep.
@@ -38,14 +39,23 @@ SECOND_ECHO, FAR, VALLEY = 0.2, 1 / 3, 0.01
 
 
 def agreement_doubts(
-    names: list[str], limits: Limits, along: NDArray, y: NDArray, fit: NDArray
+    names: list[str],
+    limits: Limits,
+    along: NDArray,
+    y: NDArray,
+    fit: NDArray,
+    first_set: NDArray | None = None,
 ) -> Iterator[str]:
-    """Judge the residuals of the `fit`. `along` is the frequency of each sample of a line."""
+    """Judge the residuals of the `fit`. `along` is the frequency of each sample of a line.
+
+    If there are several sets of maps, `first_set` is the fit of the first alone.
+    """
     if len(names) < NEIGHBOURS:
         return
     turned, residual = 1j * fit, y - fit
-    shifts = _removable(along.astype(np.float32) * turned, residual)
-    if np.sqrt(shifts[-len(shifts) // 4 :].mean()) > limits.shift:
+    if _shifts(along, y, fit) > limits.shift or (
+        first_set is not None and _shifts(along, y, first_set) > FIRST_SET_SHIFT
+    ):
         yield f"the lines are shifted against each other, as by movement: {limits.remedy}"
     if np.sqrt(_removable(turned, residual).mean()) > limits.phase:
         yield f"the lines' phases disagree, as after a drift of the field: {limits.remedy}"
@@ -58,6 +68,11 @@ def agreement_doubts(
                 "so a line there is out of place, or the scan changed there: check it"
             )
             return
+
+
+def _shifts(along: NDArray, y: NDArray, fit: NDArray) -> float:
+    shares = _removable(1j * along.astype(np.float32) * fit, y - fit)
+    return float(np.sqrt(shares[-len(shares) // 4 :].mean()))
 
 
 def _removable(change: NDArray, residual: NDArray) -> NDArray:

@@ -1,7 +1,7 @@
 """All checks of a scan's frames, and what the result says of how they were modelled."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from mmvdist.mri.checks import gaps, lines
 from mmvdist.mri.checks.ghosts import ghost_doubts
 from mmvdist.mri.checks.halves import half_doubts
 from mmvdist.mri.checks.residuals import residual_doubts
+from mmvdist.mri.corrections.fit import COILS
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.physics.sampling import OnGrid
 from mmvdist.mri.preparation import Findings
@@ -66,13 +67,13 @@ class ScanChecks(Checks):
             yield from gaps.divergence_doubts(frames, x, fit, patterns)
         yield from residual_doubts(info, frames, fit, patterns, noise_factor, is_on_grid)
         yield from of_first_frame(
-            self._line_doubts(frames, place, fit[place], x[place, 0], info.vectors > 1)
+            self._line_doubts(frames, place, fit[place], x[place], info.vectors > 1)
             for place in range(len(x))
         )
         yield from ghost_doubts(x)
 
     def _line_doubts(
-        self, frames: Frames, place: int, fit: NDArray, image: NDArray, is_series: bool
+        self, frames: Frames, place: int, fit: NDArray, stack: NDArray, is_series: bool
     ) -> Iterator[str]:
         """Judge one frame by its lines or readouts, if it has any."""
         sampling, y = frames.model.samplings[place], frames.y[place]
@@ -81,17 +82,22 @@ class ScanChecks(Checks):
             along = np.linspace(-0.5, 0.5, y.shape[2])
             yield from lines.agreement_doubts(names, lines.OFF_GRID, along, y, fit)
         elif len(sampling.shape) == 2 and sampling.line_axis is not None:
-            image = _dephased(image) if is_series else image
+            image, data = _dephased(stack[0]) if is_series else stack[0], [y[:COILS], fit[:COILS]]
+            if len(stack) > 1:
+                first = replace(frames.model, maps=np.asarray(frames.model.maps)[:, :COILS])
+                data.append(
+                    first.forward_of(place, stack * (np.arange(len(stack)) == 0)[:, None, None])
+                )
             # Nothing tells along which axis the lines of a full scan run.
             is_open = sampling.is_complete and sampling.shots is None
             for axis in (1, 0) if is_open else (sampling.line_axis % 2,):
-                yield from _grid_line_doubts(sampling, axis, y, fit, image, self.findings.pixel)
+                yield from _grid_line_doubts(sampling, axis, data, image, self.findings.pixel)
 
 
 def _grid_line_doubts(
-    sampling: OnGrid, axis: int, y: NDArray, fit: NDArray, image: NDArray, pixel: tuple[float, ...]
+    sampling: OnGrid, axis: int, data: list[NDArray], image: NDArray, pixel: tuple[float, ...]
 ) -> Iterator[str]:
-    """Judge the lines that run along `axis`."""
+    """Judge the lines that run along `axis`. `data` are those of `lines.agreement_doubts`."""
     size = sampling.shape[1 - axis]
     offsets = np.arange(size) - size // 2
     offsets = offsets[~np.asarray(sampling.padding.all(axis))[offsets]]
@@ -106,14 +112,14 @@ def _grid_line_doubts(
         data = fft.fft(data, norm="ortho") if sampling.readout == axis - 2 else data
         return fft.fftshift(data, -1)
 
-    y, fit = by_line(y), by_line(fit)
+    y, *fits = map(by_line, data)
     yield from lines.order_doubts(y, offsets, size)
     pixel = pixel if axis else pixel[::-1]
     yield from half_doubts(np.moveaxis(image, axis, 1), offsets, pixel)
     names = [f"line {offset:+d} from the centre" for offset in offsets[is_inside]]
     along = fft.fftshift(fft.fftfreq(sampling.shape[axis]))
     limits = lines.ON_GRID if len(y) > 1 else lines.ONE_COIL
-    yield from lines.agreement_doubts(names, limits, along, y[:, is_inside], fit[:, is_inside])
+    yield from lines.agreement_doubts(names, limits, along, *(a[:, is_inside] for a in (y, *fits)))
 
 
 def _dephased(image: NDArray) -> NDArray:

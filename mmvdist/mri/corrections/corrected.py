@@ -12,7 +12,7 @@ from mmvdist.mri.corrections import bands
 from mmvdist.mri.corrections.choice import Kinds, chosen
 from mmvdist.mri.corrections.crossings import CrossingsFit
 from mmvdist.mri.corrections.delays import Delays
-from mmvdist.mri.corrections.disturbed import disturbed_lines, without_lines
+from mmvdist.mri.corrections.disturbed import disturbed_lines, odd_lines, without_lines
 from mmvdist.mri.corrections.fit import COILS, Fit
 from mmvdist.mri.corrections.joint import FIRST_BAND, JointFit
 from mmvdist.mri.corrections.pilot import Pilot
@@ -74,24 +74,21 @@ def off_grid(frame: Acquisition) -> Corrected:
     return Corrected(applied(fit.terms, frame), fit.terms, fit)
 
 
-def on_grid(
-    frame: Acquisition, calibration: Calibration, maps: NDArray, may_move: bool
-) -> Corrected:
-    """The `calibration` and its first set of `maps` are from the frames as they were measured."""
-    mixing, maps = calibration.mixing[:COILS] / calibration.unit, maps[:COILS]
-    line_axis, has_shots = frame.line_axis, len(frame.own_shots) > 1
-    if line_axis is None and not has_shots:
+def on_grid(frame: Acquisition, first: Calibration, maps: NDArray, may_move: bool) -> Corrected:
+    """The `first` calibration and one set of its `maps` are from the frames as they were read."""
+    mixing, maps = first.mixing[:COILS] / first.unit, maps[:COILS]
+    has_lines, has_shots = frame.line_axis is not None, len(frame.own_shots) > 1
+    if not has_lines and not has_shots:
         return Corrected(frame)
-    pilot = Pilot(frame, mixing, maps, line_axis)
-    lines = disturbed_lines(pilot)
+    pilot, none = Pilot(frame, mixing, maps), np.zeros(0, int)
     if has_shots:
-        kinds = _kinds(frame, may_move)
-        # A shot's lines stand out too, so lines go only if no term explains them.
-        if pilot.suggests(kinds) and (found := _with_terms(frame, mixing, maps, kinds)):
-            return found
-    if not lines.size:
-        return Corrected(frame)
-    return Corrected(without_lines(frame, line_axis, lines), lines_left_out=len(lines))
+        # The lines of a shot that moved stand out too, so for now only the odd ones go.
+        lines, kinds = odd_lines(pilot) if has_lines else none, _kinds(frame, may_move)
+        rest = pilot.of(without_lines(frame, lines)) if lines.size else pilot
+        if rest.suggests(kinds) and (found := _with_terms(rest.frame, mixing, maps, kinds)):
+            return replace(found, lines_left_out=len(lines))
+    lines = disturbed_lines(pilot, first.noise / first.unit**2) if has_lines else none
+    return Corrected(without_lines(frame, lines), lines_left_out=len(lines))
 
 
 def _kinds(frame: Acquisition, may_move: bool) -> Kinds:
@@ -111,7 +108,7 @@ def _with_terms(
     mended = applied(fit.terms, frame)
     if mended.movements:
         return Corrected(mended, fit.terms, fit, *fit.still(mended))
-    terms = [
-        term.unshifted(frame, fit.power()) for term in fit.terms if isinstance(term, ShotPhase)
-    ]
+    (phases,) = fit.terms
+    assert isinstance(phases, ShotPhase)
+    terms = [phases.unshifted(frame, fit.power())]
     return Corrected(applied(terms, frame), terms, fit)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from mmvdist.arrays import ratio, squared
+from mmvdist.arrays import squared
 from mmvdist.mri.corrections.fit import COILS, LEAST_NOISE, Fit, white
 from mmvdist.mri.corrections.regression import Jacobian, Regression
 from mmvdist.mri.corrections.term import Term, applied
@@ -35,8 +35,9 @@ class CrossingsFit(Fit):
     @classmethod
     def of(cls, frame: Acquisition) -> Self | None:
         """The start, or None if the centre of k-space has no signal."""
-        band = _band(frame)
-        return band and cls(band=band, shots=frame.shot_count, noise=FIRST_NOISE)
+        if (band := _band(frame)) is None:
+            return None
+        return cls(band=band, shots=frame.shot_count, noise=FIRST_NOISE)
 
     def _regression(self) -> tuple[Regression, NDArray]:
         """That of the next step, and its data."""
@@ -85,7 +86,7 @@ class CrossingsFit(Fit):
         if (jacobian := regression.jacobian) is None:
             return fit
         move = values - jacobian.values
-        change = float(ratio(move @ regression.information @ move, np.float64(misfit)))
+        change = float(move @ regression.information @ move) / (fit.noise * freedom)
         return replace(fit, terms=jacobian.terms_at(values), change=change)
 
     def deviations(self, random: np.random.Generator, count: int) -> Iterator[Sequence[Term]]:
@@ -97,18 +98,18 @@ class CrossingsFit(Fit):
 
 
 def _band(frame: Acquisition) -> Acquisition | None:
-    """The samples that the coarse images can fit, in a few virtual coils and with a mean power of 1."""
+    """The samples that coarse images can fit, in a few virtual coils, at a mean power of 1."""
     rank, trajectory = len(frame.shape), np.asarray(frame.trajectory)
     step = np.median(np.linalg.norm(frame.steps[frame.usable] * frame.shape, axis=-1))
     size, width = SIDE[rank], np.clip(ROOM / (step or 1), *WIDTHS)
     radius = size / (2 * width) - 1  # in steps of the scan's own grid
-    inside = frame.usable & (squared(trajectory * np.float32(frame.shape)).sum(-1) <= radius**2)
+    inside = frame.usable & (squared(trajectory * np.array(frame.shape, "f4")).sum(-1) <= radius**2)
     if not frame.kspace[:, inside].any():
         return None
     rows, columns = np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0))
     rows = rows[:: math.ceil(inside.sum() / MOST_SAMPLES)]
     box = np.ix_(rows, np.arange(max(columns[0] - 1, 0), min(columns[-1] + 2, inside.shape[1])))
-    pattern, kspace = inside[box], frame.kspace[:, *box].astype(complex)
+    pattern, kspace = inside[box], frame.kspace[:, box[0], box[1]].astype(complex)
     samples = kspace[:, pattern]
     strongest = np.linalg.eigh(samples @ samples.conj().T)[1][:, -COILS:].conj().T
     kspace = np.tensordot(strongest, kspace, 1)

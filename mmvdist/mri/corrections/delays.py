@@ -43,7 +43,5 @@ class Delays(Term):
         ]
 
     def variables(self, is_transposed: bool) -> dict[str, NDArray]:
-        pairs = (
-            ("yy", "xy", "xx") if self.values.size == 3 else ("zz", "yz", "xz", "yy", "xy", "xx")
-        )
+        pairs = ("zz", "yz", "xz", "yy", "xy", "xx")[-self.values.size :]
         return {f"delay_{axes}": value for axes, value in zip(pairs, self.values[0], strict=True)}

@@ -1,4 +1,4 @@
-"""What the errors of the terms' values do to an image, so that its error bars can allow for them."""
+"""What the errors of the terms' values do to an image, for its error bars."""
 
 from functools import partial
 
@@ -18,7 +18,10 @@ def image_errors(
 ) -> NDArray:
     """Draws (draw, stack, *grid), for the frame at `place` in the `model`, whose data are `y`."""
     measure, back = partial(model.forward_of, place), partial(model.adjoint_of, place)
-    system, shots = System(lambda stack: back(measure(stack))), model.samplings[place].shots
+    system, shots = (
+        System(lambda stack: back(measure(np.asarray(stack)))),
+        model.samplings[place].shots,
+    )
 
     def image(data: NDArray) -> NDArray:
         right = back(data).astype(np.complex64)

@@ -1,8 +1,8 @@
 """`Fit`: some terms' parameters and an image, fitted together to a central band of k-space.
 
 Each step is one of Gauss-Newton on all unknowns at once. Taking turns would stall, since the image
-takes up most of an error in the parameters. The band starts narrow, where even a large shift changes
-the samples almost linearly, and then widens.
+takes up most of an error in the parameters. The band starts narrow, where even a large shift
+changes the samples almost linearly, and then widens.
 """
 
 from abc import ABC, abstractmethod

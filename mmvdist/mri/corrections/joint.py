@@ -23,6 +23,7 @@ from mmvdist.mri.corrections.regression import Jacobian, Regression
 from mmvdist.mri.corrections.term import Term, applied
 from mmvdist.mri.data.acquisition import Acquisition, encoding
 from mmvdist.mri.grid import around, subsampled, to_images, to_kspace
+from mmvdist.mri.physics.encoding import Encoding
 
 FIRST_BAND = 24  # samples along each axis; each further band is twice as wide
 MARGIN = 8  # more than that on the coarse grid, since maps and turns carry signal into the band
@@ -159,8 +160,9 @@ class JointFit(Fit):
         ridge = np.full(functions.shape[1], self._damping())
         data = sampling.from_kspace(band.kspace)[:, sampling.measured]
         coefficients = Regression(functions, ridge, None, 0.0).fit(data)[0]
-        excess = sampling.to_kspace(np.tensordot(coefficients, model.excess(image)[0], 1))
-        excess = around(excess, np.negative(frame.echo), frame.shape)
+        excess = model.forward(image) - Encoding(model.samplings, model.maps).forward(image)
+        excess = sampling.to_kspace(np.tensordot(coefficients, excess[0], 1))
+        excess = around(excess, [-k for k in frame.echo], frame.shape)
         maps = np.tensordot(coefficients, _polynomials(frame.shape), 1)
         still = replace(frame, kspace=frame.kspace - excess, movements=())
         return still, maps * bands.ramp(frame.shape, frame.echo)
@@ -189,7 +191,7 @@ class Linearised:
             return self.adjoint(self.regression.fit(samples)[2])
 
         system = System(
-            lambda x: back(self.forward(x)) + filtered(self.prior, x, 2),
+            lambda x: back(self.forward(np.asarray(x))) + filtered(self.prior, x, 2),
             lambda residual: self.scale * filtered(self.inverse, self.scale * residual, 2),
         )
         image = np.asarray(conjugate_gradients(system, back(data), start, ACCURACY)[0])

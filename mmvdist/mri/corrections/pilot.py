@@ -31,7 +31,8 @@ ACCURACY = Accuracy(1e-4, 12)
 class Pilot:
     """The `maps` (coil, *grid) are in the virtual coils that `mixing` makes of the frame's."""
 
-    def __init__(self, frame: Acquisition, mixing: NDArray, maps: NDArray, line_axis: int | None):
+    def __init__(self, frame: Acquisition, mixing: NDArray, maps: NDArray):
+        line_axis = frame.line_axis
         self.frame, self.mixing, self.maps, self.line_axis = frame, mixing, maps, line_axis
         sizes = np.minimum(frame.shape, POINTS) if line_axis is None else np.array(frame.shape)
         if line_axis is not None:
@@ -44,14 +45,17 @@ class Pilot:
         y = self.sampling.from_kspace(band.kspace)[None]
         prior, inverse = bands.prior(band, self.sampling, maps, NOISE * bands.power(band))
         system = System(
-            lambda x: self.model.adjoint(self.model.forward(x)) + filtered(prior, x, 2),
+            lambda x: self.model.adjoint(self.model.forward(np.asarray(x))) + filtered(prior, x, 2),
             lambda residual: filtered(inverse, residual, 2),
         )
-        self.image = conjugate_gradients(system, self.model.adjoint(y), None, ACCURACY)[0]
+        self.image = np.asarray(
+            conjugate_gradients(system, self.model.adjoint(y), None, ACCURACY)[0]
+        )
         self.y, self.fit = y[0], self.model.forward(self.image)[0]
+        self.misfit = float(dot(self.y - self.fit, self.y - self.fit))
 
     def of(self, frame: Acquisition) -> "Pilot":
-        return Pilot(frame, self.mixing, self.maps, self.line_axis)
+        return Pilot(frame, self.mixing, self.maps)
 
     @cached_property
     def _measured(self) -> NDArray:
@@ -63,6 +67,7 @@ class Pilot:
         """The places of those lines on the frame's grid."""
         return self._measured + self.frame.echo[1 - (self.line_axis or 0) % 2]
 
+    @cached_property
     def by_line(self) -> tuple[NDArray, NDArray]:
         """The data and their fit, as (coil, line, sample)."""
         centred = (fft.fftshift(data, (1, 2)) for data in (self.y, self.fit))
@@ -82,4 +87,4 @@ class Pilot:
         jacobian = Jacobian(terms, changes, shots)
         scores = jacobian.adjoint(left)
         removed = scores @ np.linalg.lstsq(jacobian.gram(), scores)[0]
-        return bool(removed / len(scores) > BY_CHANCE * dot(left, left) / (2 * left.size))
+        return bool(removed / len(scores) > BY_CHANCE * self.misfit / (2 * left.size))

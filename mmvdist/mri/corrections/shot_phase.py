@@ -30,7 +30,7 @@ class ShotPhase(Term):
         return [1j * measure(stack)]
 
     def unshifted(self, frame: Acquisition, power: NDArray) -> Self:
-        """The equivalent phases that keep the object off the edge. `power` is its image under these.
+        """Equivalent phases that keep the object off the edge, given the `power` of its image.
 
         If each shot has every R-th line, a step of 2π / R from shot to shot is just a shift of the
         object by 1 / R of the field of view.

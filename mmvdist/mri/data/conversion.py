@@ -45,20 +45,20 @@ def convert(scan: xr.Dataset, output: str, *, source: str, overwrite: bool = Fal
             if first and (axis := coverage.readout_axis(seen.pattern)) is not None:
                 attrs.setdefault("readout", sampled[axis])
         _report(source, peaks, spoiled)
-        large = [key for key in ("mask", "calibration", "trajectory") if key in scan]
+        large = [key for key in ("mask", "calibration", "shots", "trajectory") if key in scan]
         for key in large:
             variable = scan[key].variable
             dtype = np.dtype(np.uint8) if key == "mask" else variable.dtype
-            _copy(variable, create(key, variable.dims, dtype), batch)
+            _copy(variable, create(key, variable.dims, dtype), batch, key == "mask")
         store.seal(draft, "scan", scan.drop_vars(["kspace", *large]).assign_attrs(attrs))
 
 
-def _copy(variable: xr.Variable, array: zarr.Array, batch: Sequence[str]) -> None:
+def _copy(variable: xr.Variable, array: zarr.Array, batch: Sequence[str], is_mask: bool) -> None:
     groups = coil_groups(variable) if "coil" in variable.dims else [...]
     for at in np.ndindex(*(size for dim, size in variable.sizes.items() if dim in batch)):
         for coils in groups:
             values = variable[(*at, coils)].values
-            array[(*at, coils)] = values != 0 if array.dtype == np.uint8 else values
+            array[(*at, coils)] = values != 0 if is_mask else values
 
 
 def _report(source: str, peaks: NDArray, spoiled: list[str]) -> None:

@@ -48,20 +48,14 @@ class Slices:
         if clash := set(batch_dims(dims)) & {*self.volume_dims, "round", "vector", "map_set"}:
             raise InputError(f"a batch dimension cannot be called {clash.pop()}: rename it")
         self.readout = _whole_readout(scan) if planes and len(sampled) == 3 else None
-        self.first_plane = 0
+        self.first_plane, voxel = 0, np.array(scan.attrs.get("voxel_size_mm", [1.0] * len(grid)))
         if self.readout is not None:
             self.first_plane = middle(grid, final)[self.readout].start
             self.batch[IMAGE_DIMS[self.readout]] = final.pop(self.readout)
             del grid[self.readout], sampled[self.readout]
+            voxel = np.delete(voxel, self.readout)
         self.shape, self.final, self.samples = tuple(grid), tuple(final), math.prod(sampled)
-        voxel = np.delete(
-            scan.attrs.get("voxel_size_mm", []),
-            [] if self.readout is None or "voxel_size_mm" not in scan.attrs else self.readout,
-        )
-        self.pixel, self.shots = (
-            tuple((voxel / voxel.min(initial=np.inf)).tolist()),
-            shot_numbers(scan),
-        )
+        self.pixel, self.shots = tuple((voxel / voxel.min()).tolist()), shot_numbers(scan)
 
     def select(self, index: Mapping[str, int]) -> "Selection":
         """The problem at `index`, unread."""
@@ -110,7 +104,8 @@ class Selection:
             if not np.isfinite(values).all():
                 raise InputError(f"the scan's {name} holds NaN or infinity: replace those values")
         pattern = coverage.measured(kspace, self._mask(vector))
-        arrays = kspace, pattern, self.shape, *map(others.get, BESIDE_KSPACE)
+        trajectory, reference, maps = map(others.get, BESIDE_KSPACE)
+        arrays = kspace, pattern, self.shape, trajectory, reference, maps
         shots = self._shots(vector)
         shots = None if shots is None else np.broadcast_to(shots, pattern.shape)
         return Acquisition(*arrays, shots=shots, pixel=self.pixel, vector=vector)

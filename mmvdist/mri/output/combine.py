@@ -95,9 +95,9 @@ class Combination:
         return abs(size + ratio(np.sum(coils.conj() * measured, 0).real, size))
 
     def changes(self, deviation: NDArray, more: NDArray | float) -> NDArray:
-        """(2, *grid): how the image changes with a `deviation` of the solution and `more` in the coils.
+        """What a `deviation` of the solution and `more` in the coils' images do, as (2, *grid).
 
-        The first is its change. The second is what the samples that are put back have spared it.
+        The first is the image's change. The second is what the samples that are put back spare it.
         """
         size, coils = np.sqrt(self.power), self.coils + more
         change = root_sum_of_squares(coils + self.completion(deviation)) - size

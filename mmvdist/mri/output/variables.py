@@ -63,9 +63,9 @@ class ScanOutputs(Outputs):
         if maps is not None and group.index[0] == 0:
             empty = np.zeros((max(self.least_sets - len(maps), 0), *maps.shape[1:]), maps.dtype)
             variables["maps"] = self.on_grid(info, (SET, "coil"), np.concatenate([maps, empty]))
-        return variables | self.of_corrections(group)
+        return variables | self.of_operator(group)
 
-    def of_corrections(self, group: Frames) -> Variables:
+    def of_operator(self, group: Frames) -> Variables:
         """The terms' values. They are NaN for a frame that lacks the term, or lacks the shot."""
         tables: dict[str, NDArray] = {}
         for place, corrected in group.corrections.items():

@@ -32,9 +32,8 @@ class Encoding:
         return stack if self.maps is None else add(map(np.multiply, self.maps, stack))
 
     def forward(self, images: NDArray) -> NDArray:
-        return np.stack(
-            threads.each(lambda at: self.forward_of(at, images[at]), range(len(images)))
-        )
+        places = range(len(images))
+        return np.stack(threads.each(lambda at: self.forward_of(at, images[at]), places))
 
     def adjoint(self, y: NDArray) -> NDArray:
         return np.stack(threads.each(lambda at: self.adjoint_of(at, y[at]), range(len(y))))

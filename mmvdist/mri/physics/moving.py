@@ -68,7 +68,3 @@ class MovingEncoding(Encoding):
             return backend.asarray(as_parts(self.adjoint(self.forward(images)), 1).reshape(x.shape))
 
         return apply
-
-    def excess(self, images: NDArray) -> NDArray:
-        """What the data have beyond those of an object that lies still."""
-        return self.forward(images) - Encoding(self.samplings, self.maps).forward(images)

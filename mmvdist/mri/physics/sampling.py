@@ -73,7 +73,7 @@ class Sampling(ABC):
 
     def by_shot(self, count: int) -> list[Self]:
         """What each of so many shots measured."""
-        return [self.without(np.not_equal(self.shots, shot)) for shot in range(count)]
+        return [self.without(np.asarray(self.shots) != shot) for shot in range(count)]
 
     def is_like(self, other: "Sampling") -> bool:
         """Whether both measure the same samples."""
