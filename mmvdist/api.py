@@ -129,7 +129,7 @@ def sample(
 
     check_choice("sampler", sampler, ("auto", "gibbs", "nuts"))
     nuts = sampler == "nuts"
-    checked_problem(problem).require_white_noise("a posterior")
+    checked_problem(problem).require_known_model("a posterior")
     if isinstance(prior, ImagePrior) and not nuts:
         images, method = ImageEvidence.posed(prior, problem)
         plan = Plan.of(images, chains, draws, 20 if warmup is None else warmup, thin, seed)

@@ -34,6 +34,29 @@ class SolveOptions:
         check_count("max_rounds", self.max_rounds, optional=True)
 
 
+class ParameterPrior(NamedTuple):
+    """Of a `Parametric` forward operator. The tables have a row for each vector, or one for all."""
+
+    guess: NDArray  # (row, parameter); NaN for a vector whose operator is known
+    std: NDArray
+    shape: Shape  # of one row, as the user has it
+
+
+class LearnedOperator(NamedTuple):
+    """What a group keeps of the stages that have learned its operator's parameters."""
+
+    rows: NDArray  # (vector, row): those of the table that its operator reads
+    values: NDArray  # (vector, row, parameter)
+    # (vector, source, ...): what each of their independent errors does to x, at one standard
+    # deviation
+    errors: NDArray
+
+    def table(self) -> NDArray:
+        table = np.zeros((self.rows.max() + 1, self.values.shape[-1]))
+        table[self.rows] = self.values
+        return table
+
+
 class Stage(NamedTuple):
     """One loop of a method's rounds.
 
@@ -99,6 +122,7 @@ class ProblemInfo:
     exact: bool = False  # solves are direct
     in_data_space: bool = False  # all groups suit `linalg.data_space`
     banded: bool = False  # all groups suit `linalg.banded`
+    parameter_prior: ParameterPrior | None = None
     tolerance: float = 0.0  # that of the stage that is running
     round: int = 0
 
@@ -200,6 +224,7 @@ class Result(NamedTuple):
             `local_result` gives them.
         whitening: From a worker, what it has learned of its group's noise. All later stages get
             the group with that noise made white.
+        operator: The same for the parameters of its forward operator.
     """
 
     variables: Mapping[str, Output] = {}
@@ -209,6 +234,7 @@ class Result(NamedTuple):
     doubts: tuple[str, ...] = ()
     residuals: State = None
     whitening: Whitening | None = None
+    operator: LearnedOperator | None = None
 
     def adding(self, **values: Any) -> "Result":
         """With more variables, given as `Output`, and attributes, given as plain values."""

@@ -1,6 +1,7 @@
 """The variables of a result that come from a group's signals, in the data's units."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,24 @@ class Outputs:
         x = np.asarray(group.with_offset(signal))
         x = as_parts(x.astype(np.result_type(x, float)) * info.x_scale, -1)
         return {"x": Output(draw_dims(info), x)}
+
+
+@dataclass(frozen=True)
+class OutputsWithErrors(Outputs):
+    """Those of a problem whose forward operator was learned."""
+
+    errors: NDArray  # (source, vector, *shape): what its errors do to the signals
+
+    def of_estimate(
+        self,
+        info: ProblemInfo,
+        group: AnyGroup,
+        signal: NDArray,
+        noise_factor: float | None,
+        spread: Spread | None,
+    ) -> Variables:
+        wider = spread and spread.with_errors(self.errors)
+        return super().of_estimate(info, group, signal, noise_factor, wider)
 
 
 def signal_result(

@@ -9,7 +9,7 @@ from mmvdist import __version__
 from mmvdist.errors import RunError
 from mmvdist.io.store import WORK
 from mmvdist.io.store.location import Location
-from mmvdist.messages import SolveOptions
+from mmvdist.messages import ParameterPrior, SolveOptions
 from mmvdist.methods.base import Rounds
 from mmvdist.problem.batch import Labels
 
@@ -22,6 +22,7 @@ class Job:
     vectors: int
     store: Location | None
     checkpoint_seconds: float
+    parameter_prior: ParameterPrior | None = None
     entry: int = 0
     owner: str = ""  # the file among the store's checkpoints that marks it as this run's
 

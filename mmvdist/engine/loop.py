@@ -17,7 +17,7 @@ from mmvdist.engine.storage.pieces import Piece, as_pieces, write, write_whole_f
 from mmvdist.engine.storage.run_spec import changed_inputs
 from mmvdist.messages import Result, Round, Stage, State
 from mmvdist.methods.base import Shared
-from mmvdist.methods.noise.stages import stages_of
+from mmvdist.methods.stages import stages_of
 from mmvdist.precision import precision
 from mmvdist.reductions import on_host
 from mmvdist.survey import Survey
@@ -80,7 +80,7 @@ class _Loop:
         saved = checkpoints.last_position(job.folder)
         if saved and saved.state_version == job.method.state_version:
             info = replace(info, banded=info.banded and saved.banded)
-        self.info = job.method._amended(info)
+        self.info = job.method._amended(replace(info, parameter_prior=job.parameter_prior))
         self.stages = stages_of(job.method, self.info)
         shards.answer("normalise", self.info)
         status = ProblemStatus(totals.inputs(), doubts=totals.rim.doubts() if totals.rim else [])

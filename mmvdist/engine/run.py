@@ -87,6 +87,7 @@ def run(
     labels = batch.labels
     bare_labels = replace(labels, coords={}, attrs={}, spare_coords={})
     job = Job(method, options, bare_labels, batch.vectors, None, checkpoint_seconds)
+    job = replace(job, parameter_prior=batch.parameter_prior)
     output = None if store is None else ResultStore(store, batch, job, resume, overwrite)
     batch = output.batch if output else batch
     executor = _executor(batch, client)

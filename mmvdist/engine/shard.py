@@ -14,8 +14,8 @@ from mmvdist.engine.storage.hashes import digest
 from mmvdist.engine.storage.pieces import Piece, as_pieces, write_whole_files
 from mmvdist.errors import InputError, RunError
 from mmvdist.io.store.location import Location
-from mmvdist.messages import ProblemInfo, Result, State
-from mmvdist.methods.noise.stages import stages_of
+from mmvdist.messages import LearnedOperator, ProblemInfo, Result, State
+from mmvdist.methods.stages import stages_of
 from mmvdist.noise.model import Whitening
 from mmvdist.outputs import AnyGroup, with_empty_vectors
 from mmvdist.precision import precision
@@ -23,7 +23,8 @@ from mmvdist.problem.batch import Batch, Vectors
 from mmvdist.reductions import on_host, reduce
 from mmvdist.survey import Survey
 
-WHITENING = "_whitening"  # its name in a checkpoint, which no field of a named tuple can have
+# Their names in a checkpoint, which no field of a named tuple can have.
+WHITENING, OPERATOR = "_whitening", "_operator"
 
 
 class Answer(NamedTuple):
@@ -58,12 +59,23 @@ def vector_hash(vector: int, array: np.ndarray) -> int:
     return int(digest((vector, array)), 16)
 
 
+def _as_learned(
+    group: AnyGroup, operator: LearnedOperator | None, whitening: Whitening | None
+) -> AnyGroup:
+    """`group` with what the stages so far have learned of its operator and its noise."""
+    if operator is not None:
+        errors = np.stack([group.signal(one) for one in operator.errors.swapaxes(0, 1)])
+        group = group.with_parameters(operator.table()).with_errors(errors)
+    return group.whitened(whitening) if whitening else group
+
+
 class Shard:
     def __init__(self, job: Job, selected: Vectors, vectors: range):
         self.job, self.selected, self.vectors = job, selected, vectors
         self.groups: Sequence[AnyGroup] = []
         self.states: list[State] = []
         self.whitenings: list[Whitening | None] = []  # once a stage has learned the noise's model
+        self.operators: list[LearnedOperator | None] = []  # likewise
 
     @classmethod
     def of(cls, batch: Batch, job: Job, vectors: range | None = None) -> "Shard":
@@ -126,11 +138,8 @@ class Shard:
         stage = self.stages[number]
         self.method, self.info = stage.method, replace(self.info, tolerance=stage.tolerance or 0.0)
         with precision(self.info.dtype):
-            pairs = zip(self.groups, self.whitenings, strict=True)
-            white = (
-                group.whitened(whitening) if whitening else group for group, whitening in pairs
-            )
-            self.prepared = [self.method.prepare(self.info, group) for group in white]
+            groups = map(_as_learned, self.groups, self.operators, self.whitenings)
+            self.prepared = [self.method.prepare(self.info, group) for group in groups]
 
     def init_local(self, shared: State) -> Answer:
         return self._each(self.method.init_local, self.info, shared)
@@ -152,6 +161,7 @@ class Shard:
             if not isinstance(result, Result):
                 return Answer(on_host(result))
             self.whitenings[place] = result.whitening or self.whitenings[place]
+            self.operators[place] = result.operator or self.operators[place]
             variables = with_empty_vectors(info, result.variables)
             pieces = as_pieces(variables, self.job, self.single, self.spans[place].start)
             statistics, attributes = on_host((result.statistics, result.attributes))
@@ -163,14 +173,17 @@ class Shard:
 
     def save(self, folder: Location) -> None:
         self.job.check_store()
-        for span, state, whitening in zip(self.spans, self.states, self.whitenings, strict=True):
-            arrays = states.flatten(state, self.method.Local)
-            arrays |= states.flatten(whitening, Whitening, WHITENING)
+        for place, span in enumerate(self.spans):
+            arrays = states.flatten(self.states[place], self.method.Local)
+            arrays |= states.flatten(self.whitenings[place], Whitening, WHITENING)
+            arrays |= states.flatten(self.operators[place], LearnedOperator, OPERATOR)
             checkpoints.save_local(folder, span, arrays)
 
     def restore(self, folder: Location | None, stage: int = 0) -> None:
         """Take up that stage's states from `folder`, or with None drop all states."""
         arrays = [checkpoints.load_local(folder, span) if folder else {} for span in self.spans]
         self.whitenings = [states.unflatten(own, Whitening, WHITENING) for own in arrays]
-        rest = [{k: v for k, v in own.items() if not k.startswith(WHITENING)} for own in arrays]
+        self.operators = [states.unflatten(own, LearnedOperator, OPERATOR) for own in arrays]
+        learned = WHITENING, OPERATOR
+        rest = [{k: v for k, v in own.items() if not k.startswith(learned)} for own in arrays]
         self.states = [states.unflatten(own, self.stages[stage].method.Local) for own in rest]

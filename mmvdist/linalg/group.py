@@ -20,8 +20,9 @@ from mmvdist.messages import ProblemInfo
 from mmvdist.noise.level import KNOWN, UNKNOWN, Noise
 from mmvdist.noise.model import Whitening
 from mmvdist.operators.base import Operator
+from mmvdist.operators.parametric import with_parameters
 from mmvdist.operators.whitened import Whitened
-from mmvdist.outputs import Outputs
+from mmvdist.outputs import Outputs, OutputsWithErrors
 from mmvdist.survey import Survey
 
 # From this many unknowns, one vector at a time stays in the cache and beats all at once.
@@ -37,7 +38,7 @@ def keep_on_host(*kinds: type) -> None:
         jax.tree_util.register_pytree_node(kind, lambda _: ((), None), lambda *_: None)
 
 
-keep_on_host(Outputs, Checks)
+keep_on_host(Outputs, OutputsWithErrors, Checks)
 
 
 class Group(eqx.Module):
@@ -160,6 +161,14 @@ class Group(eqx.Module):
         offset = None if self.offset is None else self.offset / info.x_scale
         group = replace(self, y=y, noise_variance=variance, forward=forward, offset=offset)
         return replace(jax.device_put(group), outputs=self.outputs, checks=self.checks)
+
+    def with_parameters(self, table: NDArray) -> Self:
+        """These vectors with each `Parametric` operator at its row of the `table`."""
+        return replace(self, forward=with_parameters(self.forward, jnp.asarray(table)))
+
+    def with_errors(self, errors: NDArray) -> Self:
+        """With error bars that allow for `errors` (source, vector, *shape) of the signals."""
+        return replace(self, outputs=OutputsWithErrors(errors))
 
     def whitened(self, whitening: Whitening) -> "Group":
         """W y = W F x + white noise, for the W that `whitening` describes."""

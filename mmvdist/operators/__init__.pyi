@@ -10,6 +10,7 @@ from .fourier import Fourier as Fourier
 from .function import Function as Function
 from .matrix import Identity as Identity
 from .nufft import NUFFT as NUFFT
+from .parametric import Parametric as Parametric
 from .sensitivities import Sensitivities as Sensitivities
 from .undecimated import UndecimatedWavelet as UndecimatedWavelet
 from .wavelet import Wavelet as Wavelet

@@ -47,7 +47,13 @@ class BaseProblem(Batch):
         """Whether the user has asked for other noise than white."""
         return self.noise_model not in ("auto", "white")
 
-    def require_white_noise(self, purpose: str) -> None:
+    def require_known_model(self, purpose: str) -> None:
+        """Refuse an operator or a noise model that only `solve` can learn."""
+        if self.parameter_prior is not None:
+            raise InputError(
+                f"{purpose} cannot be found under a Parametric operator: use mmvdist.solve with "
+                "std=True, or pose the problem with make(forward_parameters) of its result"
+            )
         if self.names_noise_model:
             raise InputError(
                 f"{purpose} cannot be found under noise_model={self.noise_model!r}: use "

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from mmvdist.arrays import DENSE_LIMIT, Shape
-from mmvdist.messages import VECTOR
+from mmvdist.messages import VECTOR, ParameterPrior
 from mmvdist.outputs import AnyGroup
 
 MEASUREMENT = "measurement"  # our name for the data's dimension; several are numbered from 0
@@ -115,6 +115,7 @@ class Batch(ABC):
     labels: Labels
     vectors: int
     splits: bool = True  # whether one problem's vectors may go to different workers
+    parameter_prior: ParameterPrior | None = None  # if the forward operator has any to learn
 
     def with_shared_results(self, client: Any) -> Self:
         """The same batch, with what its problems' lazy data share computed, on any Dask client."""

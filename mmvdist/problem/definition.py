@@ -28,6 +28,7 @@ from mmvdist.problem.inputs import inputs
 from mmvdist.problem.known_noise import in_form_of, square_matrices, variances_by_vector
 from mmvdist.problem.operator_images import SERIES, SINGLE
 from mmvdist.problem.result_labels import result_labels
+from mmvdist.problem.unknown_operators import with_prior
 
 KEPT_BYTES = 2**28  # by default, the draws of one problem are thinned to about this size
 
@@ -106,7 +107,8 @@ class Problem(BaseProblem):
                 check_finite(values, place, self.skipna)
         shapes = self.data.shapes
         self.vectors = len(shapes)
-        forwards = given.forwards or [Identity(shapes[0])]
+        forwards, self.parameter_prior = with_prior(given.forwards, given.transforms)
+        forwards = forwards or [Identity(shapes[0])]
         if not self._forward_batch:
             forwards = self._one_each(forwards, "forward operators")
         shape = self.shape = signal_shape(forwards, given.transforms)
@@ -258,6 +260,7 @@ class Problem(BaseProblem):
             "variances_within": bool(self._variances_within) or None,
             "forward_batch": list(self._forward_batch) or None,
             "vector_dims": None if sizes is None else list(sizes.items()),
+            "parameter_prior": self.parameter_prior,
             "noise_model": self.noise_model,
         }
 
@@ -317,7 +320,7 @@ class Problem(BaseProblem):
 def with_operators(problem: object) -> Problem:
     """`problem`, for what needs its operators and its noise before a worker has read any data."""
     checked_problem(problem).forwards  # noqa: B018 (a problem that has none yet says why)
-    checked_problem(problem).require_white_noise("a posterior or a design")
+    checked_problem(problem).require_known_model("a posterior or a design")
     return cast(Problem, problem)
 
 

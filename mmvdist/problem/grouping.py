@@ -22,6 +22,7 @@ from mmvdist.noise.whitening import check_in_range, restricted
 from mmvdist.operators.algebra import Masked
 from mmvdist.operators.base import Operator, apply_each
 from mmvdist.operators.matrix import Matrix
+from mmvdist.operators.parametric import nodes
 from mmvdist.outputs import AnyGroup
 from mmvdist.precision import in_precision_of
 from mmvdist.problem.arguments import once_each
@@ -66,7 +67,9 @@ class ProblemVectors(Vectors):
         return self.variances_within.read() if self.variances_within else []
 
     def centred(self) -> Vectors:
-        return replace(self, centres=any(len(basis) for basis in self.kernels))
+        # What an offset gives in the data would change with an operator's parameters.
+        is_known = not any(once_each(nodes, self.forwards))
+        return replace(self, centres=is_known and any(len(basis) for basis in self.kernels))
 
     def coupling(self) -> Coupling:
         return Coupling(

@@ -97,16 +97,3 @@ class Images(ABC):
     def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
         """A deviation of x as the problem's vectors, with a factor on each ring of frequencies."""
         return rings.scaled(self.signal(deviation), self.shape, factors)
-
-    @property
-    def parameters(self) -> tuple[NDArray, ...]:
-        """Those of the forward operator that may be learned, each with the vectors first."""
-        return ()
-
-    def with_parameters(self, parameters: tuple[NDArray, ...]) -> Self:
-        """These vectors under the forward operator that has these `parameters`."""
-        return self
-
-    def learn(self, x: Array) -> tuple[NDArray, ...]:
-        """The `parameters` that suit the images `x`."""
-        return self.parameters

@@ -24,7 +24,6 @@ from mmvdist.operators import Fourier
 from mmvdist.operators.algebra import Masked
 from mmvdist.operators.base import Operator
 from mmvdist.operators.circulant import symmetric
-from mmvdist.outputs import Outputs
 from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
 from mmvdist.survey import Survey
 from mmvdist.uncertainty import held_out, rings
@@ -62,7 +61,7 @@ class OperatorImages(Images):
 
     def __post_init__(self) -> None:
         first = self.groups[0]
-        self.shape, self.outputs, self.checks = first.shape, Outputs(), ImageChecks()
+        self.shape, self.outputs, self.checks = first.shape, first.outputs, ImageChecks()
         # A stacked group holds several signals in its one vector.
         counts = [g.forward.in_shape[0] if g.stacked else g.count for g in self.groups]
         self.index = int(first.index[0]) + np.arange(sum(counts))
@@ -102,6 +101,12 @@ class OperatorImages(Images):
             )
         return self.groups[0]
 
+    def with_parameters(self, table: NDArray) -> Self:
+        return replace(self, groups=[group.with_parameters(table) for group in self.groups])
+
+    def with_errors(self, errors: NDArray) -> Self:
+        return replace(self, groups=[group.with_errors(errors) for group in self.groups])
+
     def whitened(self, whitening: Whitening) -> Self:
         return replace(self, groups=[self.only_group().whitened(whitening)])
 
@@ -110,6 +115,10 @@ class OperatorImages(Images):
         pixels = math.prod(self.shape)
         flat = np.concatenate([np.reshape(x, (-1, 1, pixels)) for x in unknowns])
         return np.asarray(as_parts(flat, 1)).reshape(len(flat), -1, 1, pixels)
+
+    def back_projected(self) -> NDArray:
+        """Fᴴ y, over the stated noise variances."""
+        return self._joined(self._each(lambda group: _back_projected(group, group.y, 1)))
 
     def likelihood(self, backend: ModuleType) -> Likelihood:
         def noise(white: White) -> Array:
@@ -120,7 +129,7 @@ class OperatorImages(Images):
 
             return backend.asarray(self._joined(self._each(of_group)))
 
-        back = self._joined(self._each(lambda group: _back_projected(group, group.y, 1)))
+        back = self.back_projected()
         diagonals, spectra = map(np.concatenate, zip(*self._each(_outline), strict=True))
         return Likelihood(
             back=backend.asarray(back),

@@ -35,9 +35,9 @@ POOLED = 20.0  # about how many coefficients the smoothing of a learned variance
 
 @dataclass
 class Sampled(Window):
-    """A window, with its learned forward operator and frame once they are needed."""
+    """A window, with its learned frame once that is needed."""
 
-    learned: tuple[Window, Pyramid] | None = None
+    frame: Pyramid | None = None
 
 
 class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
@@ -69,15 +69,12 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
     def init_global(self, info: ProblemInfo, shared: State, statistics: None) -> Shared:
         return self.Shared(shared.noise_factor, shared)
 
-    def _draw_x(self, info: ProblemInfo, group: Sampled, local: Local, shared: Shared) -> Reply:
-        if group.learned is None:
-            window = group.at(local.learned)
-            frame = self.method.posterior(info, window, local.learned, shared.learned).frame
-            group.learned = window, frame
-        window, frame = group.learned
+    def _draw_x(self, info: ProblemInfo, window: Sampled, local: Local, shared: Shared) -> Reply:
+        if window.frame is None:
+            window.frame = self.method.posterior(info, window, local.learned, shared.learned).frame
         mean, x = (window.backend.asarray(local.x[:, which]) for which in (0, 1))
         random = self.plan.random(info.entry, WORKERS, info.round, int(window.images.index[0]))
-        frame, log_variance = _with_drawn_weights(frame, x, random)
+        frame, log_variance = _with_drawn_weights(window.frame, x, random)
         given = Equations(
             window.likelihood, frame, shared.noise_factor + shared.learned.model_error
         )
@@ -108,7 +105,7 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
     def _observe(
         self, info: ProblemInfo, group: Sampled, x: Array, shared: Shared
     ) -> tuple[Variables, None]:
-        images, factors = (group.learned or [group])[0].images, self.method.widening(shared.learned)
+        images, factors = group.images, self.method.widening(shared.learned)
         signal = images.signal(x[:, 0]) + images.widened(x[:, 1] - x[:, 0], factors)
         random = self.plan.random(info.entry, RECORD, info.round, int(images.index[0]))
         return images.outputs.of_draw(info, images, signal, shared.noise_factor, random), None
@@ -116,7 +113,7 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
     def local_result(
         self, info: ProblemInfo, group: Sampled, local: Local, shared: Shared
     ) -> Result:
-        images, factor = group.at(local.learned).images, shared.learned.noise_factor
+        images, factor = group.images, shared.learned.noise_factor
         verdict = images.checks.verdict(info, images, images.signal(local.learned.x), factor)
         return verdict._replace(variables=images.outputs.of_operator(images))
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Scalar, squared
 
 DRAWS = 64  # behind `std`, whose relative error is then about 1 / sqrt(2 · 64)
+MOST_EXCESS = 3  # of a residual over its tolerance
 KEPT_DRAWS = 16  # in a result with error bars, for the intervals of regions
 
 
@@ -28,7 +29,7 @@ class Spread:
 
     def draws(self, count: int) -> Iterator[NDArray]:
         for deviation, excess in map(self.draw, range(count)):
-            self.is_settled &= bool(excess <= 3)
+            self.is_settled &= bool(excess <= MOST_EXCESS)
             yield deviation
 
     def variance_and_draws(self) -> tuple[NDArray, list[NDArray]]:
@@ -39,6 +40,18 @@ class Spread:
             return self.exact_variance(), kept
         total = sum(map(squared, chain(kept, draws)), np.zeros(()))
         return total / DRAWS / (2 if np.iscomplexobj(kept[0]) else 1), kept
+
+    def with_errors(self, errors: NDArray) -> "Spread":
+        """With further `errors` (source, vector, *shape), each times a normal number of its own."""
+
+        def draw(number: int) -> tuple[NDArray, Scalar]:
+            deviation, excess = self.draw(number)
+            self.is_settled &= bool(excess <= MOST_EXCESS)
+            normals = np.random.default_rng(number).standard_normal(len(errors))
+            return deviation + np.tensordot(normals, errors, 1).astype(deviation.dtype), excess
+
+        more, exact = squared(errors).sum(0) / (1 + np.iscomplexobj(errors)), self.exact_variance
+        return Spread(draw, exact and (lambda: exact() + more))
 
     def warnings(self) -> tuple[str, ...]:
         if self.is_settled:

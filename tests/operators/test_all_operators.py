@@ -24,6 +24,10 @@ def every_other_sum(x):
     return jnp.cumsum(x)[::2]
 
 
+def scaled_rows(gains):
+    return COMPLEX[:2] * gains[:, None]
+
+
 OPERATORS = {
     "identity": ops.Identity((3, 5)),
     "dense": ops.as_operator(COMPLEX),
@@ -49,6 +53,7 @@ OPERATORS = {
         rng.normal(size=(2, 3, 5, 6, 2)) @ [1, 1j], ops.Fourier(MASK)
     ),
     "stack": ops.Stack([ops.Difference((5, 6)), 0.5 * ops.Fourier(MASK)]),
+    "parametric": ops.Parametric(scaled_rows, [1.0, 2.0], 0.5),
     "product": ops.as_operator(REAL) @ ops.Difference(8),
     "adjoint": (2j * ops.as_operator(COMPLEX)).H,
     "across": Mixed(SideBySide([ops.Difference(4)] * 2), COMPLEX[:2, :2], (3,)),

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from mmvdist.backends.numba.compiler import kernel
 
+NEGLIGIBLE = 1e-140  # the square of a smaller entry, as in the tail of a Gaussian, could underflow
+
 
 @kernel
 def factorise(
@@ -35,7 +37,7 @@ def factorise(
         for step in range(count):
             j = first[r] + step
             pivot, entry = triangle[j, 0].real, row[step]
-            if entry == 0:
+            if abs(entry.real) + abs(entry.imag) < NEGLIGIBLE:
                 cosines[r, step], sines[r, step] = 1, 0
                 continue
             length = np.sqrt(pivot**2 + entry.real**2 + entry.imag**2)

@@ -6,7 +6,6 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mmvdist import backends
 from mmvdist.arrays import Array, random_signs
@@ -23,7 +22,11 @@ class Solution(NamedTuple):
     draw: Array  # of x − mean, for the probe
     # FᴴF of those three. The noise level needs them, and they save the next round as many products.
     grams: tuple[Array, ...]
-    parameters: tuple[NDArray, ...] = ()  # as in `Images`
+
+    def on(self, backend: ModuleType) -> "Solution":
+        """With the backend's arrays, where a checkpoint has left NumPy's."""
+        x, last_x, draw, *grams = map(backend.asarray, (*self[:3], *self.grams))
+        return Solution(x, last_x, draw, tuple(grams))
 
     def ahead(self, momentum: float) -> tuple[Array, Array]:
         """x moved on by this share of its last move, and FᴴF of that."""
@@ -49,19 +52,6 @@ class Window:
     @cached_property
     def likelihood(self) -> Likelihood:
         return self.images.likelihood(self.backend)
-
-    def at(self, local: Solution) -> "Window":
-        """This window, or another if its forward operator has learned since it was prepared."""
-        if all(map(np.array_equal, self.images.parameters, local.parameters or ())):
-            return self
-        return Window(self.images.with_parameters(local.parameters), self.backend)
-
-    def resumed(self, local: Solution) -> tuple["Window", Solution]:
-        """The window `at` a state, and that state on the backend, with that window's `grams`."""
-        window, asarray = self.at(local), self.backend.asarray
-        x, last_x, draw = points = list(map(asarray, local[:3]))
-        grams = map(asarray, local.grams) if window is self else map(window.likelihood.gram, points)
-        return window, Solution(x, last_x, draw, tuple(grams), local.parameters)
 
     def white_noise(self, frame: Pyramid, on_data: White, on_rows: White) -> WhiteNoise:
         rows = tuple(self.backend.asarray(on_rows(weights.shape)) for weights in frame.weights)

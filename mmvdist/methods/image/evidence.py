@@ -1,12 +1,12 @@
 """Expectation-maximisation under `ImagePrior`, for one image or a series, on any backend.
 
 A round builds the frame and its weights from the last mean and the last draw. It then takes a few
-steps of CG for the next mean and the next draw, from which the noise and the operator learn.
+steps of CG for the next mean and the next draw, from which the noise level is learned.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -114,7 +114,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         x, noise_bound = window.images.start(window.likelihood)
         x = window.backend.asarray(x)
         gram, zeros = window.likelihood.gram(x), namespace(x).zeros_like(x)
-        first = Solution(x, x, zeros, (gram, gram, zeros), window.images.parameters)
+        first = Solution(x, x, zeros, (gram, gram, zeros))
         sums = self.sharing(info).sums(window, first, ())
         start = Start(
             misfit=window.likelihood.misfit(x, gram),
@@ -134,7 +134,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
 
     @one_thread()
     def local_step(self, info: ProblemInfo, window: Window, local: State, shared: State) -> Reply:
-        window, local = window.resumed(local)
+        local = local.on(window.backend)
         sharing, pace, likelihood = self.sharing(info), self.pace, window.likelihood
         rule = self.rule(info, shared, is_first=info.round == 0)
         frame = sharing.frame(window, local, shared, rule, FIRST_SHARE ** (info.round + 1))
@@ -164,9 +164,17 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
             residual=residual,
             fit=dot(draw, of_draw),
         )
-        local = Solution(x, local.x, draw, (of_x, local.grams[0], of_draw), window.images.learn(x))
+        local = Solution(x, local.x, draw, (of_x, local.grams[0], of_draw))
         sums = sharing.sums(window, local, shared.normals)
         return local, Statistics(moments, sums, window.images.needs_x)
+
+    def step_under_other_data(
+        self, info: ProblemInfo, window: Window, local: Solution, shared: Learned
+    ) -> Reply:
+        """A local step after the operator or the data's weights have changed, with no momentum."""
+        grams = tuple(window.likelihood.gram(window.backend.asarray(x)) for x in local[:3])
+        steady = replace(self, pace=self.pace._replace(momentum=0.0))
+        return steady.local_step(info, window, local._replace(grams=grams), shared)
 
     @one_thread()
     def global_step(
@@ -198,7 +206,6 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
     def local_result(
         self, info: ProblemInfo, window: Window, local: Solution, shared: Learned
     ) -> Result:
-        window = window.at(local)
         images, factors = window.images, self.widening(shared)
         posterior = self.posterior(info, window, local, shared) if info.options.std else ABSENT
 

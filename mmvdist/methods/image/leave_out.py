@@ -53,17 +53,16 @@ class LeaveOut(Rounds):
     def prepare(self, info: ProblemInfo, group: Images) -> Divided:
         return Divided(group)
 
-    def _divided(self, window: Divided, fitted: Solution) -> tuple[Fold, Window]:
-        """The fold under the forward operator as all data have taught it."""
+    def _divided(self, window: Divided) -> tuple[Fold, Window]:
         if window.parts is None:
-            fold = window.at(fitted).images.fold(self.fold)
+            fold = window.images.fold(self.fold)
             window.parts = fold, Window(fold.rest)
         return window.parts
 
     def init_local(self, info: ProblemInfo, window: Divided, local: State, shared: State) -> Reply:
         if not window.images.needs_x:
             return self.Local(local), None
-        _, rest = self._divided(window, local)
+        _, rest = self._divided(window)
         own, statistics = self.fit.method.init_local(info, rest, None, None)
         return self.Local(local, own), statistics
 
@@ -76,10 +75,10 @@ class LeaveOut(Rounds):
     def local_step(self, info: ProblemInfo, window: Divided, local: Local, shared: Shared) -> Reply:
         if local.own is None:
             return (local.fitted if shared.has_ended else local), None
-        (fold, rest), method = self._divided(window, local.fitted), self.fit.method
+        (fold, rest), method = self._divided(window), self.fit.method
         if not shared.has_ended:
             own, statistics = method.local_step(info, rest, local.own, shared.own)
-            return local._replace(own=own._replace(parameters=local.own.parameters)), statistics
+            return local._replace(own=own), statistics
         posterior = method.posterior(info, rest, local.own, shared.own)
         deviation, _ = method.deviation(rest, posterior, self.fold)
         x, noise_factor = np.asarray(local.own.x), shared.own.noise_factor

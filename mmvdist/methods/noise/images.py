@@ -38,32 +38,26 @@ class ImageNoiseFit(Rounds):
     wanted: str
     method: ImageEvidence
 
-    @property
-    def _rounds(self) -> ImageEvidence:
-        """They have no momentum, since the weights of the data change."""
-        return replace(self.method, pace=self.method.pace._replace(momentum=0.0))
-
     def init_local(
         self, info: ProblemInfo, images: OperatorImages, local: State, shared: State
     ) -> Reply:
         group = images.only_group()
         empty = replace(images, groups=[replace(group, y=0 * group.y)])
-        fit, statistics = self._rounds.init_local(info, Window(empty), None, None)
+        fit, statistics = self.method.init_local(info, Window(empty), None, None)
         return ImageLocal(fit, Measurements.all_sound(group)), statistics
 
     def init_global(self, info: ProblemInfo, shared: State, first: State) -> ImageShared:
         fit = Learned.at(info, first.start, first_noise(info))
-        return ImageShared(self._rounds.with_first_frame(info, fit, first))
+        return ImageShared(self.method.with_first_frame(info, fit, first))
 
     def local_step(
         self, info: ProblemInfo, images: OperatorImages, local: ImageLocal, shared: ImageShared
     ) -> Reply:
         whitening = shared.model.whitening(local.measurements.weights)
         white = images.whitened(whitening) if whitening else images
-        window = Window(white)
-        grams = tuple(window.likelihood.gram(window.backend.asarray(x)) for x in local.fit[:3])
-        start = local.fit._replace(grams=grams)
-        found, statistics = self._rounds.local_step(info, window, start, shared.fit)
+        found, statistics = self.method.step_under_other_data(
+            info, Window(white), local.fit, shared.fit
+        )
         (x,), (deviation,) = images.unknowns(found.x), images.unknowns(found.draw)
         groups, fit = (
             (images.only_group(), white.only_group()),
@@ -77,7 +71,7 @@ class ImageNoiseFit(Rounds):
     def global_step(
         self, info: ProblemInfo, shared: ImageShared, sums: Statistics
     ) -> tuple[ImageShared, Round]:
-        fit, record = self._rounds.global_step(with_falling_noise(info), shared.fit, sums.fit)
+        fit, record = self.method.global_step(with_falling_noise(info), shared.fit, sums.fit)
         model = NoiseModel.learned(self.wanted, sums.noise.outliers, sums.noise.neighbours)
         change = max(record.change, abs(model.correlation - shared.model.correlation))
         return ImageShared(fit, model), Round(change)

@@ -1,0 +1,1 @@
+"""The stages that learn the parameters of a `Parametric` forward operator."""
