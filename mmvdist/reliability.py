@@ -10,10 +10,10 @@ if TYPE_CHECKING:
 DOUBTS = "doubts"  # the attribute: one text, or a list with one for each problem in C order
 
 
-def doubts_of(result: "xr.Dataset") -> "xr.DataArray":
-    """Each problem's doubts, on the dimensions of `reliable`. They are "" where there are none."""
+def by_problem(result: "xr.Dataset", name: str) -> "xr.DataArray":
+    """Each problem's text in that attribute, on the dimensions of `reliable`, or else ""."""
     flags = result["reliable"]
-    texts = np.array(result.attrs.get(DOUBTS, ""), object).ravel()
+    texts = np.array(result.attrs.get(name, ""), object).ravel()
     return flags.copy(data=np.broadcast_to(texts, flags.size).reshape(flags.shape))
 
 
@@ -21,7 +21,7 @@ def why_unreliable(result: "xr.Dataset") -> str | None:
     """The doubts about the first problem that has any, and where that is. None if there is none."""
     if DOUBTS not in result.attrs:
         return None
-    texts = doubts_of(result)
+    texts = by_problem(result, DOUBTS)
     if texts.size == 1:
         return f"the result is not reliable: {texts.item()}"
     doubted = np.argwhere(texts.values != "")

@@ -176,6 +176,14 @@ def sea_temperature(printed):
     assert sum(map(int, bends.values())) == 4
 
 
+@bounds_of("shifted_frames")
+def shifted_frames(printed):
+    gap, std = after(printed, "the shifts are off by")
+    assert gap < 0.03 and 0.5 < gap / std < 2
+    learned, given = (after(printed, f"shifts {how}: error")[0] for how in ("learned", "given"))
+    assert learned < 1.05 * given < 0.5 * after(printed, "one frame: error")[0]
+
+
 @bounds_of("source_localisation")
 def source_localisation(printed):
     assert after(printed, "true")[:3].tolist() == [10, 500, 1000]

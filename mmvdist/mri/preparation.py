@@ -54,11 +54,11 @@ class Preparation:
     may_move: bool  # whether the method can model an object that moves
 
     def of(self, own: Mapping[int, Acquisition]) -> Prepared:
-        mended, spikes = {vector: self._off_grid(frame) for vector, frame in own.items()}, []
+        mended, spikes = {vector: self._first(frame) for vector, frame in own.items()}, []
 
         def every_frame() -> Iterator[Acquisition]:
             for vector in range(self.vectors):
-                frame = (mended.get(vector) or self._off_grid(self.read(vector))).frame
+                frame = (mended.get(vector) or self._first(self.read(vector))).frame
                 spikes.append(int(np.count_nonzero(frame.pattern & ~frame.usable)))
                 yield frame
 
@@ -80,16 +80,15 @@ class Preparation:
             mended, calibration = self._on_grid(mended, sources, calibration)
         findings = Findings(
             sum(spikes),
-            sum(one.lines_left_out for one in mended.values()),
+            sum(one.frame.lines_left_out for one in mended.values()),
             [name for one in mended.values() for name in one.names],
             {vector: one.frame.hole() for vector, one in mended.items()},
             sources[0].pixel,
         )
         return Prepared(mended, calibration, transposed, findings)
 
-    def _off_grid(self, frame: Acquisition) -> Corrected:
-        is_tried = self.corrects and frame.trajectory is not None
-        return corrected.off_grid(frame) if is_tried else Corrected(frame)
+    def _first(self, frame: Acquisition) -> Corrected:
+        return corrected.before_calibration(frame) if self.corrects else Corrected(frame)
 
     def _on_grid(
         self, own: Mapping[int, Corrected], sources: list[Acquisition], first: Calibration
@@ -98,12 +97,12 @@ class Preparation:
         maps = first.maps_for(*sources)
         if maps is None or maps.ndim != 4 or maps.shape[1] < 2:  # only coils show a line's faults
             return dict(own), first
-        frames = {one.vector: one for one in [*sources, *(each.frame for each in own.values())]}
+        frames = {one.vector: one for one in [*(each.frame for each in own.values()), *sources]}
         mended = {
             v: corrected.on_grid(one, first, maps[0], self.may_move) for v, one in frames.items()
         }
         used, calibration = [mended[one.vector] for one in sources], first
-        if any(one.names for one in used):
+        if any(one.frame is not source for one, source in zip(used, sources, strict=True)):
             stills = for_calibration(one.still or one.frame for one in used)
             calibration = calibrate(stills, self.covariance)
         return {vector: mended[vector] for vector in own}, calibration

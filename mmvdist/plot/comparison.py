@@ -1,17 +1,20 @@
-"""The demo's picture: a series reconstructed image by image and jointly, with the errors."""
+"""The demo's picture: a series reconstructed apart and jointly, and a moved scan mended."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from mmvdist.plot import panels
+from mmvdist.plot import motion, panels
 
 
-def draw(truth: NDArray, separate: xr.Dataset, joint: xr.Dataset) -> Figure:
+def draw_series(
+    axes: Sequence[Axes], truth: NDArray, separate: xr.Dataset, joint: xr.Dataset
+) -> None:
     """The middle echo is shown, and the errors in the titles are those of all echoes."""
-    figure, axes = panels.grid(6, 3)
-    shown, head = len(truth) // 2, truth > 0.1 * truth.max()
+    shown = len(truth) // 2
     white = panels.brightest(truth[shown])
     images = {
         "zero-filled": joint["zero_filled"],
@@ -20,11 +23,25 @@ def draw(truth: NDArray, separate: xr.Dataset, joint: xr.Dataset) -> Figure:
     }
     gaps = {name: abs(image.values - truth) for name, image in images.items()}
     for panel, (name, image) in zip(axes[:3], images.items(), strict=True):
-        error = np.linalg.norm(gaps[name][head]) / np.linalg.norm(truth[head])
-        panels.magnitude(panel, image.values[shown], f"{name}: error {error:.1%}", white)
+        panels.magnitude(panel, image.values[shown], _title(name, image.values, truth), white)
     below = {"joint: standard deviation": joint["image_std"].values}
     below |= {f"{name}: error": gaps[name] for name in ("separate", "joint")}
     largest = panels.brightest(gaps["separate"][shown])
     for panel, (title, values) in zip(axes[3:], below.items(), strict=True):
         panels.error_bar(panel, values[shown], title, top=largest)
-    return figure
+
+
+def draw_mending(
+    axes: Sequence[Axes], truth: NDArray, spoiled: xr.Dataset, mended: xr.Dataset
+) -> None:
+    for panel, name, result in zip(axes, ("moved", "mended"), (spoiled, mended), strict=False):
+        image = result["image"].values
+        panels.magnitude(panel, image, _title(name, image, truth), panels.brightest(truth))
+    motion.draw(axes[2:], mended)
+
+
+def _title(name: str, image: NDArray, truth: NDArray) -> str:
+    head = truth > 0.1 * truth.max()
+    return (
+        f"{name}: error {np.linalg.norm((image - truth)[head]) / np.linalg.norm(truth[head]):.1%}"
+    )

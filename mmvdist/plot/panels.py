@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.layout import describe_place
-from mmvdist.reliability import DOUBTS, doubts_of
+from mmvdist.reliability import DOUBTS, by_problem
 
 INCHES = 3.6  # the width of a panel
 MAX_VECTORS = 4  # how many vectors a figure shows
@@ -122,7 +122,7 @@ def doubt_below(figure: Figure, result: xr.Dataset, place: Mapping[str, int]) ->
     """Write in red below the figure that the problem at `place`, or another, is not reliable."""
     if DOUBTS not in result.attrs:
         return
-    texts = doubts_of(result)
+    texts = by_problem(result, DOUBTS)
     if own := next(filter(None, texts.isel(place, missing_dims="ignore").values.flat), ""):
         text = f"NOT RELIABLE: {own}"
     else:

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mmvdist.plot import panels, record
+from mmvdist.plot import motion, panels, record
 from mmvdist.plot.labels import ShownVectors, place_in_words, vector_dims
+from mmvdist.reliability import by_problem
 
+CORRECTIONS = "corrections"  # the attribute
 IMAGES = ("zero_filled", "image", "image_std", "theta_image")  # in the order of their panels
 
 
@@ -35,9 +37,16 @@ def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
         figure = show(problem, ShownVectors.of(problem["x"], vector))
     where = place_in_words(result, place)
     source, method, grain = map(result.attrs.get, ("source", "method", "added_grain"))
-    panels.caption(figure, [source, method, where, grain])
+    panels.caption(figure, [source, method, where, _corrections(result, place), grain])
     panels.doubt_below(figure, result, place)
     return figure
+
+
+def _corrections(result: xr.Dataset, place: Mapping[str, int]) -> str | None:
+    if CORRECTIONS not in result.attrs:
+        return None
+    names = by_problem(result, CORRECTIONS).isel(place, missing_dims="ignore").values.flat[0]
+    return names and f"corrected for {names}"
 
 
 def _nearest_with_data(
@@ -60,8 +69,11 @@ def _images(result: xr.Dataset) -> Figure:
     image = result["image"]
     aspect, white = panels.pixel_aspect(result.attrs, image.dims), panels.brightest(image.values)
     names = [name for name in IMAGES if name in result]
-    figure, axes = panels.grid(len(names), 4, aspect * image.shape[0] / image.shape[1])
-    for name, panel in zip(names, axes, strict=True):
+    count = len(names) + len(motion.titles(result))
+    columns = 3 if count > 4 else 4
+    figure, axes = panels.grid(count, columns, aspect * image.shape[0] / image.shape[1])
+    motion.draw(axes[len(names) :], result)
+    for name, panel in zip(names, axes, strict=False):
         values = result[name].values
         if name == "image_std":
             panels.error_bar(panel, values, "standard deviation", aspect)

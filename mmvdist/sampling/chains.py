@@ -32,6 +32,11 @@ class Chains(Batch):
         ready.batch = self.batch.with_shared_results(client)
         return ready
 
+    def without_corrections(self) -> Self:
+        plain = copy(self)
+        plain.batch = self.batch.without_corrections()
+        return plain
+
     def select(self, index: Mapping[str, int], vectors: range) -> Vectors:
         own = {dim: at for dim, at in index.items() if dim != CHAIN}
         return self.batch.select(own, vectors)

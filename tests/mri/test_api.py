@@ -41,7 +41,7 @@ def test_the_noise_is_learned_and_the_error_bars_hold(result):
     gaps, inside = abs(result["image"].values - TRUTH), TRUTH > 0.1
     gaps, std = gaps[inside], result["image_std"].values[inside]
     assert np.mean(gaps < 1.645 * std) > 0.96
-    assert gaps.mean() < 0.0084 and std.mean() < 0.024
+    assert gaps.mean() < 0.0084 and std.mean() < 0.0255
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])

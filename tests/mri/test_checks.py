@@ -36,21 +36,70 @@ def test_a_sound_scan_is_reliable_and_has_no_doubts():
 @pytest.mark.parametrize(
     ("kspace", "says"),
     [
-        (moved(KX % 4 == 0, down=1.5), "shifted against each other"),
-        (moved(KX > 0, right=2), "against their mirror images"),
+        (moved(KX % 4 == 0, down=1.5), "has ghosts"),
+        (moved(np.random.default_rng(0).random(48) < 0.5, down=0.5), "shifted against each other"),
+        (moved(KX > 0, right=2), r"the subject moved during the scan, by about 2\.0 pixels"),
         (FULL * PHASES, "phases disagree"),
         (MISPLACED, r"near line \+[345] from the centre"),
     ],
-    ids=["moved between shots", "moved midway", "phase errors", "a misplaced line"],
+    ids=["moved between shots", "jitter", "moved midway", "phase errors", "a misplaced line"],
 )
 def test_a_spoiled_scan_says_what_was_seen(kspace, says):
     with pytest.warns(mmv.ReliabilityWarning, match=says):
-        assert not reconstruct(scan(kspace))["reliable"]
+        assert not reconstruct(scan(kspace), correct="none")["reliable"]
 
 
 def test_lines_along_rows_are_judged_alike():
     with pytest.warns(mmv.ReliabilityWarning, match=r"near line \+[345] from the centre"):
-        reconstruct(scan(MISPLACED).swapaxes(1, 2))
+        reconstruct(scan(MISPLACED).swapaxes(1, 2), correct="none")
+
+
+def backwards(lines):
+    """As reversed echoes of EPI that were turned round, and not corrected."""
+    late = phantoms.to_kspace(to_images(FULL) * np.exp(1j * (1 + 2 * np.pi * 1.5 * KY / SHAPE[0])))
+    return np.where(lines, late, FULL)
+
+
+@pytest.mark.parametrize(
+    "kspace",
+    [backwards(KX % 2 == 1), backwards(KX // 4 % 2 == 1), FULL * np.exp(2j * (KY % 2))],
+    ids=["one shot", "four shots", "along the other axis"],
+)
+def test_ghosts_in_a_full_scan_do_not_pass_for_fold_over(kspace):
+    assert error(rss(to_images(kspace)), rss(to_images(FULL))) > 0.15
+    with pytest.warns(mmv.ReliabilityWarning, match="has ghosts"):
+        reconstruct(kspace.astype("c8"))
+
+
+@pytest.mark.filterwarnings("ignore::mmvdist.InputWarning")
+@pytest.mark.parametrize("coils", [1, 4])
+def test_lines_in_the_order_of_their_shots_are_marked(coils):
+    even_first = FULL[:coils, :, np.r_[0:48:2, 1:48:2]]
+    with pytest.warns(mmv.ReliabilityWarning, match="the lines are in the wrong order"):
+        reconstruct(xr.DataArray(even_first, dims=("coil", "ky", "kx")))
+
+
+@pytest.mark.filterwarnings("ignore::mmvdist.ConvergenceWarning")
+def test_a_frame_without_the_centre_is_marked_in_a_joint_run():
+    frames = np.stack([scan(FULL), scan(FULL) * (abs(KX) > 2), scan(FULL)])
+    with pytest.warns(mmv.ReliabilityWarning, match="in frame 1, the centre of k-space is missing"):
+        reconstruct(xr.DataArray(frames, dims=("frame", "coil", "ky", "kx")), joint="frame")
+
+
+@pytest.mark.filterwarnings("ignore:used the coil-by-coil model", "ignore:the run did not")
+def test_spokes_that_start_after_a_dead_time_are_marked():
+    kspace, points = phantoms.spokes(to_images(FULL), np.arange(60) * 3.883)
+    variables = {"kspace": (("coil", "shot", "sample"), kspace[..., 54:].astype("c8"))}
+    variables["trajectory"] = (("shot", "sample", "axis"), points[:, 54:].astype("f4"))
+    with pytest.warns(mmv.ReliabilityWarning, match="the centre of k-space is missing"):
+        reconstruct(xr.Dataset(variables, attrs={"recon_shape": list(SHAPE)}), max_rounds=3)
+
+
+@pytest.mark.parametrize("pattern", [mmv.mri.equispaced, mmv.mri.variable_density])
+def test_a_still_round_phantom_whose_phase_follows_its_edge_is_not_said_to_move(pattern):
+    radius = np.hypot(*phantoms.positions((64, 64)))
+    kspace = full_scan((radius < 0.7) * np.exp(3j * radius**2), coils=6)
+    assert reconstruct(kspace * pattern(64, 26, start=12))["reliable"]
 
 
 def test_maps_of_other_coils_leave_signal_unexplained():
@@ -138,7 +187,15 @@ def test_the_peaks_of_a_tagged_object_are_no_spikes():
 def test_the_command_info_and_plot_name_the_one_bad_slice(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.save("scan.npy", np.stack([scan(FULL), scan(FULL), scan(MISPLACED)]))
-    call = ["reconstruct", "scan.npy", "out.zarr", "--dims", "slice,coil,ky,kx"]
+    call = [
+        "reconstruct",
+        "scan.npy",
+        "out.zarr",
+        "--dims",
+        "slice,coil,ky,kx",
+        "--correct",
+        "none",
+    ]
     message = "not reliable in 1 of 3 problems, the first at slice=2: near line +"
     assert main(call) == 0
     assert message in capsys.readouterr().err

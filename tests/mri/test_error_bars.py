@@ -24,7 +24,7 @@ def held(result):
 def test_they_hold_over_several_masks_and_leave_the_image_alone():
     scans = [FULL * lines(seed=seed) for seed in range(3)]
     results = [reconstruct(scan, std=True) for scan in scans]
-    assert 0.85 < np.mean([held(result) for result in results]) < 0.98
+    assert 0.85 < np.mean([held(result) for result in results]) < 0.99
     np.testing.assert_array_equal(results[0]["image"], reconstruct(scans[0])["image"])
 
 

@@ -70,7 +70,10 @@ def test_any_method_gets_the_learned_operator(method):
 
 def test_in_a_list_each_vector_learns_its_own():
     widths = [1.5, 2.0, 3.0]
-    y = [gaussian_filter1d(x, w, mode="constant") for x, w in zip(STEPS, [*widths, WIDTH], strict=True)]
+    y = [
+        gaussian_filter1d(x, w, mode="constant")
+        for x, w in zip(STEPS, [*widths, WIDTH], strict=True)
+    ]
     unknown = ops.Parametric(blur, 2.0, 1.0)
     result = mmv.solve(problem([unknown] * 3 + [blur(WIDTH)], y + Y - BLURRED))
     assert result["forward_parameters"].dims == ("vector",)
@@ -120,7 +123,9 @@ def test_a_run_resumes_in_any_stage(stop, learned, tmp_path, monkeypatch):
     for name in ("forward_parameters", "x", "std"):
         np.testing.assert_allclose(resumed[name], learned[name], atol=1e-9)
     with pytest.raises(mmv.InputError, match="other settings"):
-        mmv.solve(problem(ops.Parametric(blur, 1.5, 2.0)), std=True, store=tmp_path / "out", resume=True)
+        mmv.solve(
+            problem(ops.Parametric(blur, 1.5, 2.0)), std=True, store=tmp_path / "out", resume=True
+        )
 
 
 def test_a_shift_for_each_image_of_a_series():

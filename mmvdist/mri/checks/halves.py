@@ -6,15 +6,13 @@ each other's mirror images. Images are (line, sample).
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from mmvdist.arrays import ratio
-from mmvdist.mri.corrections.pose import Pose, Rigid
-from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.corrections.pose import Rigid, derivatives
 from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
 
 SIDE = 96  # of the central band that is judged
@@ -37,9 +35,9 @@ def half_doubts(image: NDArray, offsets: NDArray, pixel: tuple[float, ...]) -> I
     offsets = offsets[abs(offsets) <= sizes[0] // 2]
     if (reach := min(offsets.max(initial=0), -offsets.min(initial=0))) < LEAST_REACH:
         return
-    band = Acquisition(kspace, np.ones(sizes, bool), kspace.shape)
-    band = replace(band, pixel=tuple(np.divide(image.shape, sizes) * (pixel or 1)))
-    share, (down, right, angle) = _best_pose(band, *_edges(kspace, reach))
+    pixel = tuple(np.divide(image.shape, sizes) * (pixel or 1))
+    one, other = _edges(kspace, reach)
+    share, (down, right, angle) = _best_pose(one, other, pixel)
     if share > MOST_EXPLAINED:
         yield (
             f"the subject moved during the scan, by about {np.hypot(down, right):.1f} pixels and "
@@ -64,17 +62,17 @@ def _edges(kspace: NDArray, reach: int) -> Iterator[NDArray]:
         yield edges / (np.linalg.norm(edges) or 1)
 
 
-def _best_pose(band: Acquisition, one: NDArray, other: NDArray) -> tuple[float, NDArray]:
+def _best_pose(one: NDArray, other: NDArray, pixel: tuple[float, ...]) -> tuple[float, NDArray]:
     """The pose that takes `one` to the `other`, and the share of their mismatch that it removes."""
     moved, pose, mismatch = one, np.zeros(3), np.sum((other - one) ** 2)
     for _ in range(STEPS):
-        changes = np.array(Pose.changes(band, lambda a: a.real.ravel(), (moved + other) / 2))
+        changes = np.real(derivatives((moved + other) / 2, pixel)).reshape(len(pose), -1)
         scores = changes @ (other - moved).ravel()
         step = np.linalg.lstsq(changes @ changes.T, scores)[0]
         if step @ scores < MOST_EXPLAINED / 10 * mismatch:
             break
         pose += step
-        moved = Rigid(band, *pose).forward(one).real
+        moved = Rigid(one.shape, pixel, pose).forward(one).real
     return float(ratio(mismatch - np.sum((other - moved) ** 2), mismatch)), pose
 
 

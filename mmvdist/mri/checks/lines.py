@@ -17,21 +17,24 @@ from mmvdist.mri.corrections.disturbed import NEIGHBOURS, standing_out
 
 
 class Limits(NamedTuple):
-    """The most that a sound scan shows of the root of `_removable`."""
+    """The most that a sound scan shows."""
 
-    shift: float  # as a mean over the worst quarter of the lines
-    phase: float  # as a mean over all
+    shift: float  # the root of `_removable`, as a mean over the worst quarter of the lines
+    phase: float  # the same, over all lines
+    # How far one line's misfit stands out: as a whole, and as a geometric mean over its `PARTS`.
+    # The second sees what touches only its weak ends, as a turn does.
+    worst: tuple[float, float]
     remedy: str
 
 
-ON_GRID = Limits(0.125, 0.16, "if the scan has several shots, give them with --shots")
-ONE_COIL = Limits(0.15, 0.18, "repeat the scan")  # its residual is what the prior smoothed away
-OFF_GRID = Limits(0.15, 0.3, "check the trajectory")
-FIRST_SET_SHIFT = 0.27  # a second set takes up the ghosts of shots that moved
+ON_GRID = Limits(0.125, 0.16, (2.1, 2.9), "if the scan has several shots, give them with --shots")
+# The residual of one coil is only what the prior has smoothed away.
+ONE_COIL = Limits(0.15, 0.18, (2.5, np.inf), "repeat the scan")
+OFF_GRID = Limits(0.25, 0.17, (2.5, np.inf), "check the trajectory, or repeat the scan")
+FIRST_SET_SHIFT = 0.27  # a second set of maps takes up the ghosts of shots that moved
+MOST_TURN = 0.2  # as `Limits.phase`
+PARTS = 8
 SIGNIFICANT = 3.0  # standard deviations, for one line
-# The most that a line's misfit stands out: as a whole, and as a geometric mean over its `PARTS`.
-# The second sees what touches only its weak ends, as a turn does.
-WORST_LINE, WORST_IN_PARTS, PARTS = 2.1, 2.9, 8
 CENTRAL_LINES = 5  # on either side of the centre, which show whether lines alternate
 # A second echo has this share of the first one's power, lies this part of k-space away, and has a
 # valley before it that is this deep.
@@ -59,15 +62,22 @@ def agreement_doubts(
         yield f"the lines are shifted against each other, as by movement: {limits.remedy}"
     if np.sqrt(_removable(turned, residual).mean()) > limits.phase:
         yield f"the lines' phases disagree, as after a drift of the field: {limits.remedy}"
-    whole = standing_out(fit, residual)
-    in_parts = standing_out(fit, residual, PARTS) if limits is ON_GRID else 0 * whole
-    for ratios, limit in ((whole, WORST_LINE), (in_parts, WORST_IN_PARTS)):
-        if ratios.max() > limit:
+    for parts, limit in zip((1, PARTS), limits.worst, strict=True):
+        if (ratios := standing_out(fit, residual, parts)).max() > limit:
             yield (
                 f"near {names[ratios.argmax()]} the misfit is {ratios.max():.1f} times the usual, "
                 "so a line there is out of place, or the scan changed there: check it"
             )
             return
+
+
+def turn_doubts(turned: NDArray, residual: NDArray) -> Iterator[str]:
+    """Judge readouts off the grid. `turned` is how their fit changes as the image turns."""
+    if len(turned[0]) >= NEIGHBOURS and np.sqrt(_removable(turned, residual).mean()) > MOST_TURN:
+        yield (
+            "the shots are turned against each other: check the trajectory's angles, and whether "
+            "the subject turned"
+        )
 
 
 def _shifts(along: NDArray, y: NDArray, fit: NDArray) -> float:

@@ -15,6 +15,7 @@ from mmvdist.mri.checks.ghosts import ghost_doubts
 from mmvdist.mri.checks.halves import half_doubts
 from mmvdist.mri.checks.residuals import residual_doubts
 from mmvdist.mri.corrections.fit import COILS
+from mmvdist.mri.corrections.pose import derivatives
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.physics.sampling import OnGrid
 from mmvdist.mri.preparation import Findings
@@ -81,6 +82,9 @@ class ScanChecks(Checks):
             names = [f"shot {number}" for number in range(y.shape[1])]
             along = np.linspace(-0.5, 0.5, y.shape[2])
             yield from lines.agreement_doubts(names, lines.OFF_GRID, along, y, fit)
+            if len(sampling.shape) == 2:
+                turned = derivatives(stack, self.findings.pixel)[2]
+                yield from lines.turn_doubts(frames.model.forward_of(place, turned), y - fit)
         elif len(sampling.shape) == 2 and sampling.line_axis is not None:
             image, data = _dephased(stack[0]) if is_series else stack[0], [y[:COILS], fit[:COILS]]
             if len(stack) > 1:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mmvdist.mri.corrections.bands import power
 from mmvdist.mri.corrections.fit import Fit
 from mmvdist.mri.corrections.term import Term
 
@@ -13,8 +14,15 @@ SUGGESTIVE, BY_CHANCE = 0.02, 3.0
 # A term is kept if the residuals' variance is this many times larger without it. No model fits a
 # real scan to its noise, so any parameter gains a little, and significantly.
 CLEAR = 1.25
+HARMLESS = 1e-3  # a fault with this share of the samples' norm needs no term, however low the noise
 
 Kinds = Sequence[type[Term]]
+
+
+def is_suggested(fit: Fit, kinds: Kinds) -> bool:
+    """Whether one step with these further terms explains enough to go on."""
+    trial = fit.with_more(kinds).step()
+    return trial.change > SUGGESTIVE + BY_CHANCE * trial.parameters / trial.freedom
 
 
 def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | None:
@@ -25,8 +33,7 @@ def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | N
     """
     fit = start.step()
     for kinds in additions:
-        trial = fit.with_more(kinds).step()
-        if trial.change > SUGGESTIVE + BY_CHANCE * trial.parameters / trial.freedom:
+        if is_suggested(fit, kinds):
             fit = start.with_more([*map(type, fit.terms), *kinds]).in_enough_bands()
     for kind in reversed([type(term) for term in fit.terms]):
         rest = [term for term in fit.terms if not isinstance(term, kind)]
@@ -37,6 +44,8 @@ def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | N
 
 
 def _is_clearly_better(fit: Fit, without: Fit) -> bool:
-    """The second condition is Schwarz's criterion, which decides where few residuals are free."""
+    """Significance is by Schwarz's criterion, which decides where few residuals are free."""
     ratio, more = without.noise / fit.noise, fit.parameters - without.parameters
-    return ratio > CLEAR and fit.freedom * math.log(ratio) > more * math.log(fit.freedom)
+    is_significant = fit.freedom * math.log(ratio) > more * math.log(fit.freedom)
+    matters = 2 * (without.noise - fit.noise) > HARMLESS**2 * power(fit.band)
+    return ratio > CLEAR and is_significant and matters

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from mmvdist.arrays import squared
 from mmvdist.mri.calibration.coils import Calibration
 from mmvdist.mri.corrections import bands
-from mmvdist.mri.corrections.choice import Kinds, chosen
+from mmvdist.mri.corrections.choice import Kinds, chosen, is_suggested
 from mmvdist.mri.corrections.crossings import CrossingsFit
 from mmvdist.mri.corrections.delays import Delays
-from mmvdist.mri.corrections.disturbed import disturbed_lines, odd_lines, without_lines
+from mmvdist.mri.corrections.disturbed import disturbed_lines
 from mmvdist.mri.corrections.fit import COILS, Fit
 from mmvdist.mri.corrections.joint import FIRST_BAND, JointFit
+from mmvdist.mri.corrections.outliers import burst_lines, faint_shot_lines
 from mmvdist.mri.corrections.pilot import Pilot
 from mmvdist.mri.corrections.pose import Pose
 from mmvdist.mri.corrections.shot_phase import ShotPhase
@@ -35,11 +36,12 @@ class Corrected:
     # the coils' sensitivities (coil, *grid) with their own phase and size.
     still: Acquisition | None = None
     sensitivities: NDArray | None = None
-    lines_left_out: int = 0
 
     @property
     def names(self) -> list[str]:
-        return [term.name for term in self.terms] + ["disturbed lines"] * bool(self.lines_left_out)
+        return [term.name for term in self.terms] + ["disturbed lines"] * bool(
+            self.frame.lines_left_out
+        )
 
     def variables(self, is_transposed: bool, shots: int) -> dict[str, NDArray]:
         """As a `Term` gives them, for a scan with so many `shots`."""
@@ -63,12 +65,28 @@ class Corrected:
         return np.stack([first, *np.ones_like(maps[1:, 0])])
 
 
+def before_calibration(frame: Acquisition) -> Corrected:
+    """The corrections that need no sensitivities."""
+    if frame.trajectory is not None:
+        return off_grid(frame)
+    if len(frame.shape) == 2 and frame.line_axis is not None:
+        # Nothing tells along which axis the lines of a full scan run.
+        for axis in [frame.line_axis] if frame.varying_axes else frame.axes:
+            lines = np.union1d(burst_lines(frame, axis), faint_shot_lines(frame, axis))
+            if lines.size:
+                return Corrected(frame.without_lines(lines, axis))
+    return Corrected(frame)
+
+
 def off_grid(frame: Acquisition) -> Corrected:
     if (start := CrossingsFit.of(frame)) is None:
         return Corrected(frame)
     additions: list[Kinds] = [(Delays, SpokePhase)]
     if 1 < len(start.band.own_shots) == len(frame.own_shots):
         additions.append((ShotPhase,))
+    start = start.step()
+    if not is_suggested(start, [kind for kinds in additions for kind in kinds]):
+        return Corrected(frame)
     if (fit := chosen(start, additions, frame.central_shot)) is None:
         return Corrected(frame)
     return Corrected(applied(fit.terms, frame), fit.terms, fit)
@@ -80,15 +98,14 @@ def on_grid(frame: Acquisition, first: Calibration, maps: NDArray, may_move: boo
     has_lines, has_shots = frame.line_axis is not None, len(frame.own_shots) > 1
     if not has_lines and not has_shots:
         return Corrected(frame)
-    pilot, none = Pilot(frame, mixing, maps), np.zeros(0, int)
-    if has_shots:
-        # The lines of a shot that moved stand out too, so for now only the odd ones go.
-        lines, kinds = odd_lines(pilot) if has_lines else none, _kinds(frame, may_move)
-        rest = pilot.of(without_lines(frame, lines)) if lines.size else pilot
-        if rest.suggests(kinds) and (found := _with_terms(rest.frame, mixing, maps, kinds)):
-            return replace(found, lines_left_out=len(lines))
-    lines = disturbed_lines(pilot, first.noise / first.unit**2) if has_lines else none
-    return Corrected(without_lines(frame, lines), lines_left_out=len(lines))
+    pilot = Pilot(frame, mixing, maps)
+    # The lines of a shot that moved stand out too, so the terms are tried first.
+    kinds = _kinds(frame, may_move) if has_shots else ()
+    if kinds and pilot.suggests(kinds) and (found := _with_terms(frame, mixing, maps, kinds)):
+        return found
+    if not has_lines:
+        return Corrected(frame)
+    return Corrected(frame.without_lines(disturbed_lines(pilot, first.noise / first.unit**2)))
 
 
 def _kinds(frame: Acquisition, may_move: bool) -> Kinds:

@@ -20,7 +20,7 @@ from mmvdist.mri.corrections.regression import Jacobian, Regression
 from mmvdist.mri.corrections.term import Term, applied
 from mmvdist.mri.data.acquisition import Acquisition
 
-SIDE = {2: 15, 3: 9}  # of the coarse images, by the number of axes
+SIDE = {2: 13, 3: 9}  # of the coarse images, by the number of axes
 # They span what the readout sees, with some room, but within these times the field of view.
 ROOM, WIDTHS = 1.15, (1.15, 2.0)
 MOST_SAMPLES = 8000  # in a band. With more, shots are left out evenly
@@ -34,8 +34,8 @@ class CrossingsFit(Fit):
 
     @classmethod
     def of(cls, frame: Acquisition) -> Self | None:
-        """The start, or None if the centre of k-space has no signal."""
-        if (band := _band(frame)) is None:
+        """The start, or None if no shots meet at the centre of k-space with any signal."""
+        if frame.hole() > 1 or (band := _band(frame)) is None:
             return None
         return cls(band=band, shots=frame.shot_count, noise=FIRST_NOISE)
 

@@ -28,6 +28,10 @@ from mmvdist.mri.physics.encoding import Encoding
 FIRST_BAND = 24  # samples along each axis; each further band is twice as wide
 MARGIN = 8  # more than that on the coarse grid, since maps and turns carry signal into the band
 DEGREE = 12  # of the polynomials
+# Each degree is this much smaller than the last. That keeps them tame beyond the object's edge,
+# and leaves the object's own shading to the image.
+DECAY = 0.65
+FIRST_RIDGE = 0.3  # of their fit to the rough maps, in which a bright pixel has the weight 1
 FIRST_NOISE = 1e-2  # as a share of the samples' mean power
 CAUTION = 0.1  # the weight of the image's prior, which should not sway the parameters
 DAMPING = 3.0  # of the polynomials' steps. What they can trade with the image then stays as it is
@@ -51,7 +55,7 @@ class JointFit(Fit):
         image = np.sum(maps.conj() * to_images(band.kspace, band.axes), 0)
         weights = abs(image) / abs(image).max()
         functions = (basis * weights).reshape(len(basis), -1).T
-        regression = Regression(functions, np.full(len(basis), 1e-2), None, 0.0)
+        regression = Regression(functions, np.full(len(basis), FIRST_RIDGE), None, 0.0)
         coefficients = regression.fit((maps * weights).reshape(len(maps), -1))[0]
         noise = FIRST_NOISE * bands.power(band)
         return cls(
@@ -205,10 +209,12 @@ def _band(frame: Acquisition, width: int) -> Acquisition:
 
 @lru_cache(4)
 def _polynomials(shape: Shape) -> NDArray:
-    """(polynomial, *shape): Legendre's up to the `DEGREE`, each with a mean square of about 1."""
+    """(polynomial, *shape): Legendre's up to the `DEGREE`."""
     norms = np.sqrt(2 * np.arange(DEGREE + 1) + 1)
     rows, columns = (
         (legendre.legvander((np.arange(n) - n // 2) * 2 / n, DEGREE) * norms).T for n in shape
     )
     pairs = ((i, j) for i in range(DEGREE + 1) for j in range(DEGREE + 1 - i))
-    return np.stack([np.outer(rows[i], columns[j]) for i, j in pairs]).astype(np.complex64)
+    return np.stack([np.outer(rows[i], columns[j]) * DECAY ** (i + j) for i, j in pairs]).astype(
+        np.complex64
+    )

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from mmvdist.arrays import Shape
 from mmvdist.mri.corrections.term import Measure, Term
 from mmvdist.mri.data.acquisition import Acquisition
 
@@ -30,16 +31,11 @@ class Pose(Term):
         return 3
 
     def applied(self, frame: Acquisition) -> Acquisition:
-        return replace(frame, movements=tuple(Rigid(frame, *pose) for pose in self.values))
+        return replace(frame, movements=[Rigid(frame.shape, frame.pixel, p) for p in self.values])
 
     @classmethod
     def changes(cls, frame: Acquisition, measure: Measure, stack: NDArray) -> Sequence[NDArray]:
-        (rows, columns), frequencies = _axes(frame)
-        down, right = (
-            fft.ifft(fft.fft(stack, axis=axis) * (-2j * np.pi * along), axis=axis)
-            for axis, along in zip((-2, -1), frequencies, strict=True)
-        )
-        return [measure(down), measure(right), measure(rows * right - columns * down)]
+        return [measure(one) for one in derivatives(stack, frame.pixel)]
 
     def seen_from(self, shot: int) -> Self:
         shifts, angles = self.values[:, :2] @ [1, 1j], self.values[:, 2] - self.values[shot, 2]
@@ -53,11 +49,22 @@ class Pose(Term):
         return {"motion_down": down, "motion_right": right, "motion_degrees": np.degrees(angle)}
 
 
+def derivatives(stack: NDArray, pixel: Sequence[float]) -> list[NDArray]:
+    """Of images by the three parameters of a pose."""
+    (rows, columns), frequencies = _axes(stack.shape[-2:], pixel)
+    down, right = (
+        fft.ifft(fft.fft(stack, axis=axis) * (-2j * np.pi * along), axis=axis)
+        for axis, along in zip((-2, -1), frequencies, strict=True)
+    )
+    return [down, right, rows * right - columns * down]
+
+
 class Rigid:
     """The `Movement` of one shot."""
 
-    def __init__(self, frame: Acquisition, down: float, right: float, angle: float):
-        (rows, columns), (along_rows, along_columns) = _axes(frame)
+    def __init__(self, shape: Shape, pixel: Sequence[float], pose: NDArray):
+        down, right, angle = pose
+        (rows, columns), (along_rows, along_columns) = _axes(shape, pixel)
         slant = math.tan(angle / 2)
         turns = (
             (-1, along_columns * slant * rows),
@@ -80,9 +87,9 @@ def _sheared(stack: NDArray, shears: Sequence[tuple[int, NDArray]]) -> NDArray:
     return stack
 
 
-def _axes(frame: Acquisition) -> tuple[Sequence[NDArray], Sequence[NDArray]]:
+def _axes(shape: Shape, pixel: Sequence[float]) -> tuple[Sequence[NDArray], Sequence[NDArray]]:
     """The places of the rows and the columns, and their frequencies, shaped to broadcast."""
-    sizes = list(zip(frame.shape, frame.pixel or (1, 1), strict=True))
+    sizes = list(zip(shape, pixel or (1, 1), strict=True))
     places = [((np.arange(n) - n // 2) * size).astype(np.float32) for n, size in sizes]
     frequencies = [fft.fftfreq(n, size).astype(np.float32) for n, size in sizes]
     return np.ix_(*places), np.ix_(*frequencies)

@@ -35,6 +35,7 @@ class Acquisition:
     spikes: Mask | None = None  # samples of `pattern` that are now zero, and not to be used
     shots: NDArray | None = None  # (*sampled): the number of each sample's shot, if that is known
     pixel: tuple[float, ...] = ()  # its size along each axis; 1 if that is not known
+    lines_left_out: int = 0  # as disturbed; `pattern` no longer has them
     vector: int = 0  # its number in a series
     movements: Sequence[Movement] = ()  # of the object in each shot, if it moved
 
@@ -42,6 +43,16 @@ class Acquisition:
         if (found := spikes.find(self.kspace, self.pattern)) is None:
             return self
         return replace(self, kspace=self.kspace * ~found, spikes=found)
+
+    def without_lines(self, lines: NDArray, line_axis: int | None = None) -> "Acquisition":
+        """With gaps at these places of a Cartesian plane."""
+        if not lines.size:
+            return self
+        is_kept = np.ones(self.shape, bool)
+        np.moveaxis(is_kept, line_axis or self.line_axis or -1, 1)[lines] = False
+        kspace, pattern = self.kspace * is_kept, self.pattern & is_kept
+        count = self.lines_left_out + len(lines)
+        return replace(self, kspace=kspace, pattern=pattern, lines_left_out=count)
 
     @property
     def usable(self) -> Mask:
@@ -177,7 +188,7 @@ class Acquisition:
         maps = None if self.maps is None else cropped(self.maps, shape)
         pattern = cropped(self.pattern, shape)
         arrays = cut(self.kspace), pattern, pattern.shape, None, reference, maps
-        return Acquisition(*arrays, shots=shots, pixel=self.pixel, vector=self.vector)
+        return Acquisition(*arrays, None, shots, self.pixel, self.lines_left_out, self.vector)
 
     @cached_property
     def varying_axes(self) -> list[int]:
@@ -206,7 +217,7 @@ class Acquisition:
         )
         pixel = (*self.pixel[:-2], *self.pixel[:-3:-1])
         arrays = kspace, pattern, pattern.shape, None, reference, maps, spikes, shots
-        return Acquisition(*arrays, pixel, self.vector)
+        return Acquisition(*arrays, pixel, self.lines_left_out, self.vector)
 
 
 def encoding(

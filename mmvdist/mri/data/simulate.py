@@ -13,6 +13,7 @@ from mmvdist.parameters import check_count
 
 FULL = 256  # the size of the image that Matplotlib ships
 NOISE = 0.004  # of one real component, for an image whose brightest pixel is 1
+MOVE, TURN = 4.0, 0.05  # the most that a head moves: in pixels of the full image, and in radians
 
 
 def example_scan(
@@ -22,6 +23,7 @@ def example_scan(
     *,
     seed: int = 0,
     echoes: int | None = None,
+    shots: int | None = None,
 ) -> xr.Dataset:
     """Noisy k-space of the MRI slice in Matplotlib's sample data, seen by a ring of coils.
 
@@ -33,6 +35,8 @@ def example_scan(
         seed: Of the noise and the pattern.
         echoes: Make a series of so many. Each tissue fades at its own rate and the phase grows
             from echo to echo, and each echo has a pattern of its own.
+        shots: Measure evenly spaced lines and those of the centre, in so many interleaved shots
+            between which the head moves. The scan then has the variable `shots`.
 
     Returns:
         `kspace` ([echo,] coil, ky, kx), and `truth` ([echo,] row, column), the image without noise.
@@ -42,6 +46,11 @@ def example_scan(
     check_count("echoes", echoes, optional=True)
     if not 16 <= size <= FULL or not acceleration >= 1:
         raise InputError(f"size must be from 16 to {FULL}, and acceleration at least 1")
+    check_count("shots", shots, optional=True)
+    if shots and echoes:
+        raise InputError("an example has either echoes or shots: leave out one of the two")
+    if shots:
+        return _moving_scan(size, coils, round(acceleration), shots, np.random.default_rng(seed))
     rng, images = np.random.default_rng(seed), _echoes(_brain(size), echoes or 1)
     maps, kspace = _sensitivities(size, coils), np.empty((len(images), coils, size, size), "c8")
     for echo, image in enumerate(images):
@@ -51,6 +60,35 @@ def example_scan(
     scan = xr.Dataset({"kspace": (("echo", "coil", "ky", "kx"), kspace)})
     scan["truth"] = ("echo", "row", "column"), abs(images).astype(np.float32)
     return scan if echoes else scan.isel(echo=0)
+
+
+def _moving_scan(
+    size: int, coils: int, factor: int, shots: int, rng: np.random.Generator
+) -> xr.Dataset:
+    """The head moves on the full grid, and the coils stay. Shot 0 has the centre line."""
+    from scipy.ndimage import affine_transform
+
+    head, maps, middle = _brain(FULL) * size / FULL, _sensitivities(FULL, coils), FULL // 2
+    offsets = np.arange(size) - size // 2
+    lines = np.flatnonzero((offsets % factor == 0) | (abs(offsets) <= max(size // 12, 6)))
+    numbers = np.zeros(size, int)
+    numbers[lines] = (np.arange(len(lines)) - np.searchsorted(lines, size // 2)) % shots
+
+    def seen(image: NDArray) -> NDArray:
+        return cropped(to_kspace(maps * image, last_axes(2)), (size, size))
+
+    kspace, path = np.zeros((coils, size, size), "c8"), np.linspace(0, np.pi, shots)
+    for shot, along in enumerate(path):
+        shift, angle = MOVE * np.array([np.sin(along), along / np.pi]), TURN * np.sin(1.5 * along)
+        back = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        own = lines[numbers[lines] == shot]
+        kspace[:, own] = seen(affine_transform(head, back, middle - back @ (middle + shift)))[
+            :, own
+        ]
+    kspace[:, lines] += NOISE * rng.normal(size=(coils, len(lines), size, 2)) @ [1, 1j]
+    truth = np.linalg.norm(to_images(seen(head), last_axes(2)), axis=0).astype(np.float32)
+    variables = {"kspace": (("coil", "ky", "kx"), kspace), "truth": (("row", "column"), truth)}
+    return xr.Dataset(variables).assign(shots=("ky", numbers))
 
 
 def _echoes(first: NDArray, count: int) -> NDArray:

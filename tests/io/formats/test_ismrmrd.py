@@ -51,7 +51,7 @@ def test_counters_are_kept_apart_and_averages_averaged(opened):
         for echo in (0, 1, 2)
         for line in lines(K * (at + 1j * echo + average), slice=at, contrast=echo, average=average)
     ]
-    scan = opened(readouts[::-1])
+    scan = opened(readouts[::-1], correct="none")
     assert scan["kspace"].dims == ("slice", "contrast", "coil", "ky", "kx")
     assert list(scan["slice"]) == [2, 5] and scan["mask"].dims == ("ky", "kx")
     np.testing.assert_allclose(scan["kspace"].sel(slice=5, contrast=2), K * (5.5 + 2j), atol=1e-5)
