@@ -34,13 +34,16 @@ from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
 # Several coils fill the gaps near the centre of k-space by themselves, so coarser scales would only
 # cost time. Scans have more fine texture than the rule for θ was trained on, and a reader wants it
 # kept: an image trusts the rule's network only in part, and a series has a weaker prior.
-SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.12, is_cautious=True)
+SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.18, is_cautious=True)
 ONE_COIL = SINGLE._replace(scales=3)
 SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6)
 # Calibration gives an upper guess at the noise. Far more than that would be a fault of the model,
 # and to take it for noise would wipe out detail.
 NOISE = Noise(is_stated=True, least=1e-6, most=2.0)
-MAP_ERROR = 2.2  # the maps' relative squared error, over the shortfall of their eigenvalue
+MAP_ERROR = 1.7  # the maps' relative squared error, over the shortfall of their eigenvalue
+# The image of an object that moved gets no samples back, and so loses texture that is fainter than
+# the noise. Held-out samples cannot show that, so its draws get this factor.
+AFTER_MOTION = 1.15
 FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th percentile
 
 
@@ -151,8 +154,8 @@ class ScanImages(Frames, Images):
         return from_parts(np.asarray(x), 1).reshape(len(x), -1, *self.shape)
 
     def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
-        narrowing = self.model.samplings[0].narrowing
-        return super().widened(deviation, None if factors is None else narrowing * factors)
+        factor = self.model.samplings[0].narrowing * (AFTER_MOTION if self.has_moved else 1)
+        return super().widened(deviation, None if factors is None else factor * factors)
 
     def fold(self, number: int) -> Fold:
         samplings = self.model.samplings

@@ -25,7 +25,7 @@ from mmvdist.mri.data.acquisition import Acquisition, encoding
 from mmvdist.mri.grid import around, subsampled, to_images, to_kspace
 from mmvdist.mri.physics.encoding import Encoding
 
-FIRST_BAND = 24  # samples along each axis; each further band is twice as wide
+FIRST_BAND, LAST_BAND = 24, 384  # samples along each axis; each band is twice as wide as the last
 MARGIN = 8  # more than that on the coarse grid, since maps and turns carry signal into the band
 DEGREE = 12  # of the polynomials
 # Each degree is this much smaller than the last. That keeps them tame beyond the object's edge,
@@ -75,7 +75,7 @@ class JointFit(Fit):
 
     def widened(self) -> Self | None:
         frame, width = self.frame, 2 * self.width
-        if self.width >= max(frame.shape):
+        if self.width >= min(max(frame.shape), LAST_BAND):
             return None
         band = _band(frame, width)
         image = to_images(around(to_kspace(self.image, band.axes), (0, 0), band.shape), band.axes)
