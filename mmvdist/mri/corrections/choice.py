@@ -11,9 +11,6 @@ from mmvdist.mri.corrections.term import Term
 # Terms are worth a fit if they explain this share of the residuals, beyond so many times the share
 # that as many parameters explain by chance.
 SUGGESTIVE, BY_CHANCE = 0.02, 3.0
-# A term is kept if the residuals' variance is this many times larger without it. No model fits a
-# real scan to its noise, so any parameter gains a little, and significantly.
-CLEAR = 1.25
 HARMLESS = 1e-3  # a fault with this share of the samples' norm needs no term, however low the noise
 
 Kinds = Sequence[type[Term]]
@@ -31,7 +28,7 @@ def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | N
     The `additions` are tried in turn, so the likelier and quicker ones come first. Terms can hide
     each other, so none is judged until all have been added.
     """
-    fit = start.step()
+    fit = start.glanced()
     for kinds in additions:
         if is_suggested(fit, kinds):
             fit = start.with_more([*map(type, fit.terms), *kinds]).in_enough_bands()
@@ -40,7 +37,9 @@ def chosen(start: Fit, additions: Sequence[Kinds], central_shot: int) -> Fit | N
         without = replace(fit, terms=rest).settled()
         if not _is_clearly_better(fit, without):
             fit = without
-    return fit.polished().seen_from(central_shot) if fit.terms else None
+    if not fit.terms or not math.isfinite((fit := fit.polished()).noise):
+        return None
+    return fit.seen_from(central_shot)
 
 
 def _is_clearly_better(fit: Fit, without: Fit) -> bool:
@@ -48,4 +47,4 @@ def _is_clearly_better(fit: Fit, without: Fit) -> bool:
     ratio, more = without.noise / fit.noise, fit.parameters - without.parameters
     is_significant = fit.freedom * math.log(ratio) > more * math.log(fit.freedom)
     matters = 2 * (without.noise - fit.noise) > HARMLESS**2 * power(fit.band)
-    return ratio > CLEAR and is_significant and matters
+    return ratio > fit.clear and is_significant and matters

@@ -96,7 +96,7 @@ def on_grid(frame: Acquisition, first: Calibration, maps: NDArray, may_move: boo
     """The `first` calibration and one set of its `maps` are from the frames as they were read."""
     mixing, maps = first.mixing[:COILS] / first.unit, maps[:COILS]
     has_lines, has_shots = frame.line_axis is not None, len(frame.own_shots) > 1
-    if not has_lines and not has_shots:
+    if not (has_lines or has_shots) or min(frame.shape) < FIRST_BAND:
         return Corrected(frame)
     pilot = Pilot(frame, mixing, maps)
     # The lines of a shot that moved stand out too, so the terms are tried first.

@@ -32,6 +32,8 @@ EMPTY = 1e-3  # the least variance of a pixel, over the largest
 class CrossingsFit(Fit):
     images: NDArray | None = None  # (coil, *grid)
 
+    clear = 1.25  # few samples near the centre decide, and a beating heart spoils them alike
+
     @classmethod
     def of(cls, frame: Acquisition) -> Self | None:
         """The start, or None if no shots meet at the centre of k-space with any signal."""

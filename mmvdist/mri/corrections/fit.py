@@ -8,7 +8,7 @@ changes the samples almost linearly, and then widens.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,10 @@ class Fit(ABC):
     noise: float  # the variance of one real component, as the residuals show it
     freedom: float = 0.0  # how many real numbers those residuals are
     change: float = np.inf  # what the last step of the parameters did to the samples, over them
+
+    # A term is kept if the residuals' variance is this many times larger without it. No model fits
+    # a real scan to its noise, so any parameter gains a little, and significantly.
+    clear: ClassVar[float]
 
     @abstractmethod
     def step(self) -> Self:
@@ -71,6 +75,11 @@ class Fit(ABC):
             if fit.change < SETTLED and fit.noise > (1 - 2 * SETTLED) * last.noise:
                 break
         return fit
+
+    def glanced(self) -> Self:
+        """This fit after one step in each band, up to the second. Small faults show only there."""
+        fit = self.step()
+        return wider.step() if (wider := fit.widened()) else fit
 
     def in_enough_bands(self) -> Self:
         fit = self.settled()

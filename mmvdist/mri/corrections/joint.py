@@ -46,6 +46,8 @@ class JointFit(Fit):
     coefficients: NDArray  # (coil, polynomial)
     image: NDArray
 
+    clear = 1.05
+
     @classmethod
     def of(cls, frame: Acquisition, maps: NDArray) -> Self:
         """The start from the frame's rough `maps` (coil, *grid), whose phase is smooth."""
