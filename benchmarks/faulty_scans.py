@@ -1,6 +1,6 @@
 """Scans with delays, drift or motion, against their twins that lack the fault.
 
-    MMVDIST_TEST_DATA=DIR python benchmarks/faulty_scans.py [--subjects A,B] [--seeds 0,1] [CASE ...]
+    MMVDIST_TEST_DATA=DIR python benchmarks/faulty_scans.py [--time] [CASE ...]
 
 DIR holds tools/physics_cases.py and the scans that it reads. Each row has the errors, their ratio,
 the share of the foreground that the 90% intervals hold, and what was corrected. With --time it has

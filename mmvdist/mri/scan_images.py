@@ -21,7 +21,8 @@ from mmvdist.mri.calibration.compression import compressed, strongest_coils
 from mmvdist.mri.calibration.sensitivities import in_other_coils
 from mmvdist.mri.checks.scan import ScanChecks
 from mmvdist.mri.corrections.corrected import Corrected
-from mmvdist.mri.data.acquisition import Acquisition, encoding
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.forward_model import encoding
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.output.variables import ScanOutputs
 from mmvdist.mri.physics.sampling import Sampling

@@ -6,10 +6,11 @@ from scipy.ndimage import affine_transform
 
 from mmvdist.backends import numba as backend
 from mmvdist.mri.calibration.compression import compressed, strongest_coils
-from mmvdist.mri.corrections.pose import Pose, Rigid
-from mmvdist.mri.data.acquisition import Acquisition, encoding
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.forward_model import encoding
 from mmvdist.mri.physics.encoding import Encoding
 from mmvdist.mri.physics.sampling import OffGrid, OnGrid
+from mmvdist.mri.terms.pose import Pose, Rigid
 from tests.mri import phantoms
 from tests.mri.phantoms import SHAPE, error, lines
 

@@ -19,12 +19,12 @@ MOST_FILLED = 0.5  # the share of the image's energy on samples that were not me
 MOST_GROWTH = 10.0  # the power in the gaps over that of the measured samples nearest to them
 # How far the nearest sample may lie from the centre of k-space, in steps of the grid. Several
 # coils' sensitivities bridge one step more.
-WIDEST_HOLE = 0.9
+BRIDGED = 0.9
 
 
 def centre_doubts(hole: float, is_bridged: bool) -> Iterator[str]:
     """Judge one frame by its `Acquisition.hole`. No prior and no other frame can tell its level."""
-    if hole > WIDEST_HOLE + is_bridged:
+    if hole > BRIDGED + is_bridged:
         yield (
             f"the centre of k-space is missing, and the nearest sample lies {hole:.2g} steps from "
             "it, so the image's brightness and contrast are unknown: measure the centre"

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from mmvdist.arrays import ratio
-from mmvdist.mri.corrections.pose import Rigid, derivatives
 from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
+from mmvdist.mri.terms.pose import Rigid, derivatives
 
 SIDE = 96  # of the central band that is judged
 # The lines nearer to the centre than the first of these show the image's phase and no edges. The

@@ -15,10 +15,10 @@ from mmvdist.mri.checks.ghosts import ghost_doubts
 from mmvdist.mri.checks.halves import half_doubts
 from mmvdist.mri.checks.residuals import residual_doubts
 from mmvdist.mri.corrections.fit import COILS
-from mmvdist.mri.corrections.pose import derivatives
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.physics.sampling import OnGrid
 from mmvdist.mri.preparation import Findings
+from mmvdist.mri.terms.pose import derivatives
 
 PHASE_DETAIL = 30  # a smooth phase is blurred over this part of the field of view
 # The outermost lines are not judged. The maps mix them with lines that the grid has wrapped around,
@@ -88,10 +88,9 @@ class ScanChecks(Checks):
         elif len(sampling.shape) == 2 and sampling.line_axis is not None:
             image, data = _dephased(stack[0]) if is_series else stack[0], [y[:COILS], fit[:COILS]]
             if len(stack) > 1:
-                first = replace(frames.model, maps=np.asarray(frames.model.maps)[:, :COILS])
-                data.append(
-                    first.forward_of(place, stack * (np.arange(len(stack)) == 0)[:, None, None])
-                )
+                first_set = np.concatenate([stack[:1], 0 * stack[1:]])
+                few_coils = replace(frames.model, maps=np.asarray(frames.model.maps)[:, :COILS])
+                data.append(few_coils.forward_of(place, first_set))
             # Nothing tells along which axis the lines of a full scan run.
             is_open = sampling.is_complete and sampling.shots is None
             for axis in (1, 0) if is_open else (sampling.line_axis % 2,):

@@ -1,1 +1,1 @@
-"""The faults of a scan that are learned from its own samples, and the choice among them."""
+"""How a scan's terms are learned from its own samples and chosen, and which lines are left out."""

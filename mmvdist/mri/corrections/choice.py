@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mmvdist.mri.corrections.bands import power
 from mmvdist.mri.corrections.fit import Fit
-from mmvdist.mri.corrections.term import Term
+from mmvdist.mri.terms.term import Term
 
 # Terms are worth a fit if they explain this share of the residuals, beyond so many times the share
 # that as many parameters explain by chance.

@@ -11,17 +11,17 @@ from mmvdist.mri.calibration.coils import Calibration
 from mmvdist.mri.corrections import bands
 from mmvdist.mri.corrections.choice import Kinds, chosen, is_suggested
 from mmvdist.mri.corrections.crossings import CrossingsFit
-from mmvdist.mri.corrections.delays import Delays
 from mmvdist.mri.corrections.disturbed import disturbed_lines
 from mmvdist.mri.corrections.fit import COILS, Fit
 from mmvdist.mri.corrections.joint import FIRST_BAND, JointFit
 from mmvdist.mri.corrections.outliers import burst_lines, faint_shot_lines
 from mmvdist.mri.corrections.pilot import Pilot
-from mmvdist.mri.corrections.pose import Pose
-from mmvdist.mri.corrections.shot_phase import ShotPhase
-from mmvdist.mri.corrections.spoke_phase import SpokePhase
-from mmvdist.mri.corrections.term import Term, applied
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.terms.delays import Delays
+from mmvdist.mri.terms.pose import Pose
+from mmvdist.mri.terms.shot_phase import ShotPhase
+from mmvdist.mri.terms.spoke_phase import SpokePhase
+from mmvdist.mri.terms.term import Term, applied
 
 MOST_SHADING = 10.0  # polynomials say nothing of the sensitivities far from the object
 MOST_POSES = 32  # each costs as much as a whole still scan, in every step of every round
@@ -39,9 +39,8 @@ class Corrected:
 
     @property
     def names(self) -> list[str]:
-        return [term.name for term in self.terms] + ["disturbed lines"] * bool(
-            self.frame.lines_left_out
-        )
+        names = [term.name for term in self.terms]
+        return [*names, "disturbed lines"] if self.frame.lines_left_out else names
 
     def variables(self, is_transposed: bool, shots: int) -> dict[str, NDArray]:
         """As a `Term` gives them, for a scan with so many `shots`."""
@@ -110,8 +109,8 @@ def on_grid(frame: Acquisition, first: Calibration, maps: NDArray, may_move: boo
 
 def _kinds(frame: Acquisition, may_move: bool) -> Kinds:
     """The terms that a frame's shots allow. Only shots that span k-space can show their poses."""
-    shots = len(frame.own_shots)
-    central = bands.band(frame, *[(2 * FIRST_BAND,) * 2] * 2).own_shots
+    shots, box = len(frame.own_shots), (2 * FIRST_BAND, 2 * FIRST_BAND)
+    central = bands.band(frame, box, box).own_shots
     return (ShotPhase, Pose) if may_move and len(central) == shots <= MOST_POSES else (ShotPhase,)
 
 

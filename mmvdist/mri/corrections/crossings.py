@@ -17,8 +17,8 @@ from scipy.ndimage import gaussian_filter
 from mmvdist.arrays import squared
 from mmvdist.mri.corrections.fit import COILS, LEAST_NOISE, Fit, white
 from mmvdist.mri.corrections.regression import Jacobian, Regression
-from mmvdist.mri.corrections.term import Term, applied
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.terms.term import Term, applied
 
 SIDE = {2: 13, 3: 9}  # of the coarse images, by the number of axes
 # They span what the readout sees, with some room, but within these times the field of view.

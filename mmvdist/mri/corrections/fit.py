@@ -13,8 +13,8 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.mri.corrections.term import Term
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.terms.term import Term
 
 MOST_STEPS = 12  # in one band
 SETTLED = 0.01  # a step that changes the samples by this share of the misfit is the last
@@ -29,7 +29,7 @@ class Fit(ABC):
     terms: Sequence[Term] = ()
     noise: float  # the variance of one real component, as the residuals show it
     freedom: float = 0.0  # how many real numbers those residuals are
-    change: float = np.inf  # what the last step of the parameters did to the samples, over them
+    change: float = np.inf  # the energy of what the parameters' last step did, over theirs
 
     # A term is kept if the residuals' variance is this many times larger without it. No model fits
     # a real scan to its noise, so any parameter gains a little, and significantly.

@@ -20,10 +20,11 @@ from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.mri.corrections import bands
 from mmvdist.mri.corrections.fit import LEAST_NOISE, Fit, white
 from mmvdist.mri.corrections.regression import Jacobian, Regression
-from mmvdist.mri.corrections.term import Term, applied
-from mmvdist.mri.data.acquisition import Acquisition, encoding
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.forward_model import encoding
 from mmvdist.mri.grid import around, subsampled, to_images, to_kspace
 from mmvdist.mri.physics.encoding import Encoding
+from mmvdist.mri.terms.term import Term, applied
 
 FIRST_BAND, LAST_BAND = 24, 384  # samples along each axis; each band is twice as wide as the last
 MARGIN = 8  # more than that on the coarse grid, since maps and turns carry signal into the band
@@ -98,27 +99,23 @@ class JointFit(Fit):
         basis = _polynomials(band.shape)
         maps = np.tensordot(self.coefficients, basis, 1)
         model = encoding([band], maps[None])
-        (sampling,), stack = model.samplings, self.image[None]
+        (sampling,) = model.samplings
         measured = sampling.measured
 
         def forward(image: NDArray) -> NDArray:
-            return model.forward(image[None, None])[0][:, measured]
+            return model.forward_of(0, image[None])[:, measured]
 
         def adjoint(samples: NDArray) -> NDArray:
             y = np.zeros((len(samples), *band.shape), np.complex64)
             y[:, measured] = samples
-            return model.adjoint(y[None])[0, 0]
+            return model.adjoint_of(0, y)[0]
 
         data, jacobian = sampling.from_kspace(band.kspace)[:, measured], None
         if self.terms:
-
-            def measure(stack: NDArray) -> NDArray:
-                return forward(stack[0])
-
-            changes = [term.changes(band, measure, stack) for term in self.terms]
+            changes = [term.changes(band, forward, self.image) for term in self.terms]
             shots = np.asarray(sampling.shots)[measured]
             jacobian = Jacobian(self.terms, changes, shots)
-        functions = replace(model, maps=basis[None]).forward(stack[None])[0][:, measured].T
+        functions = replace(model, maps=basis[None]).forward_of(0, self.image[None])[:, measured].T
         ridge = np.full(len(basis), self._damping())
         regression = Regression(functions, ridge, jacobian, self.noise)
         scale = (squared(maps).sum(0) + FAINT) ** -0.5
@@ -217,6 +214,5 @@ def _polynomials(shape: Shape) -> NDArray:
         (legendre.legvander((np.arange(n) - n // 2) * 2 / n, DEGREE) * norms).T for n in shape
     )
     pairs = ((i, j) for i in range(DEGREE + 1) for j in range(DEGREE + 1 - i))
-    return np.stack([np.outer(rows[i], columns[j]) * DECAY ** (i + j) for i, j in pairs]).astype(
-        np.complex64
-    )
+    products = [np.outer(rows[i], columns[j]) * DECAY ** (i + j) for i, j in pairs]
+    return np.array(products, np.complex64)

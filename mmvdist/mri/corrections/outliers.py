@@ -1,4 +1,4 @@
-"""Lines whose strength gives them away. They are found before calibration, which they would spoil."""
+"""Lines whose strength gives them away. They are found before they can spoil the calibration."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -18,9 +18,10 @@ from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.mri.corrections import bands
 from mmvdist.mri.corrections.choice import BY_CHANCE
 from mmvdist.mri.corrections.regression import Jacobian
-from mmvdist.mri.corrections.term import Term
-from mmvdist.mri.data.acquisition import Acquisition, encoding
+from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.forward_model import encoding
 from mmvdist.mri.grid import subsampled
+from mmvdist.mri.terms.term import Term
 
 SAMPLES = 24  # of each line
 POINTS = 64  # the side of the band, for a frame that has no lines
@@ -48,9 +49,8 @@ class Pilot:
             lambda x: self.model.adjoint(self.model.forward(np.asarray(x))) + filtered(prior, x, 2),
             lambda residual: filtered(inverse, residual, 2),
         )
-        self.image = np.asarray(
-            conjugate_gradients(system, self.model.adjoint(y), None, ACCURACY)[0]
-        )
+        image, _ = conjugate_gradients(system, self.model.adjoint(y), None, ACCURACY)
+        self.image = np.asarray(image)
         self.y, self.fit = y[0], self.model.forward(self.image)[0]
         self.misfit = float(dot(self.y - self.fit, self.y - self.fit))
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from mmvdist.mri.corrections.term import Term
+from mmvdist.mri.terms.term import Term
 
 
 class Jacobian:

@@ -7,18 +7,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Mask, Shape, last_axes, squared
+from mmvdist.arrays import Mask, Shape, last_axes
 from mmvdist.mri import coverage
 from mmvdist.mri.data import spikes
-from mmvdist.mri.data.centre import LARGEST, Centre, box_at, find_centre, find_echo
-from mmvdist.mri.data.gridding import density, least_squares
-from mmvdist.mri.grid import around, cropped, squared_radii, to_images, to_kspace
-from mmvdist.mri.physics.encoding import Encoding
-from mmvdist.mri.physics.moving import Movement, MovingEncoding
-from mmvdist.mri.physics.sampling import OffGrid, OnGrid, Sampling
+from mmvdist.mri.data.centre import LARGEST, Centre, box_at, find_centre, find_echo, hole_in
+from mmvdist.mri.data.gridding import density, least_squares, sample_steps
+from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
+from mmvdist.mri.physics.moving import Movement
 
 NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
-HOLE = 16  # steps from the centre, within which the nearest sample is looked for
 OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
 
 
@@ -85,16 +82,7 @@ class Acquisition:
         """How far the nearest sample lies from the centre of k-space, in steps of the grid."""
         if self.trajectory is not None:
             return float(np.linalg.norm(self.trajectory[self.pattern] * self.shape, axis=-1).min())
-
-        def distance(offset: Sequence[int]) -> float:
-            sizes = [2 * HOLE + 1] * len(self.shape)
-            places = np.argwhere(around(self.pattern, offset, sizes)) - HOLE
-            return float(np.linalg.norm(places, axis=1).min(initial=HOLE))
-
-        # The strongest samples lie on the rim of a hole, and can pass for an echo there.
-        from_middle = distance([0] * len(self.shape))
-        is_on_rim = from_middle and np.linalg.norm(self.echo) <= 2 * from_middle
-        return from_middle if is_on_rim else distance(self.echo)
+        return hole_in(self.pattern, self.echo)
 
     def squared_radii(self) -> NDArray:
         """Of each sample from the centre of k-space, in cycles per pixel."""
@@ -103,17 +91,7 @@ class Acquisition:
 
     @cached_property
     def steps(self) -> NDArray:
-        """(*sampled, axis): how far the trajectory moves from one sample to the next.
-
-        Of the steps before and after a sample the shorter counts, since a readout may end there.
-        """
-        steps = np.diff(np.asarray(self.trajectory), axis=-2)
-        if not steps.size:
-            return np.zeros_like(self.trajectory)
-        steps = np.concatenate([steps[..., :1, :], steps, steps[..., -1:, :]], -2)
-        before, after = steps[..., :-1, :], steps[..., 1:, :]
-        is_shorter = squared(before).sum(-1) < squared(after).sum(-1)
-        return np.where(is_shorter[..., None], before, after)
+        return sample_steps(np.asarray(self.trajectory))
 
     @cached_property
     def sample_weights(self) -> NDArray:
@@ -218,27 +196,3 @@ class Acquisition:
         pixel = (*self.pixel[:-2], *self.pixel[:-3:-1])
         arrays = kspace, pattern, pattern.shape, None, reference, maps, spikes, shots
         return Acquisition(*arrays, pixel, self.lines_left_out, self.vector)
-
-
-def encoding(
-    frames: Sequence[Acquisition],
-    maps: NDArray | None,
-    shading: Sequence[NDArray | float] | None = None,
-) -> Encoding:
-    """The forward model of these frames. `MovingEncoding` explains the `shading`."""
-    movements = [one.movements for one in frames]
-    if not any(movements):
-        return Encoding(_samplings(frames), maps)
-    shading = shading or [1.0] * len(frames)
-    return MovingEncoding(_samplings(frames), maps, movements=movements, shading=shading)
-
-
-def _samplings(frames: Sequence[Acquisition]) -> Sequence[Sampling]:
-    """What each coil measures of its image, in each of the frames."""
-    if frames[0].trajectory is None:
-        padding = coverage.padding(np.any([one.pattern for one in frames], 0))
-        return OnGrid.of([one.usable for one in frames], padding, [one.shots for one in frames])
-    return [
-        OffGrid(one.shape, np.asarray(one.trajectory), one.sample_weights, one.shots)
-        for one in frames
-    ]

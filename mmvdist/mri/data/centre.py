@@ -15,6 +15,7 @@ LARGEST = {2: 32, 3: 16}  # the most samples along an axis that calibration uses
 SMALLEST = 8  # samples along each axis, below which a centre gives no maps
 STRONGEST = 25  # the echo lies at the median position of this many of the strongest samples
 SCATTER = 6  # if half of those lie further from it than this, there is only noise
+WIDEST_HOLE = 16  # steps from the centre, within which the nearest sample is looked for
 SLACK = 1  # an echo no further than this from the middle of the array counts as centred
 
 
@@ -48,6 +49,19 @@ def find_echo(kspace: NDArray) -> tuple[int, ...]:
     if np.median(abs(offsets - echo).max(1)) > SCATTER:
         return (0,) * size.ndim
     return tuple(int(k) if abs(k) > SLACK else 0 for k in echo.round())
+
+
+def hole_in(pattern: Mask, echo: Sequence[int]) -> float:
+    """How far the nearest measured sample lies from the centre of k-space, up to `WIDEST_HOLE`."""
+
+    def distance(offset: Sequence[int]) -> float:
+        places = np.argwhere(around(pattern, offset, [2 * WIDEST_HOLE + 1] * pattern.ndim))
+        return float(np.linalg.norm(places - WIDEST_HOLE, axis=1).min(initial=WIDEST_HOLE))
+
+    # The strongest samples lie on the rim of a hole, and can pass for an echo there.
+    from_middle = distance([0] * pattern.ndim)
+    is_on_rim = from_middle and np.linalg.norm(echo) <= 2 * from_middle
+    return from_middle if is_on_rim else distance(echo)
 
 
 def find_centre(kspace: NDArray, pattern: Mask, echo: Sequence[int]) -> Centre:

@@ -1,9 +1,9 @@
-"""Samples that lie off the grid: how densely they lie, and the coarse images that fit them."""
+"""Samples that lie off the grid: their density and steps, and the coarse images that fit them."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Mask, Shape
+from mmvdist.arrays import Mask, Shape, squared
 from mmvdist.backends.fourier import filtered, gram_spectra, to_grid
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 
@@ -18,6 +18,19 @@ def density(trajectory: NDArray, pattern: Mask, shape: Shape) -> NDArray:
     for axis in range(len(shape)):
         counts = convolve1d(counts, [0.25, 0.5, 0.25], axis, mode="wrap")
     return counts[cells]
+
+
+def sample_steps(trajectory: NDArray) -> NDArray:
+    """How far a `trajectory` (shot, sample, axis) moves from each sample to the next.
+
+    Of the steps before and after a sample the shorter counts, since a readout may end there.
+    """
+    steps = np.diff(trajectory, axis=1)
+    if not steps.size:
+        return np.zeros_like(trajectory)
+    steps = np.pad(steps, ((0, 0), (1, 1), (0, 0)), mode="edge")
+    before, after = steps[:, :-1], steps[:, 1:]
+    return np.where((squared(before).sum(-1) < squared(after).sum(-1))[..., None], before, after)
 
 
 def least_squares(

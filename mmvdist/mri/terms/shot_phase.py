@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.mri.calibration.completion import shift_off_the_edge
-from mmvdist.mri.corrections.term import Measure, Term
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.terms.term import Measure, Term
 
 
 class ShotPhase(Term):

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import ratio
-from mmvdist.mri.corrections.term import Measure, Term
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.terms.term import Measure, Term
 
 
 class SpokePhase(Term):

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mmvdist.arrays import Shape
-from mmvdist.mri.corrections.term import Measure, Term
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.terms.term import Measure, Term
 
 
 class Pose(Term):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mmvdist.mri.data.acquisition import Acquisition
 
-Measure = Callable[[NDArray], NDArray]  # from images (stack, *grid) to data (coil, *sampled)
+Measure = Callable[[NDArray], NDArray]  # from images (..., *grid) to their data
 
 
 @dataclass(frozen=True)

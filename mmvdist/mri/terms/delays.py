@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import along_axis
-from mmvdist.mri.corrections.term import Measure, Term
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.terms.term import Measure, Term
 
 
 class Delays(Term):
