@@ -79,6 +79,22 @@ def test_spokes_get_their_trajectory(tmp_path):
     assert scan.attrs["voxel_size_mm"] == pytest.approx([12.5, 12.5])
 
 
+def test_each_train_of_spin_echoes_is_a_shot(tmp_path):
+    sequence, order = pp.Sequence(), np.arange(SIZE).reshape(4, 4).T
+    for train in order:
+        excited(sequence)
+        sequence.add_block(lobe("x", READ.area / 2 * FOV))
+        for steps in train - SIZE / 2:
+            sequence.add_block(pp.make_block_pulse(np.pi, duration=1e-3, use="refocusing"))
+            sequence.add_block(lobe("y", steps))
+            sequence.add_block(READ, ADC)
+            sequence.add_block(lobe("y", -steps))
+    data, path = saved(tmp_path, sequence, K[0][:, order.ravel()].swapaxes(0, 1))
+    scan = mmv.open_scan(data, sequence=path)
+    np.testing.assert_array_equal(scan["kspace"], K[0])
+    np.testing.assert_array_equal(scan["shots"], np.arange(SIZE) % 4)
+
+
 def test_epi_is_refused_by_its_sequence_too(tmp_path):
     sequence = pp.Sequence()
     excited(sequence)

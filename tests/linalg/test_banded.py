@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.linalg.banded import Banded, BandedGaussian
 from mmvdist.linalg.group import Group
@@ -218,3 +219,12 @@ def test_a_tiny_residual_share_keeps_its_digits():
 def test_what_is_not_banded(forward, transform, real):
     y = np.ones((1, *forward.out_shape))
     assert not is_banded(Group.of(y, forward, transform, 1.0, real=real))
+
+
+def test_the_tails_of_a_gaussian_kernel_do_not_underflow():
+    taps = np.exp(-0.5 * np.arange(-20, 21) ** 2.0)
+    blur = convolution(taps / taps.sum(), "zero")
+    truth = np.repeat([0.0, 2, -1], SIZE // 3)
+    y = blur.matrix @ truth + 0.01 * np.random.default_rng(0).normal(size=(2, SIZE))
+    result = mmv.solve(mmv.Problem(y, blur.operator, ops.Difference(SIZE)))
+    assert abs(result["x"].values - truth).max() < 0.02

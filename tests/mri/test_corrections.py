@@ -1,6 +1,8 @@
 """Scans with delays, phases, motion or disturbed lines come out like their sound twins."""
 
+import warnings
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -124,7 +126,9 @@ def poses(result):
 
 
 def test_a_pose_for_each_shot(twin, mended):
-    assert mended.attrs["corrections"] == "motion" and mended["reliable"]
+    assert "motion" in mended.attrs["corrections"] and mended["reliable"]
+    # The shots have no phases, but small ones may take up the errors of the sensitivities.
+    assert np.max(np.abs(mended.get("shot_phase", 0))) < 0.04
     assert (abs(poses(mended) - POSES) < [0.05, 0.05, 0.33]).all()
     # Its twin gets its samples back, which hides the errors of maps from so small a centre.
     assert inner_error(mended) < 2.1 * inner_error(twin)
@@ -175,6 +179,24 @@ def test_a_disturbed_line_is_left_out(twin, fault):
     assert inner_error(result) < 1.6 * inner_error(twin)
 
 
+def test_a_shot_that_lost_its_signal_is_left_out(twin):
+    shots = np.arange(SHAPE[1]) % 6
+    full = noisy(seen() * np.where(shots == 3, 0.3, 1))
+    with pytest.warns(mmv.InputWarning, match="left out disturbed lines: 8 of them"):
+        result = reconstruct(full, shots=shots)
+    assert inner_error(result) < 1.6 * inner_error(twin)
+
+
+def test_the_moving_example_is_mended():
+    scan = mmv.mri.example_scan(64, 8, 2, shots=4)
+    with warnings.catch_warnings(action="ignore", category=mmv.ReliabilityWarning):
+        spoiled = reconstruct(scan, correct="none")
+    before, after = (
+        error(one["image"], scan["truth"].values) for one in (spoiled, reconstruct(scan))
+    )
+    assert after < before / 3
+
+
 def test_in_a_series_each_frame_has_its_own_corrections():
     scan = xr.DataArray([STILL, DRIFTED], dims=("echo", "coil", "ky", "kx"))
     result = reconstruct(scan, joint="echo", shots=SHOTS)
@@ -197,10 +219,11 @@ def test_the_command_corrects_one_slice_of_two_and_draws_its_motion(tmp_path, mo
     dims = ["--dims", "slice,coil,ky,kx"]
     assert main(["reconstruct", "scan.npy", "out.zarr", *dims, "--shots", "shots.npy"]) == 0
     stored = xr.open_zarr("out.zarr", consolidated=False)
-    assert stored.attrs["corrections"] == ["", "motion"]
+    none, some = stored.attrs["corrections"]
+    assert not none and "motion" in some
     np.testing.assert_allclose(stored["motion_down"], [np.nan * PHASES, POSES[:, 0]], atol=0.05)
     still, moved = (mmv.plot.draw("out.zarr", slice=number) for number in (0, 1))
-    assert "corrected for motion" in moved.get_suptitle() and "corr" not in still.get_suptitle()
+    assert f"corrected for {some}" in moved.get_suptitle() and "corr" not in still.get_suptitle()
     np.testing.assert_array_equal(moved.axes[3].lines[0].get_ydata(), stored["motion_down"][1])
     assert len(still.axes) == 3
 
@@ -234,3 +257,13 @@ def test_real_delays_are_those_that_the_scans_authors_found(shared, tmp_path):
 def test_a_real_radial_heart_is_corrected(shared):
     result = reconstruct(mmv.open_scan(shared / "data" / "heart_12ch_radial.mat", trajectory="k"))
     assert result["reliable"] and result.attrs["corrections"] == "delays, spoke phase"
+
+
+def test_without_its_shots_a_moved_heart_is_marked(shared, tmp_path, monkeypatch):
+    """Its ghosts leave the middle clear, so a second set of maps takes them for fold-over."""
+    monkeypatch.syspath_prepend(shared / "tools")
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+    import_module("physics_cases").build("motion", True, "heart10")[0].write(tmp_path / "scan.h5")
+    with pytest.warns(mmv.ReliabilityWarning, match="give them with --shots"):
+        result = reconstruct(mmv.open_scan(tmp_path / "scan.h5").drop_vars("shots"))
+    assert result.attrs["map_sets"] == 2

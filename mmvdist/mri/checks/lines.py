@@ -31,7 +31,9 @@ ON_GRID = Limits(0.125, 0.16, (2.1, 2.9), "if the scan has several shots, give t
 # The residual of one coil is only what the prior has smoothed away.
 ONE_COIL = Limits(0.15, 0.18, (2.5, np.inf), "repeat the scan")
 OFF_GRID = Limits(0.25, 0.17, (2.5, np.inf), "check the trajectory, or repeat the scan")
-FIRST_SET_SHIFT = 0.27  # a second set of maps takes up the ghosts of shots that moved
+# A second set of maps takes up most of the ghosts of shots that moved. So the fit of the first set
+# is judged too: alone, and by the geometric mean with the whole fit, which fold-over leaves low.
+FIRST_SET_SHIFT, BOTH_SHIFTS = 0.27, 0.075
 MOST_TURN = 0.2  # as `Limits.phase`
 PARTS = 8
 SIGNIFICANT = 3.0  # standard deviations, for one line
@@ -56,9 +58,9 @@ def agreement_doubts(
     if len(names) < NEIGHBOURS:
         return
     turned, residual = 1j * fit, y - fit
-    if _shifts(along, y, fit) > limits.shift or (
-        first_set is not None and _shifts(along, y, first_set) > FIRST_SET_SHIFT
-    ):
+    shift = _shifts(along, y, fit)
+    first = 0.0 if first_set is None else _shifts(along, y, first_set)
+    if shift > limits.shift or first > FIRST_SET_SHIFT or shift * first > BOTH_SHIFTS**2:
         yield f"the lines are shifted against each other, as by movement: {limits.remedy}"
     if np.sqrt(_removable(turned, residual).mean()) > limits.phase:
         yield f"the lines' phases disagree, as after a drift of the field: {limits.remedy}"
