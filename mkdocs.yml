@@ -18,6 +18,7 @@ nav:
       - commands.md
       - formats.md
       - mri.md
+      - corrections.md
       - design.md
   - Any signal:
       - python.md
