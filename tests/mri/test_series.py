@@ -102,4 +102,5 @@ def test_radial_frames_with_few_spokes_each():
     scan["trajectory"] = ("frame", "shot", "sample", "axis"), points
     scan = scan.assign_attrs(recon_shape=list(SHAPE))
     together, apart = (reconstruct(scan, joint=dim, tolerance=0.01) for dim in ("frame", None))
-    assert error(together["image"], rss(images)) < 0.416 * error(apart["image"], rss(images))
+    assert error(together["image"], rss(images)) < 0.035
+    assert error(together["image"], rss(images)) < 0.46 * error(apart["image"], rss(images))
