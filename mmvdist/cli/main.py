@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mmvdist import __version__
-from mmvdist.cli.terminal import Formatter
+from mmvdist.cli.terminal import Formatter, escape_missing_characters
 from mmvdist.errors import InputError, RunError
 from mmvdist.notices import log
 
@@ -32,6 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0 done, 1 failed, 2 unusable call or input."""
+    escape_missing_characters()
     arguments = build_parser().parse_args(words)
     if words is None:  # the process is our own
         from mmvdist.engine.heap import collect_rarely

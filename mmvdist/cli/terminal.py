@@ -1,7 +1,15 @@
 """Text for the terminal."""
 
+import io
 import logging
 import sys
+
+
+def escape_missing_characters() -> None:
+    """Have the streams spell out what their encoding lacks: on Windows a file's may be cp1252."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def printable(text: str) -> str:
@@ -16,6 +24,5 @@ class Formatter(logging.Formatter):
 
 
 def print_line(text: str) -> None:
-    """Print `text` as one line, with escapes for what the terminal's encoding lacks."""
-    line, encoding = printable(text.replace("\n", " ")), sys.stdout.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding))
+    """Print `text` as one line."""
+    print(printable(text.replace("\n", " ")))

@@ -33,7 +33,7 @@ def export(
     if suffix is None or "://" in output:
         raise InputError(f"{output} is no local file that ends in one of {', '.join(writers)}")
     path = Path(output).expanduser()
-    if f"{Location.of(path)}/".startswith(f"{Location.of(store)}/"):
+    if Location.of(path).lies_in(Location.of(store)):
         raise InputError(f"{output} would alter the input: choose an output outside it")
     array, source = _chosen(store, variable, grain)
     with writing(Location.of(path)):

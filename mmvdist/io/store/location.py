@@ -90,6 +90,18 @@ class Location:
             return bool(self.files.info(self.url))
         return False
 
+    def lies_in(self, other: "Location") -> bool:
+        """Whether this is `other` or lies inside it, under any of its names.
+
+        Names that differ in case are one file on macOS and Windows, and hard links are anywhere.
+        """
+        if self.is_local and other.is_local:
+            for path in (Path(self.url), *Path(self.url).parents):
+                with suppress(OSError):  # either may not exist
+                    if path.samefile(other.url):
+                        return True
+        return f"{self}/".startswith(f"{other}/")
+
     def names(self) -> list[str]:
         with suppress(FileNotFoundError), self._reaching():
             if self.files.isdir(self.url):
@@ -169,8 +181,8 @@ class Location:
 
 def check_apart(output: Location, source: PathLike) -> None:
     """Refuse an output that is the input, lies inside it or contains it."""
-    read, written = f"{Location.of(source)}/", f"{output}/"
-    if read.startswith(written) or written.startswith(read):
+    read = Location.of(source)
+    if read.lies_in(output) or output.lies_in(read):
         raise InputError(f"{output} would overwrite or alter the input: choose another output")
 
 
