@@ -19,11 +19,11 @@ from mmvdist.engine.progress import Progress
 from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.hashes import digest
 from mmvdist.engine.storage.pieces import Piece, assemble
-from mmvdist.engine.storage.result_store import RECORD, ResultStore
+from mmvdist.engine.storage.result_store import ResultStore
 from mmvdist.engine.storage.run_spec import changed_inputs
 from mmvdist.engine.units import units_by_variable, with_units
 from mmvdist.errors import InputError, ReliabilityWarning, RunError
-from mmvdist.io.store import open_store
+from mmvdist.io.store import RECORD, open_store
 from mmvdist.io.store.location import PathLike
 from mmvdist.messages import SolveOptions
 from mmvdist.methods.base import Rounds

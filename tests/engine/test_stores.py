@@ -72,6 +72,23 @@ def test_all_of_a_problem_is_flushed_before_its_status(tmp_path, monkeypatch):
     assert names.index("0-2") < names.index("driver")
 
 
+@pytest.mark.parametrize("kept", [0, 3, 40, -5], ids="{} bytes".format)
+@pytest.mark.parametrize("name", ["c.0.0", "zarr.json"])
+def test_a_run_resumes_over_a_torn_file(name, kept, tmp_path, monkeypatch):
+    y, store = workloads.signals(1, 3, 20)[0], tmp_path / "out.zarr"
+
+    def power_cut(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("mmvdist.engine.storage.checkpoints.save_status", power_cut)
+        workloads.solve(y, 3, store=store, checkpoint_seconds=0)
+    file = store / "x" / name
+    file.write_bytes(file.read_bytes()[:kept])
+    resumed = workloads.solve(y, 3, store=store, resume=True)
+    np.testing.assert_array_equal(resumed["x"], workloads.solve(y, 3)["x"])
+
+
 def test_info_says_how_far_a_run_is_and_what_failed(tmp_path, capsys, monkeypatch):
     y, store = workloads.signals(4, 2, 20), tmp_path / "out.zarr"
     y[0, 0, 0] = np.inf

@@ -11,6 +11,7 @@ import xarray as xr
 import mmvdist as mmv
 from mmvdist import operators as ops
 from mmvdist.io import store
+from mmvdist.io.formats.zarr import open_checked
 
 HOURS = pd.date_range("2020-03-29", periods=4, freq="h")  # Europe's clocks change among them
 NUMBERS = np.arange(4.0)
@@ -44,6 +45,7 @@ LABELS = {
     "packed": on_time(NUMBERS / 3, encoding={"scale_factor": 0.5, "dtype": "int16"}),
     "still packed": on_time(np.arange(4), {"scale_factor": 0.5, "add_offset": 3, "_FillValue": 2}),
     "fill value": on_time(NUMBERS, {"_FillValue": np.nan, "valid_range": np.array([0, 3])}),
+    "from another store": on_time(NUMBERS, {"mmvdist_label": '{"name": "m/z"}'}),
     "text": on_time(["a", "", "ü/ß", "nan"]),
     "bytes": on_time(np.array([b"a", b"\xff", b"", b"cd"])),
     "mixed": on_time(objects(1, "1", None, 2.5)),
@@ -101,6 +103,39 @@ def test_any_name_comes_back(name, tmp_path):
         xr.testing.assert_identical(sealed(dataset, tmp_path / folder)[0], dataset)
 
 
+def test_what_the_bounds_of_dates_name_is_not_read_as_dates(tmp_path):
+    dataset = xr.Dataset({"x": ("time", NUMBERS)}, {"time": on_time(HOURS, {"bounds": "x"})})
+    ours, plain = sealed(dataset, tmp_path)
+    xr.testing.assert_identical(ours, dataset)
+    np.testing.assert_array_equal(plain["x"], NUMBERS)
+
+
+def test_names_stay_apart_where_files_ignore_case(tmp_path):
+    dataset = xr.Dataset({"std": ("X", NUMBERS)}, {"X": NUMBERS, "Std": 1, "T": 2, "t": 3})
+    with store.creating(tmp_path / "out.zarr") as draft:
+        (draft / "_UNFINISHED").write(b"")  # on macOS and Windows, this is `_unfinished`
+        store.require_array(draft / "x", {"X": 4}, [4], float)[:] = NUMBERS  # as a worker does
+        for _ in range(2):  # a resumed run seals again
+            store.seal(draft, "result", dataset)
+        (draft / "_UNFINISHED").remove()
+    arrays = [path.parent.name.lower() for path in tmp_path.glob("out.zarr/*/zarr.json")]
+    assert len(arrays) == len(set(arrays)) == 6
+    found = store.open_store(tmp_path / "out.zarr").drop_attrs(deep=False)
+    xr.testing.assert_identical(found, dataset.assign(x=("X", NUMBERS)))
+
+
+@pytest.mark.parametrize(
+    "packing",
+    [{"add_offset": 8.0}, {"scale_factor": 0.5}, {"_FillValue": -9.0}, {"missing_value": -9.0}],
+    ids=str,
+)
+def test_a_packed_store_of_another_program_is_unpacked(packing, tmp_path):
+    values = [0, 1, np.nan, 3]
+    encoding = {"x": {"_FillValue": None} | packing}
+    xr.Dataset({"x": ("time", values)}).to_zarr(tmp_path, encoding=encoding, consolidated=False)
+    np.testing.assert_array_equal(open_checked(str(tmp_path))["x"], values)
+
+
 def test_attributes_that_json_lacks_become_text(tmp_path):
     attrs = {"made": np.datetime64("2020-01-02", "ns"), "gains": {(1, 2): 1j}, "by": {"a"}}
     ours, _ = sealed(xr.Dataset(coords={"time": on_time(NUMBERS, attrs)}), tmp_path)
@@ -133,6 +168,15 @@ def test_stacked_dimensions_unstack_also_after_a_failure_and_a_resume(tmp_path):
         xr.testing.assert_identical(x, in_memory)
     unstacked = x.drop_vars("dose/kg").unstack()
     xr.testing.assert_identical(unstacked.coords.to_dataset(), y.coords.to_dataset())
+
+
+@pytest.mark.parametrize("units", ["seconds", "days since 2000-01-01"])
+def test_the_datas_attributes_and_slashes_leave_a_stored_result_as_it_is(units, tmp_path):
+    attrs = {"units": units, "scale_factor": 2, "add_offset": 1, "_FillValue": 0}
+    y = stacked_data()[1].isel(trial=[0, 1]).drop_vars(["trial", "subject", "run"])
+    y = y.rename(trial="dose/kg").assign_attrs(attrs).rename("a/b")
+    stored = y.mmv.solve(mmv.IAS(), store=tmp_path / "out.zarr", **OPTIONS)
+    xr.testing.assert_identical(stored["x"], y.mmv.solve(mmv.IAS(), **OPTIONS)["x"])
 
 
 @pytest.mark.filterwarnings("ignore:the chains have not mixed")

@@ -12,11 +12,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from mmvdist.engine.job import Job
 from mmvdist.errors import RunError
@@ -205,7 +206,25 @@ def _write_box(piece: Piece, shards: Sequence[int], store: Location) -> None:
                 f"{piece.name} is too large for single precision in some problems of the batch "
                 "and not in others: rescale the data, or give them in double precision"
             ) from error
-        array[piece.region] = values
+        try:
+            array[piece.region] = values
+        except ValueError:  # zarr reads a shard before it writes it, even if it writes all of it
+            _remove_torn_files(array, piece.region, store / piece.name)
+            array[piece.region] = values
+
+
+def _remove_torn_files(array: zarr.Array, region: Sequence[slice], folder: Location) -> None:
+    """Remove the files in `region` that cannot be read, such as a power cut may leave.
+
+    Sound ones stay, or a worker that was given up for lost could remove a finished problem's.
+    """
+    sizes = array.shards or array.chunks
+    spans = [range(s.start // n, math.ceil(s.stop / n)) for s, n in zip(region, sizes, strict=True)]
+    for file in product(*spans):
+        try:
+            array[tuple(at * size for at, size in zip(file, sizes, strict=True))]
+        except ValueError:
+            (folder / array.metadata.encode_chunk_key(file)).remove()
 
 
 def assemble(pieces: Iterable[Piece]) -> dict[str, xr.Variable]:

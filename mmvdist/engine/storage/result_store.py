@@ -14,14 +14,13 @@ from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
-from mmvdist.io.store import WORK
+from mmvdist.io.store import RECORD, WORK
 from mmvdist.io.store.labels import NOTE, check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
 from mmvdist.problem.batch import Batch
 
 RUN, OWNER = "run.json", "owner-"
 NOISE_MODEL, CORRECT = "noise_model", "correct"  # settings that older releases did not record
-RECORD = "mmvdist_run"  # the attribute that holds a finished store's record, as JSON
 
 
 class ResultStore:

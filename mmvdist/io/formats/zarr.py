@@ -56,6 +56,16 @@ def _is_all(values: NDArray, fill: complex) -> bool:
     return bool(is_fill(values.flat[:1]).all() and is_fill(values).all())
 
 
+def _is_packed(variable: xr.DataArray) -> bool:
+    """Whether CF's attributes make its values differ from the stored ones, so xarray must read it.
+
+    A fill value of 0 is zarr's default, and k-space is 0 wherever it was not measured.
+    """
+    marks = [variable.encoding.get(name, 0) for name in ("_FillValue", "missing_value")]
+    has_mark = any(mark is not None and np.nan_to_num(mark).any() for mark in marks)
+    return has_mark or bool(variable.encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"})
+
+
 def open_checked(name: str) -> xr.Dataset:
     """As `open_store`, but loading a lost or damaged chunk raises InputError."""
     location = Location.of(name)
@@ -64,7 +74,7 @@ def open_checked(name: str) -> xr.Dataset:
         for label in store.coords.values():
             label.load()
         for key, variable in list(store.data_vars.items()):
-            if variable.dtype.kind in "biufc" and "scale_factor" not in variable.encoding:
+            if variable.dtype.kind in "biufc" and not _is_packed(variable):
                 array = zarr.open_array((location / str(key)).for_zarr, mode="r")
                 source = Chunked(array, f"{key} in {name}", location / str(key))
                 store[key] = lazy(variable.dims, source)

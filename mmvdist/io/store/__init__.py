@@ -22,6 +22,7 @@ from mmvdist.io.store.as_json import to_json
 from mmvdist.io.store.location import ROOT, WORK, Location, PathLike, check_apart, writing
 
 FORMAT = 1
+RECORD = "mmvdist_run"  # the attribute that holds a finished store's record, as JSON
 
 
 def claim(output: Location, overwrite: bool, source: PathLike | None = None) -> Location:
@@ -99,7 +100,7 @@ def require_array(
     shard_shape = None
     if shards is not None and list(shards) != list(chunks):
         shard_shape = tuple(max(1, size) for size in shards)
-    if not (location / ROOT).exists():
+    if not _has_metadata(location):
         with suppress(ContainsArrayError, FileExistsError):
             return zarr.create_array(
                 location.for_writing,
@@ -115,6 +116,18 @@ def require_array(
                 config=config,
             )
     return zarr.open_array(location.for_writing, mode="r+", zarr_format=3).with_config(config)
+
+
+def _has_metadata(location: Location) -> bool:
+    """Whether the array exists. Metadata that a power cut has torn is removed."""
+    try:
+        json.loads((location / ROOT).read())
+    except FileNotFoundError:
+        return False
+    except ValueError:
+        (location / ROOT).remove()
+        return False
+    return True
 
 
 def _write_variable(location: Location, variable: xr.Variable) -> None:
@@ -136,7 +149,8 @@ def _write_variable(location: Location, variable: xr.Variable) -> None:
 
 def seal(location: Location, kind: str, small: xr.Dataset) -> None:
     """Write `small` with its attributes, and then the root that makes `location` a store."""
-    coords = labels.storable(small)
+    ignores_case = location.is_local and (location / WORK.upper()).exists()
+    coords = labels.storable(small, location.names() if ignores_case else ())
     for name, variable in [*small.data_vars.variables.items(), *coords.items()]:
         _write_variable(location / str(name), variable)
     attrs = {"mmvdist_format": FORMAT, "mmvdist_kind": kind, "mmvdist_version": __version__}

@@ -8,7 +8,7 @@ such as a time zone or the levels of a MultiIndex, stands in its attribute `mmvd
 import json
 import re
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ Note = dict[str, Any]
 # xarray acts on these attributes when it reads, which would change values that are already right.
 DECODED = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_Encoding"}
 DECODED |= {"calendar", "dtype", "coordinates"}
+DECODED |= {NOTE}  # we act on this one, and labels that xarray alone read from a store have it
 # In a file's name or a URL, these would mean something else.
 UNSAFE = re.compile(rf"[/\\*?#\x00-\x1f]|::|^\.|^__|{re.escape(PARTIAL)}$")
 CF_TIME = {"units", "calendar"}  # the part of the encoding of times that is kept
@@ -61,14 +62,19 @@ def with_multi_indexes(dataset: xr.Dataset, levels: Mapping[str, Sequence[str]])
     return dataset
 
 
-def storable(dataset: xr.Dataset) -> dict[str, xr.Variable]:
-    """The coordinates of `dataset` as they are stored, by the names of their arrays."""
+def storable(dataset: xr.Dataset, caseless_files: Collection[str] = ()) -> dict[str, xr.Variable]:
+    """The coordinates of `dataset` as they are stored, by the names of their arrays.
+
+    `caseless_files` are those in the store, if it lies where "X" and "x" name one file.
+    """
     levels = multi_indexes(dataset)
     coords = dataset.reset_index(list(levels)).coords
-    taken, found = {ROOT, WORK, *map(str, dataset.variables), *map(str, dataset.dims)}, {}
+    taken = {ROOT, WORK, *map(str, dataset.variables), *map(str, dataset.dims)}
+    found: dict[str, xr.Variable] = {}
     for name, coordinate in coords.items():
         plain, note = _encoded(name, coordinate.variable)
-        stored_name = _array_name(str(name), taken)
+        files = {*caseless_files, *map(str, dataset.data_vars), *found} if caseless_files else set()
+        stored_name = _array_name(str(name), taken, files)
         taken.add(stored_name)
         # CF lists a group's coordinates with spaces between them, so that list cannot hold all.
         if stored_name != name or stored_name.split() != [stored_name]:
@@ -117,11 +123,14 @@ def _refusal(name: Hashable, cause: object) -> InputError:
     )
 
 
-def _array_name(name: str, taken: set[str]) -> str:
+def _array_name(name: str, taken: set[str], caseless_files: set[str]) -> str:
+    def names_another_file(text: str) -> bool:
+        return text.casefold() in {file.casefold() for file in caseless_files - {text}}
+
     safe = UNSAFE.sub("_", name)[:LONGEST_NAME]
-    if safe == name and name not in ("", ROOT, WORK):
+    if safe == name and name not in ("", ROOT, WORK) and not names_another_file(name):
         return name
-    while not safe or safe in taken:
+    while not safe or safe in taken or names_another_file(safe):
         safe += "x" if safe.startswith("_") else "_"
     return safe
 
@@ -140,7 +149,10 @@ def _encoded(name: Hashable, coordinate: xr.Variable) -> tuple[xr.Variable, Note
     hidden = {
         key: value
         for key, value in coordinate.attrs.items()
-        if key in DECODED or key in plain.attrs or (key == "units" and "since" in str(value))
+        if key in DECODED
+        or key in plain.attrs
+        or (key == "units" and "since" in str(value))
+        or (key == "bounds" and "units" in plain.attrs)  # what it names would be read as times
     }
     plain.attrs |= {key: value for key, value in coordinate.attrs.items() if key not in hidden}
     return plain, note | ({"attrs": hidden} if hidden else {})
