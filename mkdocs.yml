@@ -17,6 +17,7 @@ nav:
   - MRI:
       - commands.md
       - formats.md
+      - export.md
       - mri.md
       - corrections.md
       - design.md
