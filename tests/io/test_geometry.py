@@ -74,7 +74,8 @@ def test_a_spot_lands_where_it_is_in_the_patient(name, offsets, tmp_path):
     samples.tool("dcm2niix", "-f", "theirs", "-o", ".", "out.dcm", cwd=tmp_path)
     theirs, their_value = brightest(tmp_path / "theirs.nii")
     np.testing.assert_allclose(theirs, found, atol=0.01)
-    assert their_value == pytest.approx(value, 1e-3)
+    (mapping,) = pydicom.dcmread(tmp_path / "out.dcm/000001.dcm").RealWorldValueMappingSequence
+    assert their_value * mapping.RealWorldValueSlope == pytest.approx(value, 1e-3)
     assert_valid(tmp_path / "out.dcm" / "000002.dcm")
 
 
