@@ -19,3 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser, *coil_by_coil: str) -> None:
     )
     shots = "the shot of each line (.npy, .cfl or .mat), which allows a phase and a pose for each"
     add("--shots", metavar="FILE", help=shots)
+    field = "the field's offset in Hz (.npy, .cfl or .mat), to undo a spiral's blur or EPI's warp"
+    add("--field-map", metavar="FILE", help=field)
+    dwell = "the microseconds between two samples, for --field-map if the scan does not tell"
+    add("--dwell-us", type=float, metavar="T", help=dwell)

@@ -30,6 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
             joint=arguments.joint,
             maps=arguments.maps,
             shots=arguments.shots,
+            field_map=arguments.field_map,
+            dwell_us=arguments.dwell_us,
             correct=arguments.correct,
             max_rounds=arguments.max_rounds,
             **options,

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     scan = scan_flags.read_source(arguments)
     names = ["method", "chains", "draws", "warmup", "thin", "seed"]
-    names += ["joint", "maps", "shots", "correct"]
+    names += ["joint", "maps", "shots", "correct", "field_map", "dwell_us"]
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     with run_flags.options(arguments) as options:
         from mmvdist.mri.api import sample

@@ -19,13 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dims", metavar="NAMES", help=dims)
     add("--domain", choices=DOMAINS, help="whether it holds k-space or coil images")
     add("--trajectory", metavar="NAME|FILE", help="the positions of non-Cartesian samples")
-    units = "k-space ends at 0.5 (cycles per pixel), at pi (radians) or at half the matrix"
+    units = "k-space ends at 0.5 (cycles per pixel), at pi (radians) or half the matrix; or 1/m"
     add("--trajectory-units", choices=UNITS, help=units)
     add("--matrix", metavar="SIZES", help="the size of a non-Cartesian image: 256, or 192,256")
+    add("--fov-mm", metavar="SIZES", help="its field of view, for a trajectory in 1/m")
+    shifts = "of simultaneous slices, as shares of the field of view: 0,1/3,2/3"
+    add("--slice-shifts", metavar="SHARES", help=shifts)
     add("--sequence", metavar="FILE.seq", help="the Pulseq sequence of a raw scan")
     centre = "where the centre of k-space is: as the file states, or at the samples' echo"
     add("--centre", choices=CENTRES, help=centre)
-    correct = "none takes the scan as it is; auto corrects delays, phases, motion and averages"
+    correct = "none takes the scan as it is; auto corrects ghosts, delays, phases and motion"
     parser.add_argument("--correct", choices=CORRECTIONS, default="auto", help=correct)
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from mmvdist.errors import InputError
 
 DOMAINS = ("kspace", "image")
 CENTRES = ("header", "samples")
 CORRECTIONS = ("auto", "none")
-UNITS = ("cycles", "radians", "pixels")
+UNITS = ("cycles", "radians", "pixels", "1/m")
+LEAST_FOV = 1.0  # in mm. A field of view that is narrower is one in metres
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Hints:
     sequence: str | None = None
     centre: str | None = None
     correct: str | None = None
+    slice_shifts: tuple[float, ...] | None = None
+    fov_mm: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.domain not in (None, *DOMAINS):
@@ -38,6 +42,12 @@ class Hints:
         if self.units not in (None, *UNITS):
             choices = ", ".join(UNITS)
             raise InputError(f"--trajectory-units is {self.units!r}: choose from {choices}")
+        if self.fov_mm and min(self.fov_mm) < LEAST_FOV:
+            raise InputError(f"--fov-mm is {min(self.fov_mm):g}: give millimetres, such as 240")
+
+    @property
+    def describe_trajectory(self) -> bool:
+        return bool(self.trajectory or self.units or self.matrix or self.fov_mm)
 
 
 def as_words(value: object) -> tuple[str, ...] | None:
@@ -54,3 +64,16 @@ def as_matrix(matrix: int | str | Sequence[int] | None) -> tuple[int, ...] | Non
     if not sizes or not all(size.isdecimal() and 1 < float(size) < 1e9 for size in sizes):
         raise InputError(f"--matrix is {matrix!r}: give sizes such as 256, or 192,256")
     return tuple(map(int, sizes))
+
+
+def as_numbers(value: object, flag: str, example: str) -> tuple[float, ...] | None:
+    """The numbers in a text such as "0,1/3,0.5", or in a sequence. None stays None."""
+    if (words := as_words(value.tolist() if hasattr(value, "tolist") else value)) is None:
+        return None
+    try:
+        numbers = tuple(float(Fraction(word) if "/" in word else word) for word in words)
+    except (ValueError, ArithmeticError):
+        numbers = ()
+    if not numbers or not all(abs(number) < 1e9 for number in numbers):
+        raise InputError(f"{flag} is {value!r}: give numbers such as {example}")
+    return numbers

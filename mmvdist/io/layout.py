@@ -17,7 +17,12 @@ RE_IM = "re_im"  # an axis that holds the real and the imaginary part
 # Only these attributes are copied from a source, so that no patient field can reach a result.
 CARRIED = ("source", "source_format", "readout", "voxel_size_mm", "slice_thickness_mm")
 ALIGNED = "aligned_averages"  # says that they disagreed in the file
-ATTRIBUTES = (*CARRIED, "recon_shape", ALIGNED)  # of a scan; a result has only those of `CARRIED`
+NAVIGATED = "navigated"  # says that navigators have removed most of EPI's ghost
+TIMING = ("dwell_us", "echo_spacing_us")
+# Those of a scan. A result has only those of `CARRIED`.
+ATTRIBUTES = (*CARRIED, *TIMING, "recon_shape", ALIGNED, NAVIGATED)
+BY_LINE = ("shots", "echo_number", "reversed", "calibration_reversed")  # variables of a scan
+OTHER_SLICE = "other_slice"  # the dimension of `overlapping`
 
 MAX_COILS = 1024
 MAX_SIDE = 16384
@@ -97,19 +102,20 @@ def conform(scan: xr.Dataset, name: object) -> xr.Dataset:
     """`scan`, whose dimensions have our names, in our order and with only our variables."""
     dims = ordered(scan["kspace"].dims)
     sampled, batch = sampled_dims(dims), batch_dims(dims)
-    if clash := set(batch) & {*GRID, *SHOTS, RE_IM, "axis", "coil_", *scan.data_vars}:
+    if clash := set(batch) & {*GRID, *SHOTS, RE_IM, "axis", "coil_", OTHER_SLICE, *scan.data_vars}:
         raise InputError(f"{name} cannot have an axis named {clash.pop()}: name them with --dims")
     check_limits(name, scan["kspace"].sizes)
     allowed = {
         "kspace": dims,
         "calibration": dims,
         "mask": (*batch, *sampled),
-        "shots": (*batch, *sampled),
+        "overlapping": (*batch, OTHER_SLICE, "coil", *sampled),
+        **dict.fromkeys(BY_LINE, (*batch, *sampled)),
         "noise_covariance": ("coil", "coil_"),
         "trajectory": (*batch, *SHOTS, "axis"),
     }
     needed = {"mask": (), "noise_covariance": ("coil", "coil_"), "trajectory": (*SHOTS, "axis")}
-    needed["shots"] = ()
+    needed |= dict.fromkeys(BY_LINE, ()) | {"overlapping": (OTHER_SLICE, *sampled)}
     variables = {}
     for key in [key for key in allowed if key in scan]:
         variable = scan[key].variable

@@ -14,7 +14,7 @@ from mmvdist.io.containers.lazy import Held
 from mmvdist.io.guessing import labelled, partial_fourier, stacks, trajectory
 from mmvdist.io.guessing.arrays import Arrays, is_numeric, positions_in, to_scan
 from mmvdist.io.guessing.domain import centred_kspace
-from mmvdist.io.hints import Hints, as_matrix, as_words
+from mmvdist.io.hints import Hints, as_matrix, as_numbers, as_words
 from mmvdist.io.layout import SHOTS, conform, sampled_dims
 from mmvdist.notices import warn
 
@@ -31,6 +31,8 @@ def open_scan(
     sequence: str | os.PathLike[str] | None = None,
     centre: str | None = None,
     correct: str = "auto",
+    fov_mm: float | str | Sequence[float] | None = None,
+    slice_shifts: str | Sequence[float] | None = None,
 ) -> xr.Dataset:
     """Open an ISMRMRD, MRD 2, fastMRI, Siemens, BART, MATLAB or NumPy file, or a zarr store.
 
@@ -42,13 +44,17 @@ def open_scan(
         dims: Its axes in order, such as "ky,kx,coil".
         domain: "kspace", or "image" for coil images.
         trajectory: The variable or file with the positions of non-Cartesian samples.
-        trajectory_units: "cycles" (per pixel), "radians" (per pixel) or "pixels" (1/FOV).
+        trajectory_units: "cycles" (per pixel), "radians" (per pixel), "pixels" (1/FOV), or "1/m".
         matrix: The size of a non-Cartesian image, in (depth,) row, column order.
         sequence: The Pulseq file that a raw scan played. It gives each readout its place, echo
             and slice.
         centre: "header" takes the centre of k-space as stated, or an array's middle, and "samples"
             takes the echo. By default the echo wins only where it clearly lies elsewhere.
-        correct: "none" takes the plain mean of a raw file's averages, also if they disagree.
+        correct: "none" takes the plain mean of a raw file's averages, also if they disagree,
+            and uses no navigators.
+        fov_mm: The field of view of a non-Cartesian image, for a trajectory in 1/m.
+        slice_shifts: How far each of several simultaneous slices is moved towards higher rows, as
+            shares of the field of view. By default they are found against the reference lines.
 
     Returns:
         A Dataset with `kspace`, and the others where the source has them:
@@ -61,12 +67,16 @@ def open_scan(
         - `calibration`: reference lines that are no part of the image, on the grid of `kspace`
           and zero elsewhere.
         - `shots`, over the batch and the lines: the number of the shot that took each.
+        - `echo_number` and `reversed`, likewise for EPI: each line's place in its train, and 1 if
+          it was read backwards. `calibration_reversed` is the latter for `calibration`.
+        - `overlapping`: for each slice, the `calibration` of those that were excited with it.
         - `trajectory` ([batch...,] shot, sample, axis) in cycles per pixel, with the coordinate
           `axis` = (kz,) ky, kx.
 
         Its attributes are `source` (the file's name), `source_format`, and where known `readout`,
-        `slice_thickness_mm`, `voxel_size_mm` and `recon_shape`. The last two are in (depth,) row,
-        column order; `recon_shape` is the size to which a Cartesian image is cropped about its
+        `dwell_us`, `echo_spacing_us`, `slice_thickness_mm`, `voxel_size_mm` and `recon_shape`. The
+        last two are in (depth,) row, column order;
+        `recon_shape` is the size to which a Cartesian image is cropped about its
         centre, or that a non-Cartesian image has. Where the file places the image in the patient,
         the coordinates `position_mm` and `orientation` do too.
 
@@ -83,12 +93,15 @@ def open_scan(
         sequence=None if sequence is None else os.fspath(sequence),
         centre=centre,
         correct=correct,
+        fov_mm=as_numbers(fov_mm, "--fov-mm", "240, or 180,240"),
+        slice_shifts=as_numbers(slice_shifts, "--slice-shifts", "0,1/3,2/3"),
     )
     name = os.fspath(path)
     found = formats.read(name, hints)
     is_raw = found.attrs.get("source_format") not in (None, "zarr")
-    if sequence is not None and not is_raw:
-        raise InputError(f"{name} is no Siemens or ISMRMRD raw file: drop --sequence")
+    if not is_raw and (sequence is not None or slice_shifts is not None):
+        flag = "--slice-shifts" if sequence is None else "--sequence"
+        raise InputError(f"{name} is no Siemens or ISMRMRD raw file: drop {flag}")
     scan = _finished(found, hints, name)
     scan.attrs.setdefault("source_format", "zarr")
     # The query of a URL may hold a secret, which must not reach a result.
@@ -140,9 +153,9 @@ def _finished(found: xr.Dataset | Arrays, hints: Hints, name: str) -> xr.Dataset
         scan = _cartesian(found, hints, name)
     if "trajectory" in scan and hints.domain == "image":
         raise InputError(f"{name} is non-Cartesian, so it holds no images: drop --domain image")
-    if "trajectory" not in scan and (hints.trajectory or hints.units or hints.matrix):
+    if "trajectory" not in scan and hints.describe_trajectory:
         raise InputError(
-            f"{name} is read as Cartesian: --trajectory, --trajectory-units and --matrix "
+            f"{name} is read as Cartesian: --trajectory, --trajectory-units, --matrix and --fov-mm "
             "are for data with the axes shot and sample"
         )
     return scan
@@ -185,6 +198,6 @@ def _non_cartesian(
         found, planes = stacks.as_volume(found, name)
     scan = conform(found, name)
     settled = _is_trusted(found) and stated == "cycles" and "recon_shape" in scan.attrs
-    if settled and not (planes or hints.trajectory or hints.units or hints.matrix):
+    if settled and not (planes or hints.describe_trajectory):
         return scan
     return trajectory.in_cycles(scan, hints, stated, name, planes)

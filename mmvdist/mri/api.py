@@ -14,9 +14,10 @@ from mmvdist.errors import InputError
 from mmvdist.io.hints import CORRECTIONS
 from mmvdist.io.opening import as_scan
 from mmvdist.mri.data.centre import SMALLEST
+from mmvdist.mri.data.field_map import with_field_map
 from mmvdist.mri.data.maps import with_maps
 from mmvdist.mri.data.shots import with_shots
-from mmvdist.mri.data.slices import Slices
+from mmvdist.mri.data.slices import Slices, plain
 from mmvdist.mri.scan_problem import ScanProblem
 from mmvdist.notices import log, warn
 from mmvdist.parameters import check_choice
@@ -33,6 +34,8 @@ def problem(
     maps: Any = None,
     shots: Any = None,
     correct: str = "auto",
+    field_map: Any = None,
+    dwell_us: float | None = None,
 ) -> Problem:
     """A scan as a batch of problems for `mmvdist.solve`: y = sampling(maps · x) + noise.
 
@@ -50,8 +53,12 @@ def problem(
             (set, coil, *grid), a DataArray that may have batch dimensions too, or a result's store.
         shots: The number of each line's shot, as an array or a file, for a scan that does not
             bring them. They allow a phase and a pose for each shot.
-        correct: "auto" corrects gradient delays, phases and motion where the data clearly show
-            them, and leaves out disturbed lines. "none" takes the scan as it is.
+        correct: "auto" corrects the ghost of EPI, and gradient delays, phases and motion where the
+            data clearly show them. It leaves out disturbed lines. "none" takes the scan as it is.
+        field_map: The field's offset f in Hz, under which a sample turns as exp(−2πi f t): an array
+            or a file of ([slice,] *image), on the image's grid or a coarser one. It undoes the blur
+            of a spiral and the distortion of EPI.
+        dwell_us: The microseconds between two samples, for a `field_map` if the scan does not tell.
 
     Examples:
         >>> problem = mmv.mri.problem(mmv.mri.example_scan(48, coils=4, acceleration=3))
@@ -63,6 +70,10 @@ def problem(
     scan = as_scan(scan)
     scan = scan if maps is None else with_maps(scan, maps)
     scan = scan if shots is None else with_shots(scan, shots)
+    if field_map is not None:
+        scan = with_field_map(scan, field_map, dwell_us)
+    elif dwell_us is not None:
+        raise InputError("--dwell-us only gives the times for a field map: add --field-map")
     return cast("Problem", ScanProblem(Slices(scan, joint), correct))
 
 
@@ -138,6 +149,8 @@ def reconstruct(
     maps: Any = None,
     shots: Any = None,
     correct: str = "auto",
+    field_map: Any = None,
+    dwell_us: float | None = None,
     tolerance: float | None = None,
     max_rounds: int | None = None,
     **options: Unpack[RunOptions],
@@ -156,6 +169,8 @@ def reconstruct(
         maps: As for `problem`.
         shots: As for `problem`.
         correct: As for `problem`. Only the method "auto" corrects anything.
+        field_map: As for `problem`.
+        dwell_us: As for `problem`.
         tolerance: Stop once the solution changes by less than this fraction in a round.
         max_rounds: Stop after this many rounds in any case, with a `ConvergenceWarning`.
         **options: Where and how to run, as for `mmvdist.solve`.
@@ -168,25 +183,32 @@ def reconstruct(
         "coil by coil".
     """
     limits: Any = {"tolerance": tolerance, "max_rounds": max_rounds, "std": std}
+    beside = {
+        "joint": joint,
+        "maps": maps,
+        "shots": shots,
+        "field_map": field_map,
+        "dwell_us": dwell_us,
+    }
     if method == "auto" or isinstance(method, ImagePrior):
         prior = method if isinstance(method, ImagePrior) else ImagePrior()
-        posed = problem(scan, joint=joint, maps=maps, shots=shots, correct=correct)
+        posed = problem(scan, correct=correct, **beside)
         return image(posed, api.solve(posed, prior, **limits, **options))
     from mmvdist.mri.coilwise.method import posed_by_coil
 
-    slices = _coil_slices(scan, joint, maps, shots)
+    slices = _coil_slices(scan, beside)
     return api.solve(*posed_by_coil(slices, method), **limits, **options)
 
 
-def _coil_slices(scan: Any, joint: str | None, maps: Any, shots: Any) -> Slices:
-    if joint is not None or maps is not None:
+def _coil_slices(scan: Any, beside: Mapping[str, Any]) -> Slices:
+    """For the methods that take the coils as their vectors, and so nothing `beside` the scan."""
+    given = [f"--{name.replace('_', '-')}" for name, value in beside.items() if value is not None]
+    if given:
         raise InputError(
-            "this method takes the coils as its vectors and uses no sensitivities: "
-            "drop --joint and --maps, or use --method auto"
+            "this method takes the coils as its vectors, uses no sensitivities and corrects "
+            f"nothing: drop {' and '.join(given)}, or use --method auto"
         )
-    if shots is not None:
-        raise InputError("this method corrects no shots: drop --shots, or use --method auto")
-    return Slices(as_scan(scan), planes=False)
+    return Slices(plain(as_scan(scan), "this method", "use --method auto"), planes=False)
 
 
 def sample(
@@ -202,6 +224,8 @@ def sample(
     maps: Any = None,
     shots: Any = None,
     correct: str = "auto",
+    field_map: Any = None,
+    dwell_us: float | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.DataTree:
     """Draws from the posterior of the image that a full scan would give.
@@ -220,6 +244,8 @@ def sample(
         maps: As for `reconstruct`.
         shots: As for `reconstruct`.
         correct: As for `reconstruct`.
+        field_map: As for `reconstruct`.
+        dwell_us: As for `reconstruct`.
         **options: Where and how to run, as for `mmvdist.solve`.
 
     Returns:
@@ -229,11 +255,18 @@ def sample(
     """
     check_choice("method", method, ("auto", "ias", "gsbl"))
     lengths: Any = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "seed": seed}
+    beside = {
+        "joint": joint,
+        "maps": maps,
+        "shots": shots,
+        "field_map": field_map,
+        "dwell_us": dwell_us,
+    }
     if method != "auto":
         from mmvdist.mri.coilwise.chain import sample_coils
 
-        return sample_coils(_coil_slices(scan, joint, maps, shots), method, lengths, options)
-    posed: Any = problem(scan, joint=joint, maps=maps, shots=shots, correct=correct)
+        return sample_coils(_coil_slices(scan, beside), method, lengths, options)
+    posed: Any = problem(scan, correct=correct, **beside)
     tree = api.sample(posed, ImagePrior(), **lengths, **options)
     _report_model(tree.attrs, "maps" in posed.slices.scan)
     return tree

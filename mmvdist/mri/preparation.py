@@ -11,8 +11,9 @@ from mmvdist.arrays import Shape
 from mmvdist.mri.calibration import field_of_view
 from mmvdist.mri.calibration.coils import Calibration, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
-from mmvdist.mri.corrections import corrected
+from mmvdist.mri.corrections import corrected, ghost_fit
 from mmvdist.mri.corrections.corrected import Corrected
+from mmvdist.mri.corrections.on_grid import OnGrid
 from mmvdist.mri.data.acquisition import Acquisition
 
 
@@ -51,7 +52,9 @@ class Preparation:
     vectors: int
     covariance: NDArray | None
     corrects: bool
-    may_move: bool  # whether the method can model an object that moves
+    may_change: bool  # whether the method can model an image that changes from shot to shot
+    is_navigated: bool  # whether navigators have removed most of EPI's ghost
+    shared: "Prepared | None" = None  # another repetition, whose calibration serves for this one
 
     def of(self, own: Mapping[int, Acquisition]) -> Prepared:
         mended, spikes = {vector: self._first(frame) for vector, frame in own.items()}, []
@@ -73,9 +76,10 @@ class Preparation:
             sources = for_calibration(change_all(lambda one: field_of_view.widened(one, shape)))
             if covariance is not None:
                 covariance = covariance * math.prod(narrow) / math.prod(shape)
-        if transposed := sources[0].has_lines_along_rows():
+        transposed = self.shared.transposed if self.shared else sources[0].has_lines_along_rows()
+        if transposed:
             sources = change_all(Acquisition.transposed)
-        calibration = calibrate(sources, covariance)
+        calibration = self.shared.calibration if self.shared else calibrate(sources, covariance)
         if self.corrects and sources[0].trajectory is None:
             mended, calibration = self._on_grid(mended, sources, calibration)
         findings = Findings(
@@ -87,25 +91,40 @@ class Preparation:
         )
         return Prepared(mended, calibration, transposed, findings)
 
+    def _is_apart(self, frame: Acquisition) -> bool:
+        """Whether the maps will come from other samples than the frame's own."""
+        if self.shared or frame.maps is not None:
+            return True
+        return frame.reference is not None and frame.centre is not frame.own_centre
+
     def _first(self, frame: Acquisition) -> Corrected:
-        return corrected.before_calibration(frame) if self.corrects else Corrected(frame)
+        """The frame with the corrections that come before the calibration."""
+        if not self.corrects:
+            return Corrected(frame)
+        frame = ghost_fit.with_sound_reference(frame, self.is_navigated)
+        if frame.backwards is None or (len(frame.kspace) > 1 and self._is_apart(frame)):
+            return corrected.before_calibration(frame)
+        axis = frame.line_axis or -1
+        ghost = ghost_fit.by_rank(frame.kspace, frame.backwards, axis, self.is_navigated)
+        return Corrected(frame, [ghost]).then(corrected.before_calibration(ghost.applied(frame)))
 
     def _on_grid(
         self, own: Mapping[int, Corrected], sources: list[Acquisition], first: Calibration
     ) -> tuple[dict[int, Corrected], Calibration]:
         """The frames corrected, and a calibration from the corrected `sources`."""
-        maps = first.maps_for(*sources)
-        if maps is None or maps.ndim != 4 or maps.shape[1] < 2:  # only coils show a line's faults
-            return dict(own), first
+        if first.maps is None or first.maps.ndim != 4 or len(first.mixing) < 2:
+            return dict(own), first  # only coils show a line's faults
+        is_apart = self._is_apart(sources[0])
+        maps = np.asarray(first.maps_for(*sources))[0] if not is_apart else first.phased_maps()[0]
+        how = OnGrid(first, maps, is_apart, self.may_change, self.is_navigated)
         frames = {one.vector: one for one in [*(each.frame for each in own.values()), *sources]}
-        mended = {
-            v: corrected.on_grid(one, first, maps[0], self.may_move) for v, one in frames.items()
-        }
+        mended = {vector: how.of(one) for vector, one in frames.items()}
         used, calibration = [mended[one.vector] for one in sources], first
-        if any(one.frame is not source for one, source in zip(used, sources, strict=True)):
+        has_changed = any(one.frame is not old for one, old in zip(used, sources, strict=True))
+        if has_changed and not is_apart:
             stills = for_calibration(one.still or one.frame for one in used)
             calibration = calibrate(stills, self.covariance)
-        return {vector: mended[vector] for vector in own}, calibration
+        return {vector: one.then(mended[vector]) for vector, one in own.items()}, calibration
 
 
 def _wider_shape(frame: Acquisition) -> Shape:

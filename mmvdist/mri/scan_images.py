@@ -42,9 +42,9 @@ SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6)
 # and to take it for noise would wipe out detail.
 NOISE = Noise(is_stated=True, least=1e-6, most=2.0)
 MAP_ERROR = 1.7  # the maps' relative squared error, over the shortfall of their eigenvalue
-# The image of an object that moved gets no samples back, and so loses texture that is fainter than
+# A Cartesian image that gets no samples back, as after motion, loses texture that is fainter than
 # the noise. Held-out samples cannot show that, so its draws get this factor.
-AFTER_MOTION = 1.15
+NO_SAMPLES = 1.15
 FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th percentile
 
 
@@ -67,7 +67,7 @@ class ScanImages(Frames, Images):
         """Consecutive frames. Their maps have one phase, as a covariance holds its changes."""
         maps = calibration.maps_for(*(one.still or one.frame for one in frames))
         shading = [one.shading(calibration, maps) for one in frames]
-        model = encoding([one.frame for one in frames], maps, shading)
+        model = encoding([one.frame for one in frames], maps, shading, calibration.others)
         pairs = zip(model.samplings, frames, strict=True)
         data = np.stack([sampling.from_kspace(one.frame.kspace) for sampling, one in pairs])
         y = np.stack([calibration.mixed(one) for one in data])
@@ -80,8 +80,9 @@ class ScanImages(Frames, Images):
         self.shape, self.holds_phase = samplings[0].shape, self.model.maps is not None
         # Only the maps of several coils tell what lies in the gaps near the centre.
         self.is_level_hidden = not self.holds_phase or self.y.shape[1] == 1
-        self.has_moved = any(map(self.model.moves, range(len(samplings))))
-        self.needs_x = self.has_moved or not all(each.is_complete for each in samplings)
+        self.is_plain = all(map(self.model.measures_image, range(len(samplings))))
+        self.needs_x = not (self.is_plain and all(each.is_complete for each in samplings))
+        self.others = self.model.others
         self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
 
     @cached_property
@@ -155,7 +156,10 @@ class ScanImages(Frames, Images):
         return from_parts(np.asarray(x), 1).reshape(len(x), -1, *self.shape)
 
     def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
-        factor = self.model.samplings[0].narrowing * (AFTER_MOTION if self.has_moved else 1)
+        sampling = self.model.samplings[0]
+        factor = sampling.narrowing * (
+            1 if self.is_plain or not sampling.is_on_grid else NO_SAMPLES
+        )
         return super().widened(deviation, None if factors is None else factor * factors)
 
     def fold(self, number: int) -> Fold:
@@ -168,7 +172,7 @@ class ScanImages(Frames, Images):
         fewer = [each.without(own[0] > 0) for each, own in zip(samplings, counts, strict=True)]
         model = replace(self.model, samplings=fewer)
         rest = replace(self, model=model, y=self.y * (counts == 0), whole=samplings[0])
-        if self.calibration.drift is not None and not self.has_moved:
+        if self.calibration.drift is not None and self.is_plain and samplings[0].is_on_grid:
             rest = rest._with_maps_found_again()
         whole = replace(self.model, maps=rest.model.maps)
 
@@ -178,7 +182,7 @@ class ScanImages(Frames, Images):
 
             def power(data: NDArray, signal: NDArray) -> NDArray:
                 missed = whole.adjoint(np.sqrt(counts) * (data - whole.forward(signal)))
-                return rings.power(_visible(images, missed))
+                return rings.power(_visible(images, missed, self.others))
 
             return Misses(power(self.y, images), power(noise, self.signal(deviation)))
 
@@ -213,8 +217,9 @@ def _dot(one: Array, other: Array) -> float:
     return float(np.einsum("i,i", np.ravel(one), np.ravel(other), dtype=float))
 
 
-def _visible(images: NDArray, change: NDArray) -> NDArray:
+def _visible(images: NDArray, change: NDArray, others: int) -> NDArray:
     """The first-order effect of `change` on the magnitude of `images`, and 0 in the background."""
+    images, change = (stacks[:, : stacks.shape[1] - others] for stacks in (images, change))
     size = np.sqrt(squared(images).sum(1))
     is_bright = size > FOREGROUND * np.percentile(size, 99)
     return np.sum(images.conj() * change, 1).real / np.where(is_bright, size, np.inf)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import groupby
 from typing import Any, NoReturn, Self
 
@@ -15,21 +16,22 @@ from mmvdist.arrays import Shape
 from mmvdist.backends.blas import one_thread
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
-from mmvdist.io.layout import ALIGNED, CARRIED
+from mmvdist.io.layout import ALIGNED, CARRIED, NAVIGATED, OTHER_SLICE, TIMING
 from mmvdist.messages import VECTOR
 from mmvdist.mri.calibration.coils import MAX_COILS
 from mmvdist.mri.checks.scan import ScanChecks
 from mmvdist.mri.data.acquisition import Acquisition
-from mmvdist.mri.data.slices import BESIDE_KSPACE, Plane, Selection, Slices
+from mmvdist.mri.data.slices import Plane, Selection, Slices
 from mmvdist.mri.data.survey import warn_of_dead_coils
 from mmvdist.mri.output.variables import ScanOutputs
-from mmvdist.mri.preparation import Preparation
+from mmvdist.mri.preparation import Preparation, Prepared
 from mmvdist.mri.scan_images import ONE_COIL, SERIES, SINGLE, ScanImages
 from mmvdist.outputs import AnyGroup
 from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.batch import Labels, Vectors
 
 KEPT_IMAGES = 50  # the draws that a chain keeps by default
+ON_READING = {ALIGNED: "averages", NAVIGATED: "navigators"}  # corrections, by their attribute
 ALL_ZERO = "the k-space is all zero: check that the right array was given"
 
 
@@ -76,7 +78,12 @@ class ScanBatch(BaseProblem):
         raise InputError("a scan takes no group_covariance: pose a Problem, and use solve")
 
     def settings(self) -> dict[str, Any]:
-        given = {name: name in self.slices.scan for name in BESIDE_KSPACE}
+        scan = self.slices.scan
+        given: dict[str, Any] = {
+            name: name in scan for name in ("trajectory", "calibration", "maps")
+        }
+        if "field_map" in scan:
+            given["field_map"] = [scan.attrs.get(name) for name in TIMING]
         sizes = {"shape": self.shape, "recon_shape": self.slices.final}
         vector_dim = self.labels.rename.get(VECTOR)
         return {"vector_dim": vector_dim, **sizes, "noise_covariance": self.covariance, **given}
@@ -127,17 +134,27 @@ class ScanProblem(ScanBatch):
         is_joint, shots = slices.joint is not None, len(slices.shots)
         outputs = ScanOutputs(slices.volume_dims, slices.final, is_joint, sets, shots)
         selection, corrects = slices.select(index), self.correct == "auto"
-        return ScanVectors(
+        if windows is None and {"field_map", "overlapping"} & set(slices.scan):
+            raise InputError(
+                "only ImagePrior models a field map or simultaneous slices: solve under that"
+            )
+        own = ScanVectors(
             selection, vectors, self.vectors, windows, self.covariance, outputs, corrects
         )
+        if "echo_number" not in slices.scan or not index.get("repetition"):
+            return own
+        first = {**index, "repetition": 0}
+        key = (slices.token, corrects, *first.values())
+        return replace(own, first=FirstRepetition(key, self.select(first, range(1))))
 
     def footprint(self) -> tuple[int, int]:
         slices = self.slices
         pixels, virtual = math.prod(slices.shape), min(slices.coils, MAX_COILS)
         padding = 2 ** len(slices.shape) if "trajectory" in slices.scan else 1
+        sets = 1 + slices.scan.sizes.get(OTHER_SLICE, 0)
         once = 8 * pixels * (6 * padding * virtual + 8 * slices.coils + 200)
         each = pixels * (4 * virtual + 3 * slices.coils + 40) + 3 * virtual * slices.samples
-        return once + self._window_bytes(), 8 * each
+        return sets * (once + self._window_bytes()), 8 * sets * each
 
 
 @dataclass(frozen=True)
@@ -151,6 +168,7 @@ class ScanVectors(Vectors):
     covariance: NDArray | None
     outputs: ScanOutputs
     corrects: bool
+    first: "FirstRepetition | None" = None
 
     def read(self) -> list[np.ndarray]:
         return [self.selection.kspace(vector) for vector in self.vectors]
@@ -169,18 +187,27 @@ class ScanVectors(Vectors):
         found = found.without_spikes()
         return found.without_oversampling(self.outputs.final) if self.total == 1 else found
 
+    def prepared(self, data: list[np.ndarray]) -> Prepared:
+        own = dict(zip(self.vectors, map(self._acquisition, self.vectors, data), strict=True))
+        how = Preparation(
+            self._acquisition,
+            self.total,
+            self.covariance,
+            self.corrects,
+            may_change=self.windows is not None,
+            is_navigated=NAVIGATED in self.selection.scan.attrs,
+            shared=self.first and _shared(self.first),
+        )
+        return how.of(own)
+
     @one_thread()
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
-        own = dict(zip(self.vectors, map(self._acquisition, self.vectors, data), strict=True))
-        may_move = self.windows is not None
-        how = Preparation(self._acquisition, self.total, self.covariance, self.corrects, may_move)
-        prepared = how.of(own)
+        prepared, own = self.prepared(data), self.vectors
         maps = prepared.calibration.coil_maps(as_given="maps" in self.selection.scan)
         outputs = replace(self.outputs, transposed=prepared.transposed, maps=maps)
-        findings = prepared.findings
-        if self.selection.scan.attrs.get(ALIGNED):
-            findings = replace(findings, corrections=["averages", *findings.corrections])
-        checks = ScanChecks(findings)
+        attrs, findings = self.selection.scan.attrs, prepared.findings
+        on_reading = [name for key, name in ON_READING.items() if attrs.get(key)]
+        checks = ScanChecks(replace(findings, corrections=[*on_reading, *findings.corrections]))
         window_of = dict(zip(own, self.windows or own, strict=True))
         windows = [
             ScanImages.of([prepared.frames[v] for v in run], prepared.calibration, outputs, checks)
@@ -191,3 +218,21 @@ class ScanVectors(Vectors):
         from mmvdist.mri.any_method import as_group  # it needs JAX
 
         return list(map(as_group, (one.frame for one in prepared.frames.values()), windows))
+
+
+@dataclass(frozen=True)
+class FirstRepetition:
+    """The repetitions of EPI share the calibration of the first, which in diffusion is brightest."""
+
+    key: tuple  # names it among all that a process has seen
+    vectors: ScanVectors = field(compare=False)
+
+
+@lru_cache(8)
+def _shared(first: FirstRepetition) -> Prepared | None:
+    """None if it has no maps to share. If it cannot be read, its own problem reports that."""
+    try:
+        prepared = first.vectors.prepared(first.vectors.read())
+    except InputError:
+        return None
+    return None if prepared.calibration.maps is None else replace(prepared, frames={})

@@ -69,6 +69,7 @@ class Images(ABC):
     # Whether the data leave the images' level open. The prior then takes the background for 0.
     is_level_hidden = False
     needs_x = True  # whether the outputs depend on x at all
+    others = 0  # so many of a stack's last images are solved for, but belong to no output
 
     @abstractmethod
     def survey(self) -> Survey:

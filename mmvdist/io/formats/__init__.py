@@ -9,10 +9,13 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File, parsing
+from mmvdist.io.containers.lazy import whole
 from mmvdist.io.formats import foreign
 from mmvdist.io.guessing.arrays import Arrays
 from mmvdist.io.hints import Hints
@@ -49,6 +52,17 @@ def read(name: str, hints: Hints) -> xr.Dataset | Arrays:
             if reader.recognises(file, start):
                 return reader.read(file, hints)
         raise foreign.refusal(file, start)
+
+
+def read_array(name: str, flag: str) -> tuple[NDArray, bool]:
+    """The one array in a file, and whether its format puts the image's axes first."""
+    found = read(name, Hints(maps=True))
+    if not isinstance(found, Arrays) or len(found.sources) != 1:
+        raise InputError(
+            f"{name} is not one array: give {flag} a NumPy, MATLAB or BART file that holds no other"
+        )
+    (source,) = found.sources.values()
+    return np.asarray(source[whole(source.shape)]), found.rows_first
 
 
 def read_trajectory(name: str, scan: str) -> Arrays:

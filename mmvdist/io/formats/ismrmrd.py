@@ -71,8 +71,10 @@ def _table(records: NDArray, heap: Heap) -> NDArray:
     table["directions"] = np.stack([head[f"{name}_dir"] for name in ("slice", "phase", "read")], 1)
     samples = table["samples"].astype(np.int64)
     is_plain = table["flags"] & (ismrmrd_table.IS_OTHER | ismrmrd_table.IS_COMPRESSED) == 0
-    if (records["data"]["count"] != 2 * samples * table["coils"])[is_plain].any():
+    is_short = records["data"]["count"] != 2 * samples * table["coils"]
+    if is_short[is_plain].any():
         raise damaged(heap.file, "an acquisition does not hold the samples that it promises")
+    table["coils"][is_short] = 0
     table["path_rank"][records["traj"]["count"] != samples * table["path_rank"]] = 0
     # A reference starts with its count, and one with a count of 0 points nowhere.
     references = zip(records["data"].tolist(), records["traj"].tolist(), strict=True)

@@ -4,12 +4,13 @@ Real headers break the schema, so only the few fields that we need are looked at
 """
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
 from mmvdist.io.containers.file import File, damaged
-from mmvdist.io.raw.readouts import Encoding, Triple
+from mmvdist.io.raw.readouts import Encoding, Trapezoid, Triple
 
 
 def parse(text: bytes, file: File) -> list[Encoding]:
@@ -42,19 +43,22 @@ def encodings(root: ElementTree.Element, file: File) -> list[Encoding]:
         "siemens": "siemens" in _word(root, f"{system}/systemVendor"),
         "pulseq": any("pulseq" in name for name in names),
     }
-    if any(
-        _plain(_word(p, "name")) == "multibandfactor" and _number(p, "value") > 1
-        for p in parameters
-    ):
-        shared["refusal"] = "simultaneous multi-slice"
-    return [replace(_encoding(element), **shared) for element in elements]
+    is_multiband = _parameters(root, "userParameters").get("multibandfactor", 0) > 1
+    spacing = 1e3 * _number(root, "sequenceParameters/echo_spacing")
+    return [replace(_encoding(each, is_multiband, spacing), **shared) for each in elements]
+
+
+def _parameters(element: ElementTree.Element, path: str) -> dict[str, float]:
+    """The user's parameters there, by their plain names."""
+    found = element.findall(f"{_plain(path)}/*")
+    return {_plain(_word(each, "name")): _number(each, "value") for each in found}
 
 
 def _plain(name: str) -> str:
     return name.lower().replace("_", "")
 
 
-def _encoding(element: ElementTree.Element) -> Encoding:
+def _encoding(element: ElementTree.Element, is_multiband: bool, echo_spacing: float) -> Encoding:
     def triple(path: str) -> Triple:
         z, y, x = (_number(element, f"{path}/{axis}") for axis in "zyx")
         return z, y, x
@@ -63,20 +67,29 @@ def _encoding(element: ElementTree.Element) -> Encoding:
     mode = _word(element, "parallelImaging/calibrationMode")
     mode = "separate" if mode == "external" else mode
     z, y = (_number(element, f"encodingLimits/kspace_encoding_step_{n}/center") for n in (2, 1))
-    refusal, last_slice = None, _number(element, "encodingLimits/slice/maximum")
-    if trajectory == "epi" or _word(element, "trajectoryDescription/identifier").endswith("epi"):
-        refusal = "EPI"
-    elif _number(element, "parallelImaging/multiband/multiband_factor") > 1:
-        refusal = "simultaneous multi-slice"
+    last_slice = _number(element, "encodingLimits/slice/maximum")
+    is_epi = trajectory == "epi" or _word(element, "trajectoryDescription/identifier").endswith(
+        "epi"
+    )
+    described = defaultdict(float, _parameters(element, "trajectoryDescription"))
+    up, flat, down, delay = (
+        described[f"{name}time"] for name in ("rampup", "flattop", "rampdown", "acqdelay")
+    )
+    duration = described["numsamples"] * described["dwelltime"]
+    has_ramps = is_epi and up + down > 0
     return Encoding(
         triple("encodedSpace/matrixSize"),
         triple("encodedSpace/fieldOfView_mm"),
         triple("reconSpace/matrixSize"),
         triple("reconSpace/fieldOfView_mm"),
-        cartesian=trajectory in ("cartesian", ""),
+        cartesian=is_epi or trajectory in ("cartesian", ""),
         calibration=mode if mode in ("embedded", "interleaved", "separate") else None,
         centre=(int(z), int(y)),
-        refusal=refusal,
+        epi=is_epi,
+        echo_spacing=described["echospacing"] or up + flat + down or echo_spacing,
+        trapezoid=Trapezoid(up, flat, down, delay, duration) if has_ramps else None,
+        multiband=is_multiband
+        or _number(element, "parallelImaging/multiband/multiband_factor") > 1,
         slices=int(last_slice) + 1 if last_slice else 0,
     )
 

@@ -7,8 +7,18 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File, damaged
+from mmvdist.io.hints import LEAST_FOV
 from mmvdist.io.raw import readouts
-from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, UNUSED, Encoding, Measurement, has_signal
+from mmvdist.io.raw.readouts import (
+    CALIBRATION,
+    IMAGE,
+    NAVIGATOR,
+    UNUSED,
+    Encoding,
+    Measurement,
+    Triple,
+    has_signal,
+)
 
 
 def _bits(*flags: int) -> np.uint64:
@@ -19,6 +29,7 @@ def _bits(*flags: int) -> np.uint64:
 IS_NOISE, IS_CALIBRATION, IS_CALIBRATION_AND_IMAGE, IS_REVERSE = map(_bits, (19, 20, 21, 22))
 # Navigators, phase correction, feedback, dummy scans and phase stabilisation.
 IS_OTHER = _bits(23, 24, 26, 27, 28, 30, 31)
+IS_PHASE_CORRECTION = _bits(24)
 IS_COIL_CORRECTION = _bits(29)
 IS_COMPRESSED = _bits(53, 54, 55, 56)
 
@@ -33,6 +44,7 @@ def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding])
         raise InputError(f"{file} holds compressed acquisitions: save it without compression")
     marks = (flags & bit != 0 for bit in (IS_NOISE, IS_CALIBRATION_AND_IMAGE, IS_CALIBRATION))
     table["role"] = np.where(flags & IS_OTHER == 0, readouts.roles(*marks), UNUSED)
+    table["role"][flags & (IS_OTHER | IS_COMPRESSED) == IS_PHASE_CORRECTION] = NAVIGATOR
     table["reversed"] = flags & IS_REVERSE != 0
     space = np.where(has_signal(table), table["encoding"], 0)
     if (space >= len(spaces)).any():
@@ -40,7 +52,15 @@ def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding])
     table["centre"][:, :2] = np.array([each.centre for each in spaces])[space]
     notices = _sort_out_coil_correction(table)
     main = int(np.bincount(space[table["role"] & IMAGE != 0], minlength=1).argmax())
-    encoding = spaces[main]
+    stated, spaces = spaces[main], list(map(_in_millimetres, spaces))
+    if spaces[main] != stated:
+        notices.append(
+            f"has a field of view of {max(stated.fov[1:]):.3g} mm, which is taken to be in "
+            "metres: check the size of its voxels"
+        )
+    encoding = _with_oversampling(
+        spaces[main], table[(space == main) & (table["role"] & IMAGE != 0)]
+    )
     # Reference lines from another encoding fit the grid only if they share its field of view.
     fits = np.array([np.allclose(each.fov, encoding.fov, 0.01) for each in spaces])
     reference = (space != main) & (table["role"] == CALIBRATION) & fits[space]
@@ -52,6 +72,31 @@ def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding])
             f"has {foreign.sum()} readouts of other encodings than number {main}: left out"
         )
     return Measurement(file, format, table, encoding, notices)
+
+
+def _in_millimetres(encoding: Encoding) -> Encoding:
+    """A field of view that is narrower than any scanner's was stated in metres."""
+
+    def scaled(sizes: Triple) -> Triple:
+        depth, height, width = sizes
+        if not 0 < max(height, width) < LEAST_FOV:
+            return sizes
+        return 1e3 * depth if depth < LEAST_FOV else depth, 1e3 * height, 1e3 * width
+
+    return replace(encoding, fov=scaled(encoding.fov), recon_fov=scaled(encoding.recon_fov))
+
+
+def _with_oversampling(encoding: Encoding, image: NDArray) -> Encoding:
+    """EPI's header states the matrix that its readouts span, however many samples they have."""
+    (depth, lines, stated), (thick, high, wide) = encoding.matrix, encoding.fov
+    samples = float(image["samples"].max(initial=0))
+    if not (encoding.epi and 0 < stated < samples) or (
+        image["discard"].any() and not encoding.trapezoid
+    ):
+        return encoding
+    return replace(
+        encoding, matrix=(depth, lines, samples), fov=(thick, high, wide * samples / stated)
+    )
 
 
 def _sort_out_coil_correction(table: NDArray) -> list[str]:

@@ -17,14 +17,25 @@ from mmvdist.io.containers.file import File, damaged, read_at
 from mmvdist.io.formats import siemens_protocol
 from mmvdist.io.hints import Hints
 from mmvdist.io.raw.assembly import assemble
-from mmvdist.io.raw.readouts import IMAGE, NOISE, READOUT, UNUSED, Measurement, columns, roles
+from mmvdist.io.raw.readouts import (
+    CALIBRATION,
+    IMAGE,
+    NAVIGATOR,
+    NOISE,
+    READOUT,
+    UNUSED,
+    Measurement,
+    columns,
+    roles,
+)
 from mmvdist.notices import log
 
-# The flags of readouts that are left out: feedback, stabilisation, phase correction and dummies.
+# The flags of readouts that are left out: feedback, stabilisation and dummies.
 OTHER = (
-    *("RTFEEDBACK", "HPFEEDBACK", "REFPHASESTABSCAN", "PHASESTABSCAN", "PHASCOR"),
+    *("RTFEEDBACK", "HPFEEDBACK", "REFPHASESTABSCAN", "PHASESTABSCAN", "SLICE_ACCEL_PHASCOR"),
     *("RETRO_DUMMYSCAN", "MDH_VOP", "noname60"),
 )
+SINGLE_BAND = 16  # a role that lasts until it is known whether there are other reference lines
 RECORDS = 4096  # how many readout headers are held at a time
 # The length of the protocol, its number of sections, and the name of the first.
 VB_START = re.compile(rb"....[\x01-\x40]\0\0\0[A-Z][A-Za-z]{3,}\0", re.DOTALL)
@@ -54,6 +65,8 @@ def index(file: File, variable: str | None) -> Measurement:
         spans, modern = _directory(file, stream)
         chosen = _chosen(file, variable, len(spans))
         protocol, table, notices = _measurement(file, stream, *spans[chosen], modern)
+        has_reference = (table["role"] == CALIBRATION).any()
+        table["role"][table["role"] == SINGLE_BAND] = UNUSED if has_reference else CALIBRATION
         of_noise = protocol.noise_dwell(table["samples"])
         table["dwell"] = np.where(table["role"] == NOISE, of_noise, protocol.dwell)
         coils = table["coils"][table["role"] & IMAGE != 0][:1]
@@ -157,6 +170,8 @@ def _table(heads: NDArray, offsets: list[int], gap: int) -> NDArray:
     table["counters"] = columns(counters, "Sli", "Eco", "Phs", "Rep", "Set")
     table["position"] = columns(heads["SliceData"]["SlicePos"], "Sag", "Cor", "Tra")
     table["role"] = roles(*map(flagged, ("NOISEADJSCAN", "PATREFANDIMASCAN", "PATREFSCAN")))
+    table["role"][flagged("SLICE_ACCEL_REFSCAN")] = SINGLE_BAND
+    table["role"][flagged("PHASCOR")] = NAVIGATOR
     table["role"][flagged(*OTHER)] = UNUSED
     table["time"], table["segment"] = siemens_protocol.TICK * heads["TimeStamp"], counters["Seg"]
     table["directions"] = _directions(heads["SliceData"]["Quaternion"])

@@ -5,14 +5,15 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.io.raw.readouts import Encoding
+from mmvdist.io.raw.readouts import Encoding, Trapezoid
 
 READOUT_OVERSAMPLING = 2.0  # unless the protocol says otherwise
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, as Siemens' ISMRMRD headers state it
 TICK = 2.5  # ms, the unit of a readout's time stamp
-NOISE_DWELL = 5e3  # ns, the length of a noise sample from XA on
-NOISE_READOUT = 7.68e6  # ns, the length of a whole noise line before XA
+NOISE_DWELL = 5.0  # µs, the length of a noise sample from XA on
+NOISE_READOUT = 7.68e3  # µs, the length of a whole noise line before XA
 CARTESIAN = 1  # ucTrajectory
+SINE = 4  # alRegridMode
 CALIBRATION = {2: "embedded", 4: "separate", 8: "separate", 0x100: "separate"}  # ucRefScanMode
 CALIBRATION |= {0x20: "interleaved", 0x40: "interleaved"}
 NUMBER = rb"(0x[0-9a-fA-F]{1,8}|-?\d{1,12}(?:\.\d{0,20})?(?:[eE][-+]?\d{1,2})?)"
@@ -42,20 +43,21 @@ class Protocol:
 
     @property
     def dwell(self) -> float:
-        return self.setting("sRXSPEC.alDwellTime[0]")
+        """In µs."""
+        return self.setting("sRXSPEC.alDwellTime[0]") / 1e3
 
     def noise_dwell(self, samples: NDArray) -> NDArray:
         """The dwell times of the noise lines within a scan, from their numbers of `samples`."""
         is_xa = re.search(rb"syngo MR XA|NXVA\d", self.text)
         return np.full(samples.shape, NOISE_DWELL) if is_xa else NOISE_READOUT / samples.clip(1)
 
-    def refusal(self) -> str | None:
-        """The kind of scan, if it is one that we cannot reconstruct."""
-        if self.setting("sSliceAcceleration.lMultiBandFactor") > 1:
-            return "simultaneous multi-slice"
-        if self.derived("alRegridMode") > 1:
-            return "EPI, or otherwise sampled on the ramps of its gradient"
-        return None
+    def trapezoid(self) -> Trapezoid | None:
+        """The readout gradient, if its ramps are sampled."""
+        if (mode := self.derived("alRegridMode")) <= 1:
+            return None
+        names = ("RampupTime", "FlattopTime", "RampdownTime", "DelaySamplesTime")
+        up, flat, down, delay = (self.derived(f"alRegrid{name}") for name in names)
+        return Trapezoid(up, flat, down, delay, self.derived("aflRegridADCDuration"), mode == SINE)
 
     def encoding(self) -> Encoding:
         names = ("dThickness", "dPhaseFOV", "dReadoutFOV")
@@ -78,7 +80,9 @@ class Protocol:
             calibration=CALIBRATION.get(int(self.setting("sPat.ucRefScanMode"))),
             noise_bandwidth=NOISE_BANDWIDTH,
             least_coverage=0.9,
-            refusal=self.refusal(),
+            echo_spacing=self.derived("lEchoSpacing") or self.setting("sFastImaging.lEchoSpacing"),
+            trapezoid=self.trapezoid(),
+            multiband=self.setting("sSliceAcceleration.lMultiBandFactor") > 1,
             siemens=True,
             signature=signed[1].decode() if signed else "",
             pulseq=bool(

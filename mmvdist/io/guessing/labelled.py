@@ -8,7 +8,7 @@ from mmvdist.io.containers.lazy import Complex, Held, is_complex, lazy
 from mmvdist.io.guessing import axes
 from mmvdist.io.guessing.arrays import Arrays, is_numeric
 from mmvdist.io.hints import Hints
-from mmvdist.io.layout import GRID, RE_IM, sampled_dims, usual_name
+from mmvdist.io.layout import BY_LINE, GRID, RE_IM, sampled_dims, usual_name
 
 
 def interpret(data: xr.Dataset, hints: Hints, name: str, format: str) -> xr.Dataset | Arrays:
@@ -62,7 +62,7 @@ def _renamed(data: xr.Dataset, key: str, names: dict) -> xr.Dataset:
             variable.dims = dims
         return variable
 
-    others = ("calibration", "mask", "noise_covariance", "shots", "trajectory")
+    others = ("calibration", "mask", "noise_covariance", "overlapping", "trajectory", *BY_LINE)
     variables = {k: moved(data[k].variable) for k in others if k in data and k != key}
     variables["kspace"] = moved(data[key].variable)
     coords = {}

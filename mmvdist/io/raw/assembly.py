@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import IO
 
 import numpy as np
 import xarray as xr
@@ -11,109 +9,20 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
-from mmvdist.io.containers.file import File, read_at
-from mmvdist.io.containers.lazy import Arranged, Box, extent, lazy, whole
+from mmvdist.io.containers.file import File
+from mmvdist.io.containers.lazy import Arranged, Readable, lazy, whole
 from mmvdist.io.hints import Hints
-from mmvdist.io.layout import ALIGNED, GRID, SHOTS, check_limits
+from mmvdist.io.layout import ALIGNED, GRID, NAVIGATED, OTHER_SLICE, SHOTS, check_limits
 from mmvdist.io.raw import averages, placement, readouts
+from mmvdist.io.raw.epi import trains
 from mmvdist.io.raw.noise import noise_covariance
-from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, spans, tally
-from mmvdist.io.raw.readouts import COUNTERS, Measurement, read_samples
+from mmvdist.io.raw.plan import Lines, Plan, Raw, plan_of, tally
+from mmvdist.io.raw.readouts import COUNTERS, IMAGE, Measurement, read_path
+from mmvdist.io.raw.refusals import refusal
 from mmvdist.io.raw.shots import shots_of
+from mmvdist.io.raw.simultaneous.views import separate
+from mmvdist.io.raw.sources import ByLine, Measured, Paths, Samples
 from mmvdist.notices import warn
-
-
-@dataclass(frozen=True)
-class Samples:
-    """k-space as (*counters, coil, z, y, x). Readouts at the same place are averaged."""
-
-    raw: Raw
-    key: str  # "kspace" or "calibration"
-    shape: tuple[int, ...]
-    dtype = np.dtype(np.complex64)
-
-    def __getitem__(self, box: Box) -> NDArray:
-        grid, (coils, z, y, x) = self.shape[-3:], box[-4:]
-        values = np.zeros((*extent(box[:-3]), *grid), self.dtype)
-        plan = plan_of(self.raw)
-        aligns = self.raw.aligns and self.key == "kspace"
-        with self.raw.file.open() as stream, np.errstate(all="ignore"):
-            for at, table in plan.lines[self.key].within(box[:-4]):
-                repeats = (counts := tally(table, grid)).max() > 1
-                factors = averages.factors(plan.measurement, table) if aligns and repeats else None
-                for number, (place, used) in enumerate(spans(table, grid[2])):
-                    samples = read_samples(stream, table[number], coils)[:, used]
-                    values[at][:, *place] += (
-                        samples if factors is None else factors[number] * samples
-                    )
-                if repeats:
-                    values[at] /= np.maximum(counts, 1)
-        return values[..., z, y, x]
-
-
-@dataclass(frozen=True)
-class Measured:
-    """The mask as (*counters, z, y, x): 1 where a readout lies."""
-
-    raw: Raw
-    shape: tuple[int, ...]
-    dtype = np.dtype(np.uint8)
-
-    def __getitem__(self, box: Box) -> NDArray:
-        mask = np.empty(extent(box), self.dtype)
-        for at, table in plan_of(self.raw).lines["kspace"].within(box[:-3]):
-            mask[at] = tally(table, self.shape[-3:])[box[-3:]] > 0
-        return mask
-
-
-@dataclass(frozen=True)
-class Shots:
-    """The shot of each line, as (*counters, z, y). Of a line's averages, the first counts."""
-
-    raw: Raw
-    shape: tuple[int, ...]
-    dtype = np.dtype(np.int32)
-
-    def __getitem__(self, box: Box) -> NDArray:
-        shots = np.zeros((*extent(box[:-2]), *self.shape[-2:]), self.dtype)
-        for at, table in plan_of(self.raw).lines["kspace"].within(box[:-2]):
-            lines, firsts = np.unique(table["start"][:, :2], axis=0, return_index=True)
-            shots[at][*lines.T] = shots_of(table)[firsts]
-        return shots[..., box[-2], box[-1]]
-
-
-@dataclass(frozen=True)
-class Paths:
-    """The trajectory saved with the readouts, as (*counters, shot, sample, axis), kx last."""
-
-    raw: Raw
-    shape: tuple[int, ...]
-    partitions: int  # of a stack of planes, whose kz comes from the partition counter; else 0
-    dtype = np.dtype(np.float32)
-
-    def __getitem__(self, box: Box) -> NDArray:
-        points = np.zeros((*extent(box[:-3]), *self.shape[-3:]), self.dtype)
-        (width, rank), (shots, samples, axes) = self.shape[-2:], box[-3:]
-        plan = plan_of(self.raw)
-        with self.raw.file.open() as stream:
-            for at, table in plan.lines["kspace"].within(box[:-3]):
-                for row, (place, used) in zip(table, spans(table, width), strict=True):
-                    path = _path(stream, row, plan.measurement.paths)
-                    path = path[::-1] if row["reversed"] else path
-                    if self.partitions:
-                        kz = row["index"][0] - (row["centre"][0] or self.partitions // 2)
-                        path = np.insert(path, 2, kz / self.partitions, axis=1)
-                    points[at][place[1:]] = path[used, rank - 1 :: -1]
-        return points[..., shots, samples, axes]
-
-
-def _path(stream: IO[bytes], row: np.void, of_sequence: NDArray | None) -> NDArray:
-    """One readout's trajectory, as (sample, axis)."""
-    start, size = int(row["path_offset"]), (int(row["samples"]), int(row["path_rank"]))
-    if of_sequence is not None:
-        return of_sequence[start : start + size[0]]
-    path = np.frombuffer(read_at(stream, start, 4 * math.prod(size)), "<f4")
-    return path.reshape(size, order="F" if row["path_by_axis"] else "C")
 
 
 def assemble(
@@ -123,23 +32,25 @@ def assemble(
     if hints.dims is not None:
         raise InputError(f"{file} names its own axes: drop --dims")
     sequence = None if hints.sequence is None else File.of(hints.sequence)
-    as_shots, aligns = hints.trajectory is not None, hints.correct != "none"
-    raw = Raw(index, file, hints.variable, as_shots, sequence, hints.centre, aligns)
+    as_shots, corrects = hints.trajectory is not None, hints.correct != "none"
+    raw = Raw(index, file, hints.variable, as_shots, sequence, hints.centre, corrects)
     plan = plan_of(raw)
     measurement, lines = plan.measurement, plan.lines["kspace"]
-    shots = raw.as_shots or not measurement.encoding.cartesian
+    shots = not measurement.encoding.cartesian
     last = (None, *SHOTS) if shots else (GRID[0] if plan.grid[0] > 1 else None, *GRID[1:])
     coils = int(lines.table["coils"][0])
     check_limits(file, {"coil": coils} | {d: n for d, n in zip(last, plan.grid, strict=True) if d})
     scan = xr.Dataset(coords=_coordinates(plan), attrs={"source_format": measurement.format})
-    for key in plan.lines:
-        samples = Samples(raw, key, (*plan.lines[key].batch, coils, *plan.grid))
-        scan[key] = _squeezed(samples, ("coil", *last))
+    for key, source in _samples(raw, plan, hints).items():
+        scan[key] = _squeezed(source, (*[OTHER_SLICE] * (key == "overlapping"), "coil", *last))
     batch = (1,) * len(COUNTERS) if _all_alike(lines) else lines.batch
     scan["mask"] = _squeezed(Measured(raw, (*batch, *plan.grid)), last)
     _, table = next(lines.within(whole((1,) * len(COUNTERS))))  # the first slice or volume
-    if not shots and shots_of(table).any():
-        scan["shots"] = _squeezed(Shots(raw, (*lines.batch, *plan.grid[:2])), last[:2])
+    for key, by_line in {} if shots else _by_line(raw, plan, table).items():
+        scan[key] = _squeezed(by_line, last[:2])
+    scan.attrs.update(_timing(plan.measurement))
+    if corrects and lines.table["navigators"].any():
+        scan.attrs[NAVIGATED] = 1
     repeats = tally(table, plan.grid)
     count = float(np.median(repeats[repeats > 0])) if repeats.any() else 1.0
     if (covariance := noise_covariance(measurement)) is not None:
@@ -147,7 +58,7 @@ def assemble(
         scan.coords.update({"coil": np.arange(coils), "coil_": np.arange(coils)})
     for notice in (*measurement.notices, *_doubts(plan, count)):
         warn(f"{file} {notice}")
-    if aligns and repeats.max() > 1 and _averages_disagree(plan):
+    if corrects and repeats.max() > 1 and _averages_disagree(plan):
         scan.attrs[ALIGNED] = 1
         warn(
             f"{file} has averages that disagree: their phases are aligned, and of three or more "
@@ -161,9 +72,57 @@ def assemble(
     return scan.assign_attrs(sizes if plan.header_holds else {}, readout="kx")
 
 
-def _squeezed(
-    source: Samples | Measured | Shots | Paths, last: tuple[str | None, ...]
-) -> xr.Variable:
+def _samples(raw: Raw, plan: Plan, hints: Hints) -> dict[str, Readable]:
+    """The variables that hold k-space."""
+    coils = int(plan.lines["kspace"].table["coils"][0])
+    found: dict[str, Readable] = {
+        key: Samples(raw, key, (*lines.batch, coils, *plan.grid))
+        for key, lines in plan.lines.items()
+    }
+    if plan.groups is None:
+        if hints.slice_shifts is not None:
+            raise InputError(f"{raw.file} has one slice at a time: drop --slice-shifts")
+        return found
+    if "calibration" not in found:
+        raise refusal(plan.measurement, "simultaneous multi-slice whose reference fits no image")
+    groups = plan.labels[0].searchsorted(plan.groups)
+    found["kspace"], found["overlapping"] = separate(
+        found["kspace"], found["calibration"], groups, hints.slice_shifts, raw.file
+    )
+    return found
+
+
+def _by_line(raw: Raw, plan: Plan, first: NDArray) -> dict[str, ByLine]:
+    """The variables with a number for each line. `first` has the readouts of the first image."""
+
+    def source(
+        of_readouts: Callable[[NDArray], NDArray], dtype: str, key: str = "kspace"
+    ) -> ByLine:
+        shape = (*plan.lines[key].batch, *plan.grid[:2])
+        return ByLine(raw, key, of_readouts, shape, np.dtype(dtype))
+
+    is_epi = plan.measurement.encoding.epi
+    shots = trains.shots if is_epi else shots_of
+    found = {"shots": source(shots, "i4")} if shots(first).any() else {}
+    if is_epi:
+        found["echo_number"] = source(trains.echo_numbers, "f4")
+    if is_epi and plan.grid[0] == 1:  # a volume's ghost is left to its navigators
+        found["reversed"] = source(trains.directions, "u1")
+        if "calibration" in plan.lines and plan.lines["calibration"].table["reversed"].any():
+            found["calibration_reversed"] = source(trains.flagged_directions, "u1", "calibration")
+    return found
+
+
+def _timing(measurement: Measurement) -> dict[str, float]:
+    """The attribute that a field map needs, if the file tells it."""
+    encoding = measurement.encoding
+    name, value = "echo_spacing_us", encoding.echo_spacing * encoding.epi
+    if not encoding.cartesian:
+        name, value = "dwell_us", encoding.dwell or measurement.having(IMAGE)["dwell"][0]
+    return {name: float(value)} if 0 < value < math.inf else {}
+
+
+def _squeezed(source: Readable, last: tuple[str | None, ...]) -> xr.Variable:
     """`source` without its counters of length 1, and without the axes that `last` calls None."""
     batch = [name if size > 1 else None for name, size in zip(COUNTERS, source.shape, strict=False)]
     names = {axis: name for axis, name in enumerate((*batch, *last)) if name}
@@ -237,11 +196,24 @@ def _doubts(plan: Plan, repeats: float) -> Iterator[str]:
         yield f"has no readouts for {empty} of its {math.prod(lines.batch)} slices or frames"
 
 
+def _counts_kz(plan: Plan) -> bool:
+    """Whether the partition counter gives kz. A trajectory's third number may be a weight instead."""
+    table = plan.lines["kspace"].table
+    firsts = table[np.unique(table["index"][:, 0], return_index=True)[1]]
+    if len(firsts) == 1 or table["path_rank"].min() == 2:
+        return len(firsts) > 1
+    with plan.measurement.file.open() as stream:
+        thirds = [read_path(stream, row)[:, 2] for row in firsts]
+    return all(third.min() >= 0 for third in thirds) and not (
+        all(third.min() == third.max() for third in thirds) and thirds[0][0] != thirds[-1][0]
+    )
+
+
 def _with_trajectory(scan: xr.Dataset, raw: Raw, plan: Plan) -> xr.Dataset:
     """`scan` with the trajectory that its readouts carry, and the header's image size."""
     encoding, lines = plan.measurement.encoding, plan.lines["kspace"]
     saved = 0 if raw.as_shots else int(lines.table["path_rank"].min())
-    stacked = saved == 2 and bool(np.ptp(lines.table["index"][:, 0]))
+    stacked = saved >= 2 and _counts_kz(plan)
     volume = max(encoding.matrix[0], encoding.recon_matrix[0]) > 1
     # The third number of a planar trajectory is a density weight.
     has_kz = saved != 2 and (volume or plan.measurement.paths is not None)

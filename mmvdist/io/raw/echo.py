@@ -51,9 +51,9 @@ def settle(measurement: Measurement, choice: str | None) -> None:
     for axis in (1, 0):
         _settle_lines(measurement, axis, choice)
         _settle_reference(measurement, axis)
-    offset = 0
+    offset, ways = 0, table["reversed"] & (not measurement.encoding.epi)  # EPI's share a centre
     for is_reversed in (False, True):
-        chosen = (table["reversed"] == is_reversed) & (table["role"] != NOISE)
+        chosen = (ways == is_reversed) & (table["role"] != NOISE)
         if (chosen & (table["role"] & IMAGE != 0)).any():
             offset = _settle_samples(measurement, chosen, offset, choice)
 
@@ -118,7 +118,7 @@ def _settle_samples(
     rows = one_image(table[chosen & (table["role"] & IMAGE != 0)])
     profile, length = _along_readouts(measurement, rows), int(rows["samples"][0])
     given = table["centre"][chosen, 2]
-    if rows["reversed"][0] and (stated := int(rows["centre"][0, 2])):
+    if rows["reversed"].all() and (stated := int(rows["centre"][0, 2])):
         # ISMRMRD counts the centre among the samples as they are stored. What Siemens does is not
         # known, so the echo decides where it can.
         mirrored = length - 1 - stated

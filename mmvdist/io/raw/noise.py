@@ -30,4 +30,5 @@ def noise_covariance(measurement: Measurement) -> NDArray | None:
         return None
     # The receiver's filter dims the edges of the band, so the scan's mean power is that much
     # lower than the power at the frequencies that the image keeps.
-    return total / count / measurement.encoding.noise_bandwidth
+    gain = measurement.regridding.noise_gain if measurement.regridding else 1.0
+    return gain * total / count / measurement.encoding.noise_bandwidth

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from mmvdist.io.containers.file import File, damaged
 from mmvdist.io.containers.lazy import Box, extent
 from mmvdist.io.raw import echo, placement, readouts, refusals, sequenced
+from mmvdist.io.raw.epi import navigators, ramps, trains
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, UNUSED, Measurement
+from mmvdist.io.raw.simultaneous import groups
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Raw:
     as_shots: bool  # whether the user gave a trajectory, which makes each readout a shot
     sequence: File | None
     centre: str | None  # as in `Hints`
-    aligns: bool = True  # whether the repeats of a line get one phase before they are averaged
+    corrects: bool = True  # whether navigators are used, and repeats of a line get one phase
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Plan:
     grid: tuple[int, ...]
     header_holds: bool  # whether the readouts agree with the header's matrix and centre
     lines: dict[str, Lines]  # for `kspace`, and perhaps for `calibration`
+    groups: NDArray | None = None  # (group, member): the counters of slices excited together
 
 
 @lru_cache(maxsize=4)
@@ -63,18 +66,22 @@ def plan_of(raw: Raw) -> Plan:
         sequenced.follow(measurement, raw.sequence)
     measurement.table = measurement.table[measurement.table["role"] != UNUSED]
     refusals.check_readouts(measurement)
+    is_on_grid = _follow_encoding(measurement, raw)
+    together = groups.spread_out(measurement, is_on_grid)
     image = measurement.having(IMAGE)
     labels = [np.unique(counter) for counter in image["counters"].T]
     if math.prod(map(len, labels)) > 2 * len(np.unique(image["counters"], axis=0)):
         raise damaged(raw.file, "most of the slices and frames that it counts have no readouts")
-    if measurement.encoding.cartesian and not raw.as_shots:
+    if is_on_grid:
         if raw.sequence is None:
             refusals.check_lines(measurement)
             echo.settle(measurement, raw.centre)
             placement.drop_stale_oversampling(measurement)
         grid, holds = placement.place(measurement)
-        placed = _on_grid(measurement, labels, grid)
-        return Plan(measurement, labels, tuple(grid.tolist()), holds, placed)
+        is_apart = measurement.encoding.epi or together is not None
+        mode = "separate" if is_apart else measurement.encoding.calibration
+        placed = _on_grid(measurement, labels, grid, mode)
+        return Plan(measurement, labels, tuple(grid.tolist()), holds, placed, together)
     if unused := np.count_nonzero(measurement.table["role"] == CALIBRATION):
         measurement.notices.append(f"is non-Cartesian and has {unused} calibration lines: left out")
     # Every readout is a shot of its own, in the order of the file.
@@ -86,7 +93,28 @@ def plan_of(raw: Raw) -> Plan:
     return Plan(measurement, labels, shots, True, {"kspace": lines})
 
 
-def _on_grid(measurement: Measurement, labels: list[NDArray], grid: NDArray) -> dict[str, Lines]:
+def _follow_encoding(measurement: Measurement, raw: Raw) -> bool:
+    """Prepare the lines of EPI. Returns whether the scan lies on a grid."""
+    encoding, image = measurement.encoding, measurement.having(IMAGE)
+    is_uncounted = not np.ptp(image["index"], axis=0).any() and image["path_rank"].min() >= 2
+    is_on_grid = encoding.cartesian and not is_uncounted and not raw.as_shots
+    is_epi = encoding.epi or trains.alternates(image)
+    if is_epi and not is_on_grid and image["reversed"].any():
+        raise refusals.refusal(measurement, "non-Cartesian, with readouts in both directions")
+    measurement.encoding = replace(encoding, cartesian=is_on_grid, epi=is_epi and is_on_grid)
+    if is_on_grid and raw.sequence is None:
+        ramps.follow_header(measurement)
+    navigators.set_aside(measurement)
+    if measurement.encoding.epi:
+        trains.settle(measurement)
+        if np.ptp(image["index"][:, 0]) and image["reversed"].any() and not measurement.navigators:
+            raise refusals.refusal(measurement, "EPI of a volume without navigators")
+    return is_on_grid
+
+
+def _on_grid(
+    measurement: Measurement, labels: list[NDArray], grid: NDArray, mode: str | None
+) -> dict[str, Lines]:
     """The readouts of `kspace`, and those of `calibration` if the scan has any.
 
     Calibration lines join `kspace` if the same sequence took them, and fill only its gaps.
@@ -103,7 +131,6 @@ def _on_grid(measurement: Measurement, labels: list[NDArray], grid: NDArray) -> 
     if unfit := np.count_nonzero((table["role"] == CALIBRATION) & ~usable):
         measurement.notices.append(f"has {unfit} calibration lines that fit no image: left out")
     repeats = extra & np.isin(places, places[image])
-    mode = measurement.encoding.calibration
     separate = repeats.any() if mode is None else mode == "separate" and extra.any()
     merged = image if separate else image | (extra & ~repeats)
     lines = {"kspace": _sorted(table[merged], labels)}

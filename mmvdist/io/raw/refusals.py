@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import damaged
-from mmvdist.io.raw.alternation import alternate
-from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, Measurement, glance, kept, one_image
+from mmvdist.io.raw.order import alternate, are_in_order
+from mmvdist.io.raw.readouts import IMAGE, Measurement, glance, kept, one_image
 
 TRAIN = 8  # the number of lines over which their timing is judged
 QUICKEST = 1.25  # ms; lines that follow each other this quickly leave no time for a pulse
@@ -22,11 +22,6 @@ def refusal(measurement: Measurement, kind: str) -> InputError:
 def check_readouts(measurement: Measurement) -> None:
     """Refuse a raw scan, Cartesian or not, whose readouts we cannot make an image of."""
     file, image = measurement.file, measurement.having(IMAGE)
-    if measurement.encoding.refusal:
-        raise refusal(measurement, measurement.encoding.refusal)
-    forward, backward = (image["counters"][image["reversed"] == way] for way in (False, True))
-    if set(map(bytes, forward)) & set(map(bytes, backward)):
-        raise refusal(measurement, "EPI (its lines alternate in direction)")
     if not len(image):
         raise InputError(
             f"{file} holds no imaging readouts, only noise, calibration or other data: "
@@ -40,42 +35,39 @@ def check_readouts(measurement: Measurement) -> None:
     first, stop = kept(measurement.table)
     if not image["coils"][0] or (stop <= first).any():
         raise damaged(file, "a readout holds no samples")
-    _check_slices(measurement, image)
-
-
-def _check_slices(measurement: Measurement, image: NDArray) -> None:
-    """Refuse slices that were excited together.
-
-    Converters do not mark them. They show because each slice has calibration lines of its own.
-    """
-    imaged = len(np.unique(image["counters"][:, 0]))
-    reference = measurement.table[measurement.table["role"] == CALIBRATION]
-    calibrated, stated = len(np.unique(reference["counters"][:, 0])), measurement.encoding.slices
-    if calibrated > imaged and calibrated % imaged == 0 and stated in (0, calibrated):
-        kind = f"simultaneous multi-slice ({imaged} slices are imaged, and {calibrated} calibrated)"
-        raise refusal(measurement, kind)
-    if stated > imaged and stated % imaged == 0:
-        measurement.notices.append(
-            f"has a header for {stated} slices and readouts for {imaged}: if several were excited "
-            "together, each image shows them on top of each other"
-        )
 
 
 def check_lines(measurement: Measurement) -> None:
     """Refuse a Cartesian scan that is unmarked EPI, or whose counters do not order its lines."""
-    image = measurement.having(IMAGE)
+    encoding, image = measurement.encoding, measurement.having(IMAGE)
     rows = one_image(image)
     # The ticks of other makers' clocks have no fixed length.
-    if measurement.encoding.siemens and _is_one_train(rows):
-        raise refusal(measurement, "EPI (its lines follow each other too quickly for any other)")
-    in_order = np.array_equal(image["index"][:, 1], np.arange(len(image)))
-    if measurement.encoding.pulseq and in_order and not image["counters"].any():
-        raise InputError(
-            f"{measurement.file} is a Pulseq scan whose readouts are only counted, so their order "
-            "cannot be known: give its sequence with --sequence FILE.seq"
-        )
+    if encoding.siemens and not encoding.epi and _is_one_train(rows):
+        raise _unmarked_epi(measurement, "follow each other too quickly for any other scan")
     if _alternates(measurement, rows):
-        raise refusal(measurement, "EPI (its lines alternate in direction, and no flag says so)")
+        raise _unmarked_epi(measurement, "alternate in direction")
+    in_order = np.array_equal(image["index"][:, 1], np.arange(len(image)))
+    if encoding.pulseq and in_order and not image["counters"].any():
+        advice = "give its sequence with --sequence FILE.seq"
+        if np.ptp(image["samples"]) or not are_in_order(glance(measurement, image)):
+            raise InputError(
+                f"{measurement.file} is a Pulseq scan whose readouts are only counted, and are not "
+                f"the lines of one image in their order: {advice}"
+            )
+        measurement.notices.append(
+            "is a Pulseq scan whose readouts are only counted. They look like the lines of one "
+            f"image in their order, and are read so: to be sure, {advice}"
+        )
+
+
+def _unmarked_epi(measurement: Measurement, sign: str) -> InputError:
+    remedy = "flag the reversed lines as such, and turn none of them round"
+    if measurement.encoding.pulseq:
+        remedy = "give its sequence with --sequence FILE.seq"
+    return InputError(
+        f"{measurement.file} is EPI whose flags do not tell the lines' directions (they {sign}): "
+        f"{remedy}"
+    )
 
 
 def _is_one_train(rows: NDArray) -> bool:

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 PAUSE = 3.0  # a wait this many times the usual time between two readouts ends a shot
 
 
-def shots_of(table: NDArray) -> NDArray:
+def shots_of(table: NDArray, is_epi: bool = False) -> NDArray:
     """The number of each readout's shot. They are of one image, and in the order of the file.
 
     All are 0 if nothing tells the shots, or if each readout is one. Then a shot's faults cannot be
     told from the image.
     """
-    starts = [np.diff(table["excitation"]) != 0, *_by_segment(table), _by_time(table["time"])]
+    by_counters = [_by_train(table)] if is_epi else _by_segment(table)
+    starts = [np.diff(table["excitation"]) != 0, *by_counters, _by_time(table["time"])]
     for is_start in starts:
         if 0 < is_start.sum() < len(table) / 2:
             return np.concatenate([[0], is_start.cumsum()])
@@ -28,6 +29,17 @@ def _by_segment(table: NDArray) -> list[NDArray]:
     if not np.ptp(segments):
         return []
     return [np.diff(segments) != 0, segments[1:] == segments[0]]
+
+
+def _by_train(table: NDArray) -> NDArray:
+    """A train of EPI runs one way through the lines. Siemens gives it two segments, by direction."""
+    segments = table["segment"].astype(int)
+    if np.count_nonzero(np.diff(segments)) >= len(table) / 2:
+        segments = segments // 2 if (segments % 2 == table["reversed"]).all() else 0 * segments
+    ways = np.sign(np.diff(table["index"][:, 1]))
+    turns = np.diff(ways, prepend=ways[:1]) != 0
+    is_first_turn = turns & ~np.concatenate([turns[:1], turns[:-1]])
+    return is_first_turn | (np.diff(segments) != 0) | (np.diff(table["index"][:, 0]) != 0)
 
 
 def _by_time(times: NDArray) -> NDArray:

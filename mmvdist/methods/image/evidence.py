@@ -225,10 +225,16 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         """The finest scale's variances (band, *image), summed over the window's images."""
         rule, backend = self.rule(info, shared), window.backend
         weights = np.asarray(self.sharing(info).own_frame(window, local, shared, rule).own_weights)
-        details = add((1 / own[1:]).reshape(BANDS - 1, -1, *info.shape).sum(1) for own in weights)
+        stack = local.x.shape[2]
+        shown = stack - window.images.others
+        each = (
+            1 / own[1:].reshape(BANDS - 1, -1, min(stack, own.shape[1]), *info.shape)
+            for own in weights
+        )
+        details = add(variances[:, :, :shown].sum((1, 2)) for variances in each)
         details *= along_axis(SHARES[1:], 0, details.ndim)
         # The prior gives the local mean no variance, so its square stands in the place of one.
-        x = backend.asarray(local.x).reshape(-1, math.prod(info.shape))
+        x = backend.asarray(local.x[:, :, :shown]).reshape(-1, math.prod(info.shape))
         means = np.asarray(backend.blur(x, info.shape[-1], (1,)))
         return np.concatenate([(means**2 + rule.floor).sum(0).reshape(1, *info.shape), details])
 

@@ -1,22 +1,25 @@
 """What a scan tells about its coils: their noise, how few suffice, and their sensitivities."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from mmvdist.arrays import ratio, squared
+from mmvdist.errors import InputError
 from mmvdist.mri.calibration import completion, noise
 from mmvdist.mri.calibration.espirit import espirit
 from mmvdist.mri.calibration.nlinv import FEW_COILS
 from mmvdist.mri.calibration.sensitivities import in_other_coils, with_real_coil
 from mmvdist.mri.data.acquisition import Acquisition
-from mmvdist.mri.data.centre import Centre
+from mmvdist.mri.data.centre import SMALLEST, Centre, centre_of
 
 MAX_COILS = 16  # more are compressed to this many
 PHASE_BLUR = 0.1  # the width of the blur that matches frames' phases, over the field of view
+BACKGROUND = 0.03  # the magnitude that `weighted_maps` allow anywhere, over that of the object
 # The share of the largest singular value below which ESPIRiT sees no signal, by kind of centre.
 CARTESIAN_THRESHOLD, GRIDDED_THRESHOLD = 3e-3, 3e-2
 
@@ -34,6 +37,7 @@ class Calibration:
     unit: float  # the largest magnitude of a sample
     drift: float | None  # if that centre had gaps: `nlinv.Completed.drift`
     scanned_noise: float | None  # as `noise`, by the noise scan alone
+    overlapping: Sequence["Calibration"] = ()  # of the slices that were excited with this one
 
     def mixed(self, values: NDArray) -> NDArray:
         """An array with coils on its first axis, in virtual coils."""
@@ -46,17 +50,44 @@ class Calibration:
         maps = in_other_coils(self.maps, self.unmixing)
         return maps if as_given else with_real_coil(maps)
 
+    @property
+    def others(self) -> int:
+        """How many sets of maps the `overlapping` slices have."""
+        return sum(len(np.asarray(other.maps)) for other in self.overlapping)
+
     def maps_for(self, *frames: Acquisition) -> NDArray | None:
-        """The maps with the phase of the frames' blurred image, which leaves that nearly real."""
+        """The maps with the phase of the frames' blurred image, which leaves that nearly real.
+
+        The sets of any `overlapping` slices follow this one's own.
+        """
         if self.maps is None:
             return None
-        shape = frames[0].shape
-        centres = [_in_virtual_coils(one.own_centre, self.mixing / self.unit) for one in frames]
+        plain = [one for one in frames if one.overlapping is None and one.shot_phases is None]
+        centres = [_in_virtual_coils(one.own_centre, self.mixing / self.unit) for one in plain]
+        others = [other.phased_maps() for other in self.overlapping]
+        return np.concatenate([self.phased_maps(centres), *others])
+
+    def phased_maps(self, centres: Sequence[Centre] = ()) -> NDArray:
+        """This slice's maps with the phase of those `centres` that suffice, or else of its own."""
+        maps = np.asarray(self.maps)
+        shape = maps.shape[2:]
         centres = [centre for centre in centres if centre.is_enough(shape)] or [self.centre]
         if not centres[0].is_enough(shape):
-            return self.maps
-        images = ((self.maps.conj() * one.images(shape)).sum(1, keepdims=True) for one in centres)
-        return self.maps * np.exp(1j * np.angle(reduce(_added_in_phase, images)))
+            return maps
+        images = ((maps.conj() * one.images(shape)).sum(1, keepdims=True) for one in centres)
+        return maps * np.exp(1j * np.angle(reduce(_added_in_phase, images)))
+
+    @cached_property
+    def weighted_maps(self) -> NDArray:
+        """(slice, coil, *grid): each slice's first set, times the magnitude of its blurred image.
+
+        A fit under these knows where the object lies.
+        """
+        maps = self.phased_maps()[:1]
+        if self.centre.is_enough(maps.shape[2:]):
+            power = squared(self.centre.images(maps.shape[2:])).sum(0)
+            maps = maps * (np.sqrt(ratio(power * power.sum(), squared(power).sum())) + BACKGROUND)
+        return np.concatenate([maps, *(other.weighted_maps for other in self.overlapping)])
 
 
 def _added_in_phase(total: NDArray, image: NDArray) -> NDArray:
@@ -106,9 +137,25 @@ def calibrate(
         _find_maps(first, centres, mixing, level, sets, drift) if has_maps else (None, 0.0)
     )
     variance = bound * unit**2 / 2
-    return Calibration(
-        mixing, unmixing, variance, maps, shortfall, centres[0], unit, drift, scanned
+    own = Calibration(mixing, unmixing, variance, maps, shortfall, centres[0], unit, drift, scanned)
+    if first.overlapping is None:
+        return own
+    return replace(own, overlapping=[_of_other(own, lines, level) for lines in first.overlapping])
+
+
+def _of_other(own: Calibration, reference: NDArray, level: float) -> Calibration:
+    """That of an overlapping slice, in the same virtual coils."""
+    centre, shape = (
+        _in_virtual_coils(centre_of(reference), own.mixing / own.unit),
+        reference.shape[1:],
     )
+    if own.maps is None or not centre.is_enough(shape):
+        raise InputError(
+            f"simultaneous slices each need {SMALLEST} reference lines at the centre of k-space, "
+            "with no gaps between them: give a scan that has those"
+        )
+    maps, _ = espirit([centre.values], shape, level, None, CARTESIAN_THRESHOLD)
+    return replace(own, maps=maps, centre=centre)
 
 
 def _find_maps(
@@ -127,7 +174,8 @@ def _find_maps(
     boxes = [centre.values for centre in centres]
     if scan.trajectory is not None:
         # Off the grid nothing folds over, and the centre is only as good as its gridding.
-        return espirit(boxes, scan.shape, level, sets or 1, GRIDDED_THRESHOLD)
+        threshold = GRIDDED_THRESHOLD if drift is None else CARTESIAN_THRESHOLD
+        return espirit(boxes, scan.shape, level, sets or 1, threshold)
     # An uncertain centre may hide that the object folds over, which one set cannot model.
     uncertain = drift is not None and drift > completion.MOST_DRIFT
     if sets is None and uncertain and len(mixing) > FEW_COILS:

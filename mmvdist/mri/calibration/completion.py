@@ -19,6 +19,8 @@ GRIDDED_SMALLEST = 16  # off the grid, frames with a smaller centre do better me
 NEAR_ECHO = 16  # the side of the box whose samples decide whether a centre can be completed
 STRONGEST_ALIAS = 0.95  # with an alias as strong as this, a pixel cannot be told from it
 EMPTY = 0.1  # a column of the image with this share of the power of others is background
+WIDEST_HOLE = 3.0  # off the grid, some sample must lie within so many steps of the centre
+INSIDE = 0.45  # there the coarse grid fits the samples up to this many cycles a pixel
 MOST_DRIFT = 0.05  # a fit that still moves by more has not found the maps for sure
 
 
@@ -69,7 +71,9 @@ def _filled(one: Acquisition, other: Acquisition) -> Acquisition:
 
 def can_complete(together: Acquisition) -> bool:
     """Whether the samples of `merged` frames determine both an image and its maps."""
-    if together.trajectory is not None or len(together.shape) > 2 or len(together.kspace) == 1:
+    if together.trajectory is not None:
+        return len(together.kspace) > 1 and together.hole() <= WIDEST_HOLE
+    if len(together.shape) > 2 or len(together.kspace) == 1:
         return False
     near = around(together.pattern, together.echo, [min(n, NEAR_ECHO) for n in together.shape])
     point_spread = abs(fft.fft2(near)).ravel()
@@ -80,6 +84,8 @@ def completed_centres(
     frames: Sequence[Acquisition], echo: tuple[int, ...], mixing: NDArray
 ) -> tuple[list[Centre], float]:
     """The centre of each frame, in the virtual coils that `mixing` makes, and the fit's drift."""
+    if frames[0].trajectory is not None:
+        return _completed_off_grid(merged(frames), mixing)
     frames = frames[:MOST_FRAMES]
     coarse = [min(n, nlinv.SIDE) for n in frames[0].shape]
     kspace = np.stack([np.tensordot(mixing, around(one.kspace, echo, coarse), 1) for one in frames])
@@ -89,6 +95,17 @@ def completed_centres(
     filled = _moved_inside(filled, patterns)
     filled = _moved_inside(filled.swapaxes(2, 3), patterns.swapaxes(1, 2)).swapaxes(2, 3)
     return [Centre(cropped(one, sizes), echo) for one in filled], drift
+
+
+def _completed_off_grid(frame: Acquisition, mixing: NDArray) -> tuple[list[Centre], float]:
+    rank = len(frame.shape)
+    coarse = tuple(min(n, nlinv.SIDE_OFF_GRID[rank]) for n in frame.shape)
+    places = np.asarray(frame.trajectory) * np.divide(frame.shape, coarse, dtype=np.float32)
+    inside = frame.usable & ((abs(places) < INSIDE) | np.equal(coarse, frame.shape)).all(-1)
+    data, weights = mixing @ frame.kspace[:, inside], frame.sample_weights[inside]
+    (filled,), drift = nlinv.complete_off_grid(coarse, places[inside], weights, data)
+    sizes = [min(n, LARGEST[rank] * 3 // 4) for n in coarse]
+    return [Centre(cropped(filled, sizes), (0,) * rank)], drift
 
 
 def _moved_inside(kspace: NDArray, patterns: NDArray) -> NDArray:

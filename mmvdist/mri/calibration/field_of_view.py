@@ -53,7 +53,11 @@ def widened_shape(scan: Acquisition) -> Shape:
 def widened(scan: Acquisition, shape: Shape) -> Acquisition:
     """`scan` on a wider grid. The DFT is orthonormal, so samples shrink to keep the units."""
     factor = np.float32(np.sqrt(np.prod(scan.shape) / np.prod(shape)))
-    return replace(scan, kspace=scan.kspace * factor, shape=shape)
+    field = scan.field
+    if field is not None:
+        before = np.array(shape) // 2 - np.array(scan.shape) // 2
+        field = np.pad(field, np.c_[before, np.subtract(shape, scan.shape) - before], "edge")
+    return replace(scan, kspace=scan.kspace * factor, shape=shape, field=field)
 
 
 def _residual(scan: Acquisition, widths: NDArray) -> tuple[float, float]:

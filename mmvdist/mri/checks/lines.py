@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mmvdist.arrays import squared
-from mmvdist.io.raw.alternation import alternate
+from mmvdist.io.raw.order import alternate
 from mmvdist.mri.corrections.disturbed import NEIGHBOURS, standing_out
 
 

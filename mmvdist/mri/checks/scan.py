@@ -36,7 +36,7 @@ class ScanChecks(Checks):
         maps, doubts = group.model.maps, self._doubts(info, group, signal, noise_factor or 1.0)
         return Result(doubts=tuple(doubts)).adding(
             model="coil by coil" if maps is None else "sensitivities",
-            map_sets=0 if maps is None else len(maps),
+            map_sets=0 if maps is None else len(group.model.own(maps)),
             virtual_coils=group.y.shape[1],
             centre_drift=group.calibration.drift,
             **self.findings.attributes(),
@@ -55,7 +55,7 @@ class ScanChecks(Checks):
 
         samplings, has_maps = frames.model.samplings, frames.model.maps is not None
         patterns = np.stack([each.measured for each in samplings])
-        is_on_grid, has_coils = isinstance(samplings[0], OnGrid), has_maps and frames.y.shape[1] > 1
+        is_on_grid, has_coils = samplings[0].is_on_grid, has_maps and frames.y.shape[1] > 1
         if is_on_grid and not has_coils:
             yield from gaps.folding_doubts(np.any(patterns, axis=0))
         holes = (self.findings.holes[vector] for vector in frames.index)
@@ -71,7 +71,7 @@ class ScanChecks(Checks):
             self._line_doubts(frames, place, fit[place], x[place], info.vectors > 1)
             for place in range(len(x))
         )
-        yield from ghost_doubts(x)
+        yield from ghost_doubts(np.stack([frames.model.own(stack) for stack in x]))
 
     def _line_doubts(
         self, frames: Frames, place: int, fit: NDArray, stack: NDArray, is_series: bool
@@ -87,8 +87,8 @@ class ScanChecks(Checks):
                 yield from lines.turn_doubts(frames.model.forward_of(place, turned), y - fit)
         elif len(sampling.shape) == 2 and sampling.line_axis is not None:
             image, data = _dephased(stack[0]) if is_series else stack[0], [y[:COILS], fit[:COILS]]
-            if len(stack) > 1:
-                first_set = np.concatenate([stack[:1], 0 * stack[1:]])
+            if (sets := len(frames.model.own(stack))) > 1:
+                first_set = np.concatenate([stack[:1], 0 * stack[1:sets], stack[sets:]])
                 few_coils = replace(frames.model, maps=np.asarray(frames.model.maps)[:, :COILS])
                 data.append(few_coils.forward_of(place, first_set))
             # Nothing tells along which axis the lines of a full scan run.

@@ -1,6 +1,7 @@
 """A Cartesian frame's samples around the echo, as a scan on a coarse grid."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +9,12 @@ from scipy import fft
 
 from mmvdist.arrays import Shape, squared
 from mmvdist.backends.fourier import blurred_spectrum
-from mmvdist.mri.data.acquisition import Acquisition
-from mmvdist.mri.grid import around, squared_radii
+from mmvdist.mri.data.acquisition import BY_LINE, Acquisition
+from mmvdist.mri.grid import around, squared_radii, subsampled
 from mmvdist.mri.physics.sampling import Sampling
+
+MARGIN = 8  # samples
+SMOOTH = ("field", "shot_phases")
 
 
 def band(frame: Acquisition, sizes: Shape, grid: Shape) -> Acquisition:
@@ -21,8 +25,16 @@ def band(frame: Acquisition, sizes: Shape, grid: Shape) -> Acquisition:
         return box if sizes == grid else around(box, (0, 0), grid)
 
     pixel = tuple(np.divide(frame.shape, grid) * (frame.pixel or 1))
-    shots = None if frame.shots is None else part(frame.shots)
-    return Acquisition(part(frame.kspace), part(frame.usable), grid, shots=shots, pixel=pixel)
+    by_line = {name: part(values) for name, values in frame.arrays(BY_LINE).items()}
+    smooth = {name: subsampled(values, grid) for name, values in frame.arrays(SMOOTH).items()}
+    arrays: dict[str, Any] = by_line | smooth
+    return Acquisition(part(frame.kspace), part(frame.usable), grid, pixel=pixel, **arrays)
+
+
+def with_margin(frame: Acquisition, width: int) -> Acquisition:
+    """A band of this `width`, on a grid that has room for what maps and turns carry into it."""
+    sizes = tuple(min(width, size) for size in frame.shape)
+    return band(frame, sizes, tuple(fft.next_fast_len(size + MARGIN) for size in sizes))
 
 
 def ramp(shape: Shape, echo: Sequence[int]) -> NDArray:

@@ -8,30 +8,24 @@ from numpy.typing import NDArray
 
 from mmvdist.arrays import squared
 from mmvdist.mri.calibration.coils import Calibration
-from mmvdist.mri.corrections import bands
 from mmvdist.mri.corrections.choice import Kinds, chosen, is_suggested
 from mmvdist.mri.corrections.crossings import CrossingsFit
-from mmvdist.mri.corrections.disturbed import disturbed_lines
-from mmvdist.mri.corrections.fit import COILS, Fit
-from mmvdist.mri.corrections.joint import FIRST_BAND, JointFit
+from mmvdist.mri.corrections.fit import Fit
 from mmvdist.mri.corrections.outliers import burst_lines, faint_shot_lines
-from mmvdist.mri.corrections.pilot import Pilot
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.terms.delays import Delays
-from mmvdist.mri.terms.pose import Pose
 from mmvdist.mri.terms.shot_phase import ShotPhase
 from mmvdist.mri.terms.spoke_phase import SpokePhase
-from mmvdist.mri.terms.term import Term, applied
+from mmvdist.mri.terms.term import Correction, applied
 
 MOST_SHADING = 10.0  # polynomials say nothing of the sensitivities far from the object
-MOST_POSES = 32  # each costs as much as a whole still scan, in every step of every round
 
 
 @dataclass(frozen=True)
 class Corrected:
     frame: Acquisition  # with its terms applied
-    terms: Sequence[Term] = ()
-    fit: Fit | None = None  # that learned them
+    terms: Sequence[Correction] = ()
+    fit: Fit | None = None  # that learned those of them whose errors count
     # If the object moved: the frame whose centre is that of the still object, for calibration, and
     # the coils' sensitivities (coil, *grid) with their own phase and size.
     still: Acquisition | None = None
@@ -42,14 +36,18 @@ class Corrected:
         names = [term.name for term in self.terms]
         return [*names, "disturbed lines"] if self.frame.lines_left_out else names
 
+    def then(self, more: "Corrected") -> "Corrected":
+        """These corrections, and `more` that were made of this frame."""
+        return replace(more, terms=[*self.terms, *more.terms])
+
     def variables(self, is_transposed: bool, shots: int) -> dict[str, NDArray]:
-        """As a `Term` gives them, for a scan with so many `shots`."""
+        """As a `Correction` gives them, for a scan with so many `shots`."""
         variables, own = {}, self.frame.own_shots
         for term in self.terms:
             for name, values in term.variables(is_transposed).items():
                 variables[name] = values
                 if term.is_by_shot:
-                    variables[name] = np.full(shots, np.nan)
+                    variables[name] = np.full((shots, *values.shape[1:]), np.nan, values.dtype)
                     variables[name][own] = values[own]
         return variables
 
@@ -65,7 +63,7 @@ class Corrected:
 
 
 def before_calibration(frame: Acquisition) -> Corrected:
-    """The corrections that need no sensitivities."""
+    """The corrections that need no sensitivities, other than that of EPI's ghost."""
     if frame.trajectory is not None:
         return off_grid(frame)
     if len(frame.shape) == 2 and frame.line_axis is not None:
@@ -89,42 +87,3 @@ def off_grid(frame: Acquisition) -> Corrected:
     if (fit := chosen(start, additions, frame.central_shot)) is None:
         return Corrected(frame)
     return Corrected(applied(fit.terms, frame), fit.terms, fit)
-
-
-def on_grid(frame: Acquisition, first: Calibration, maps: NDArray, may_move: bool) -> Corrected:
-    """The `first` calibration and one set of its `maps` are from the frames as they were read."""
-    mixing, maps = first.mixing[:COILS] / first.unit, maps[:COILS]
-    has_lines, has_shots = frame.line_axis is not None, len(frame.own_shots) > 1
-    if not (has_lines or has_shots) or min(frame.shape) < FIRST_BAND:
-        return Corrected(frame)
-    pilot = Pilot(frame, mixing, maps)
-    # The lines of a shot that moved stand out too, so the terms are tried first.
-    kinds = _kinds(frame, may_move) if has_shots else ()
-    if kinds and pilot.suggests(kinds) and (found := _with_terms(frame, mixing, maps, kinds)):
-        return found
-    if not has_lines:
-        return Corrected(frame)
-    return Corrected(frame.without_lines(disturbed_lines(pilot, first.noise / first.unit**2)))
-
-
-def _kinds(frame: Acquisition, may_move: bool) -> Kinds:
-    """The terms that a frame's shots allow. Only shots that span k-space can show their poses."""
-    shots, box = len(frame.own_shots), (2 * FIRST_BAND, 2 * FIRST_BAND)
-    central = bands.band(frame, box, box).own_shots
-    return (ShotPhase, Pose) if may_move and len(central) == shots <= MOST_POSES else (ShotPhase,)
-
-
-def _with_terms(
-    frame: Acquisition, mixing: NDArray, maps: NDArray, kinds: Kinds
-) -> Corrected | None:
-    start = JointFit.of(replace(frame, kspace=np.tensordot(mixing, frame.kspace, 1)), maps)
-    fit = chosen(start, [(kind,) for kind in kinds], frame.central_shot)
-    if not isinstance(fit, JointFit):
-        return None
-    mended = applied(fit.terms, frame)
-    if mended.movements:
-        return Corrected(mended, fit.terms, fit, *fit.still(mended))
-    (phases,) = fit.terms
-    assert isinstance(phases, ShotPhase)
-    terms = [phases.unshifted(frame, fit.power())]
-    return Corrected(applied(terms, frame), terms, fit)

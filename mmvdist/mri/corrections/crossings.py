@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from mmvdist.arrays import squared
-from mmvdist.mri.corrections.fit import COILS, LEAST_NOISE, Fit, white
+from mmvdist.mri.corrections.fit import COILS, LEAST_NOISE, Fit, strongest, white
 from mmvdist.mri.corrections.regression import Jacobian, Regression
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.terms.term import Term, applied
@@ -112,9 +112,7 @@ def _band(frame: Acquisition) -> Acquisition | None:
     rows = rows[:: math.ceil(inside.sum() / MOST_SAMPLES)]
     box = np.ix_(rows, np.arange(max(columns[0] - 1, 0), min(columns[-1] + 2, inside.shape[1])))
     pattern, kspace = inside[box], frame.kspace[:, box[0], box[1]].astype(complex)
-    samples = kspace[:, pattern]
-    strongest = np.linalg.eigh(samples @ samples.conj().T)[1][:, -COILS:].conj().T
-    kspace = np.tensordot(strongest, kspace, 1)
+    kspace = strongest(kspace, COILS, kspace[:, pattern])
     scale = np.multiply(frame.shape, width / size)
     return Acquisition(
         kspace / (math.sqrt(squared(kspace[:, pattern]).mean()) or 1),

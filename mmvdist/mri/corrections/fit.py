@@ -91,6 +91,13 @@ class Fit(ABC):
         return wider.settled() if (wider := self.widened()) else self
 
 
+def strongest(kspace: NDArray, count: int, samples: NDArray | None = None) -> NDArray:
+    """`kspace` (coil, ...) in the virtual coils that hold most of it, or most of some `samples`."""
+    samples = kspace.reshape(len(kspace), -1) if samples is None else samples
+    principal = np.linalg.eigh(samples @ samples.conj().T)[1][:, -count:]
+    return np.tensordot(principal.conj().T, kspace, 1)
+
+
 def white(random: np.random.Generator, like: NDArray) -> NDArray:
     """Complex noise whose parts have the variance 1."""
     return (random.standard_normal((*like.shape, 2)) @ [1, 1j]).astype(like.dtype)

@@ -12,7 +12,6 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
-from scipy import fft
 
 from mmvdist.arrays import Shape, dot, squared
 from mmvdist.backends.fourier import filtered
@@ -27,7 +26,6 @@ from mmvdist.mri.physics.encoding import Encoding
 from mmvdist.mri.terms.term import Term, applied
 
 FIRST_BAND, LAST_BAND = 24, 384  # samples along each axis; each band is twice as wide as the last
-MARGIN = 8  # more than that on the coarse grid, since maps and turns carry signal into the band
 DEGREE = 12  # of the polynomials
 # Each degree is this much smaller than the last. That keeps them tame beyond the object's edge,
 # and leaves the object's own shading to the image.
@@ -52,7 +50,7 @@ class JointFit(Fit):
     @classmethod
     def of(cls, frame: Acquisition, maps: NDArray) -> Self:
         """The start from the frame's rough `maps` (coil, *grid), whose phase is smooth."""
-        band = _band(frame, FIRST_BAND)
+        band = bands.with_margin(frame, FIRST_BAND)
         basis = _polynomials(band.shape)
         maps = subsampled(maps, band.shape) * bands.ramp(band.shape, frame.echo).conj()
         image = np.sum(maps.conj() * to_images(band.kspace, band.axes), 0)
@@ -80,7 +78,7 @@ class JointFit(Fit):
         frame, width = self.frame, 2 * self.width
         if self.width >= min(max(frame.shape), LAST_BAND):
             return None
-        band = _band(frame, width)
+        band = bands.with_margin(frame, width)
         image = to_images(around(to_kspace(self.image, band.axes), (0, 0), band.shape), band.axes)
         return replace(self, band=band, width=width, image=image)
 
@@ -156,7 +154,7 @@ class JointFit(Fit):
 
         It is the one that was fitted, but in any coils, and with the terms applied.
         """
-        band = applied(self.terms, _band(frame, self.width))
+        band = applied(self.terms, bands.with_margin(frame, self.width))
         model = encoding([band], _polynomials(band.shape)[None])
         (sampling,), image = model.samplings, self.image[None, None]
         functions = model.forward(image)[0][:, sampling.measured].T
@@ -199,11 +197,6 @@ class Linearised:
         )
         image = np.asarray(conjugate_gradients(system, back(data), start, ACCURACY)[0])
         return image, *self.regression.fit(data - self.forward(image))
-
-
-def _band(frame: Acquisition, width: int) -> Acquisition:
-    sizes = tuple(min(width, size) for size in frame.shape)
-    return bands.band(frame, sizes, tuple(fft.next_fast_len(size + MARGIN) for size in sizes))
 
 
 @lru_cache(4)

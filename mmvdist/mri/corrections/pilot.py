@@ -1,7 +1,7 @@
 """A quick, rough image of a Cartesian frame, whose residuals show which faults are worth a fit.
 
-It has all lines but only the middle of each, and one set of maps, since a second would take up
-ghosts.
+It has all lines but only the middle of each, and one set of maps for a slice,
+since a second would take up ghosts.
 """
 
 from collections.abc import Sequence
@@ -30,29 +30,49 @@ ACCURACY = Accuracy(1e-4, 12)
 
 
 class Pilot:
-    """The `maps` (coil, *grid) are in the virtual coils that `mixing` makes of the frame's."""
+    """The `maps` (slice, coil, *grid) are in the virtual coils that `mixing` makes."""
 
-    def __init__(self, frame: Acquisition, mixing: NDArray, maps: NDArray):
+    def __init__(
+        self,
+        frame: Acquisition,
+        mixing: NDArray,
+        maps: NDArray,
+        samples: int = SAMPLES,
+        noise: float = NOISE,
+    ):
         line_axis = frame.line_axis
         self.frame, self.mixing, self.maps, self.line_axis = frame, mixing, maps, line_axis
         sizes = np.minimum(frame.shape, POINTS) if line_axis is None else np.array(frame.shape)
         if line_axis is not None:
-            sizes[line_axis] = min(SAMPLES, sizes[line_axis])
+            sizes[line_axis] = min(samples, sizes[line_axis])
         band = bands.band(frame, tuple(sizes), tuple(sizes))
         self.band = band = replace(band, kspace=np.tensordot(mixing, band.kspace, 1))
         maps = subsampled(maps, band.shape) * bands.ramp(band.shape, frame.echo).conj()
-        self.model = encoding([band], maps[None])
+        self.model = encoding([band], maps)
         (self.sampling,) = self.model.samplings
-        y = self.sampling.from_kspace(band.kspace)[None]
-        prior, inverse = bands.prior(band, self.sampling, maps, NOISE * bands.power(band))
-        system = System(
+        self.y = self.sampling.from_kspace(band.kspace)
+        prior, inverse = bands.prior(band, self.sampling, maps[0], noise * bands.power(band))
+        self.system = System(
             lambda x: self.model.adjoint(self.model.forward(np.asarray(x))) + filtered(prior, x, 2),
             lambda residual: filtered(inverse, residual, 2),
         )
-        image, _ = conjugate_gradients(system, self.model.adjoint(y), None, ACCURACY)
-        self.image = np.asarray(image)
-        self.y, self.fit = y[0], self.model.forward(self.image)[0]
-        self.misfit = float(dot(self.y - self.fit, self.y - self.fit))
+
+    def image_of(self, y: NDArray, accuracy: Accuracy = ACCURACY) -> NDArray:
+        """The stack that fits any data `y` on the band."""
+        right = self.model.adjoint(y[None])
+        return np.asarray(conjugate_gradients(self.system, right, None, accuracy)[0])[0]
+
+    @cached_property
+    def image(self) -> NDArray:
+        return self.image_of(self.y)
+
+    @cached_property
+    def fit(self) -> NDArray:
+        return self.model.forward_of(0, self.image)
+
+    @cached_property
+    def misfit(self) -> float:
+        return float(dot(self.y - self.fit, self.y - self.fit))
 
     def of(self, frame: Acquisition) -> "Pilot":
         return Pilot(frame, self.mixing, self.maps)
@@ -79,10 +99,10 @@ class Pilot:
         measured = self.sampling.measured
 
         def measure(stack: NDArray) -> NDArray:
-            return self.model.forward(stack[None])[0][:, measured]
+            return self.model.forward_of(0, stack)[:, measured]
 
         terms = [kind.at_zero(self.band, self.frame.shot_count) for kind in kinds]
-        changes = [term.changes(self.band, measure, self.image[0]) for term in terms]
+        changes = [term.changes(self.band, measure, self.image) for term in terms]
         shots, left = np.asarray(self.sampling.shots)[measured], (self.y - self.fit)[:, measured]
         jacobian = Jacobian(terms, changes, shots)
         scores = jacobian.adjoint(left)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,13 +11,24 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Mask, Shape, last_axes
 from mmvdist.mri import coverage
 from mmvdist.mri.data import spikes
-from mmvdist.mri.data.centre import LARGEST, Centre, box_at, find_centre, find_echo, hole_in
+from mmvdist.mri.data.centre import (
+    LARGEST,
+    Centre,
+    box_at,
+    centre_of,
+    find_centre,
+    find_echo,
+    hole_in,
+)
 from mmvdist.mri.data.gridding import density, least_squares, sample_steps
 from mmvdist.mri.grid import cropped, squared_radii, to_images, to_kspace
 from mmvdist.mri.physics.moving import Movement
 
 NEAR = 0.87  # a grid point counts as measured if a sample lies within this many steps of it
 OUTER = 0.1  # the share of the samples, furthest from the centre, that stands in for a noise scan
+# The arrays of an acquisition that hold k-space, and those that tell its lines apart.
+SPECTRA, BY_LINE = ("kspace", "reference", "overlapping"), ("shots", "backwards", "times")
+ARRAYS = (*SPECTRA, *BY_LINE, "pattern", "spikes", "reference_backwards", "maps", "field")
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,13 @@ class Acquisition:
     lines_left_out: int = 0  # as disturbed; `pattern` no longer has them
     vector: int = 0  # its number in a series
     movements: Sequence[Movement] = ()  # of the object in each shot, if it moved
+    shot_phases: NDArray | None = None  # (shot, *shape), in radians, if they are not constant
+    # The samples of EPI that were read backwards, here and in `reference`, while they have a ghost.
+    backwards: Mask | None = None
+    reference_backwards: Mask | None = None
+    overlapping: NDArray | None = None  # the `reference` of each slice that was excited with this
+    field: NDArray | None = None  # (*shape): its offset from resonance, in Hz
+    times: NDArray | None = None  # (*sampled), in seconds; only beside a `field`
 
     def without_spikes(self) -> "Acquisition":
         if (found := spikes.find(self.kspace, self.pattern)) is None:
@@ -115,12 +134,14 @@ class Acquisition:
 
     @cached_property
     def centre(self) -> Centre:
-        """The calibration region: the scan's own, or that of its reference lines if larger."""
+        """The calibration region: that of the reference lines if it is larger, or safer."""
         if self.reference is None or self.trajectory is not None:
             return self.own_centre
-        pattern, echo = coverage.measured(self.reference), find_echo(self.reference)
-        boxes = self.own_centre, find_centre(self.reference, pattern, echo)
-        return max(boxes, key=lambda box: box.values.size)
+        separate = centre_of(self.reference)
+        may_be_spoiled = self.backwards is not None or len(self.own_shots) > 1
+        if self.overlapping is not None or (may_be_spoiled and separate.is_enough(self.shape)):
+            return separate
+        return max(self.own_centre, separate, key=lambda box: box.values.size)
 
     @cached_property
     def own_centre(self) -> Centre:
@@ -161,17 +182,20 @@ class Acquisition:
         def cut(kspace: NDArray) -> NDArray:
             return to_kspace(cropped(to_images(kspace, [axis]), shape), [axis])
 
-        reference = None if self.reference is None else cut(self.reference)
-        shots = None if self.shots is None else cropped(self.shots, shape)
-        maps = None if self.maps is None else cropped(self.maps, shape)
-        pattern = cropped(self.pattern, shape)
-        arrays = cut(self.kspace), pattern, pattern.shape, None, reference, maps
-        return Acquisition(*arrays, None, shots, self.pixel, self.lines_left_out, self.vector)
+        arrays = {
+            name: cut(values) if name in SPECTRA else cropped(values, shape)
+            for name, values in self.arrays(ARRAYS).items()
+        }
+        return replace(self, shape=tuple(shape), **arrays)
+
+    def arrays(self, names: Sequence[str]) -> dict[str, Any]:
+        """Those of these that it has."""
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @cached_property
     def varying_axes(self) -> list[int]:
-        """Those of a Cartesian grid along which the samples or their shots change."""
-        return coverage.varying_axes(self.usable, *([] if self.shots is None else [self.shots]))
+        """Those of a Cartesian grid along which the samples change, or how they were taken."""
+        return coverage.varying_axes(self.usable, *self.arrays(BY_LINE).values())
 
     @property
     def line_axis(self) -> int | None:
@@ -188,11 +212,6 @@ class Acquisition:
 
     def transposed(self) -> "Acquisition":
         """A Cartesian acquisition with its last two axes swapped."""
-        kspace, pattern = self.kspace.mT, self.pattern.mT
-        reference, maps, spikes, shots = (
-            None if array is None else array.mT
-            for array in (self.reference, self.maps, self.spikes, self.shots)
-        )
+        arrays = {name: values.mT for name, values in self.arrays(ARRAYS).items()}
         pixel = (*self.pixel[:-2], *self.pixel[:-3:-1])
-        arrays = kspace, pattern, pattern.shape, None, reference, maps, spikes, shots
-        return Acquisition(*arrays, pixel, self.lines_left_out, self.vector)
+        return replace(self, shape=self.pattern.mT.shape, pixel=pixel, **arrays)

@@ -73,6 +73,11 @@ def find_centre(kspace: NDArray, pattern: Mask, echo: Sequence[int]) -> Centre:
     return middle if usable and middle.values.size > own.values.size else own
 
 
+def centre_of(reference: NDArray) -> Centre:
+    """That of `reference` lines (coil, *grid), which are zero elsewhere."""
+    return find_centre(reference, coverage.measured(reference), find_echo(reference))
+
+
 def box_at(kspace: NDArray, pattern: Mask, offset: Sequence[int]) -> Centre:
     """The largest box with no gaps whose middle is at `offset`."""
     sizes = [min(n, LARGEST[pattern.ndim]) for n in pattern.shape]

@@ -9,21 +9,24 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io import store
-from mmvdist.io.layout import GRID, batch_dims, describe_place, sampled_dims
+from mmvdist.io.layout import BY_LINE, GRID, OTHER_SLICE, batch_dims, describe_place, sampled_dims
 from mmvdist.mri import coverage
 from mmvdist.mri.data.survey import coil_groups, describe_dead_coils, survey
 from mmvdist.notices import warn
+
+LARGE = ("mask", "calibration", "overlapping", "trajectory", *BY_LINE)  # copied a slice at a time
 
 
 def convert(scan: xr.Dataset, output: str, *, source: str, overwrite: bool = False) -> None:
     """Write `scan`, which was opened from `source`, with a `mask` even if it had none."""
     kspace = scan["kspace"].variable
     batch, sampled = batch_dims(kspace.dims), sampled_dims(kspace.dims)
+    apart = (*batch, OTHER_SLICE)
     with store.creating(output, overwrite, source) as draft:
 
         def create(key: str, dims: Sequence[Hashable], dtype: np.dtype) -> zarr.Array:
             sizes = {str(dim): scan.sizes[dim] for dim in dims}
-            chunks = [1 if dim in (*batch, "coil") else size for dim, size in sizes.items()]
+            chunks = [1 if dim in (*apart, "coil") else size for dim, size in sizes.items()]
             # The coils that are read together share a file.
             together = coil_groups(scan[key].variable)[0].stop if "coil" in dims else 1
             shards = [together if dim == "coil" else n for dim, n in zip(dims, chunks, strict=True)]
@@ -45,11 +48,11 @@ def convert(scan: xr.Dataset, output: str, *, source: str, overwrite: bool = Fal
             if first and (axis := coverage.readout_axis(seen.pattern)) is not None:
                 attrs.setdefault("readout", sampled[axis])
         _report(source, peaks, spoiled)
-        large = [key for key in ("mask", "calibration", "shots", "trajectory") if key in scan]
+        large = [key for key in LARGE if key in scan]
         for key in large:
             variable = scan[key].variable
             dtype = np.dtype(np.uint8) if key == "mask" else variable.dtype
-            _copy(variable, create(key, variable.dims, dtype), batch, key == "mask")
+            _copy(variable, create(key, variable.dims, dtype), apart, key == "mask")
         store.seal(draft, "scan", scan.drop_vars(["kspace", *large]).assign_attrs(attrs))
 
 

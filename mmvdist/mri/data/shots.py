@@ -8,9 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io import formats
-from mmvdist.io.containers.lazy import whole
-from mmvdist.io.guessing.arrays import Arrays, is_numeric
-from mmvdist.io.hints import Hints
+from mmvdist.io.guessing.arrays import is_numeric
 from mmvdist.io.layout import SHOTS, batch_dims, describe, sampled_sizes, usual_name
 from mmvdist.io.store.location import PathLike
 from mmvdist.mri import coverage
@@ -22,7 +20,7 @@ NO_SHOT = -1  # stands for NaN, which marks a line that was not measured
 def with_shots(scan: xr.Dataset, shots: ArrayLike | PathLike) -> xr.Dataset:
     """`scan` with the variable `shots`, on the dimensions that count its lines."""
     if isinstance(shots, str | os.PathLike):
-        shots = _read(os.fspath(shots))
+        shots, _ = formats.read_array(os.fspath(shots), "--shots")
     values = _whole_numbers(np.asarray(shots))
     if not isinstance(shots, xr.DataArray):
         return scan.assign(shots=_by_sizes(values.squeeze(), scan))
@@ -41,17 +39,6 @@ def shot_numbers(scan: xr.Dataset) -> NDArray:
     if "shots" in scan:
         return np.unique(_whole_numbers(scan["shots"].values))
     return np.arange(scan.sizes.get("shot", 0))
-
-
-def _read(name: str) -> NDArray:
-    found = formats.read(name, Hints(maps=True))
-    if not isinstance(found, Arrays) or len(found.sources) != 1:
-        raise InputError(
-            f"{name} is not one array: give --shots a NumPy, MATLAB or BART file that holds just a "
-            "number for each line"
-        )
-    (source,) = found.sources.values()
-    return np.asarray(source[whole(source.shape)])
 
 
 def _whole_numbers(values: NDArray) -> NDArray:

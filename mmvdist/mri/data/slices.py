@@ -3,7 +3,8 @@
 import math
 import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,17 +12,21 @@ from numpy.typing import NDArray
 
 from mmvdist.arrays import Mask, Shape
 from mmvdist.errors import InputError
-from mmvdist.io.layout import batch_dims, sampled_dims
+from mmvdist.io.layout import BY_LINE, GRID, NAVIGATED, batch_dims, sampled_dims
 from mmvdist.mri import coverage
 from mmvdist.mri.data import planes
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.data.field_map import sample_times
 from mmvdist.mri.data.planes import Planes
 from mmvdist.mri.data.shots import NO_SHOT, shot_numbers
 from mmvdist.mri.data.survey import first_pattern
 from mmvdist.mri.grid import middle
 
 IMAGE_DIMS = ("depth", "row", "column")
-BESIDE_KSPACE = ("trajectory", "calibration", "maps")  # in the order of `Acquisition`
+# What a scan may hold beside its k-space, with the names in `Acquisition`.
+BESIDE_KSPACE = {"trajectory": "trajectory", "calibration": "reference", "maps": "maps"}
+BESIDE_KSPACE |= {"overlapping": "overlapping", "field_map": "field"}
+DIRECTIONS = {"reversed": "backwards", "calibration_reversed": "reference_backwards"}
 
 
 class Slices:
@@ -68,6 +73,15 @@ class Slices:
         return Plane(scan, self.joint, self.shape, self.pixel, self.shots, self.readout, plane, key)
 
 
+def plain(scan: xr.Dataset, user: str, remedy: str) -> xr.Dataset:
+    """`scan`, unless its samples need a model that this `user` lacks."""
+    if "overlapping" in scan:
+        raise InputError(f"{user} cannot tell simultaneous slices apart: {remedy}")
+    if "reversed" in scan and NAVIGATED not in scan.attrs:
+        raise InputError(f"{user} cannot remove the ghost of EPI without navigators: {remedy}")
+    return scan
+
+
 def _whole_readout(scan: xr.Dataset) -> int | None:
     """The axis of a volume along which all lines of its first batch entry were measured alike."""
     dims = scan["kspace"].dims
@@ -104,18 +118,25 @@ class Selection:
             if not np.isfinite(values).all():
                 raise InputError(f"the scan's {name} holds NaN or infinity: replace those values")
         pattern = coverage.measured(kspace, self._mask(vector))
-        trajectory, reference, maps = map(others.get, BESIDE_KSPACE)
-        arrays = kspace, pattern, self.shape, trajectory, reference, maps
-        shots = self._shots(vector)
-        shots = None if shots is None else np.broadcast_to(shots, pattern.shape)
-        return Acquisition(*arrays, shots=shots, pixel=self.pixel, vector=vector)
+        arrays: dict[str, Any] = {BESIDE_KSPACE[name]: values for name, values in others.items()}
+        for name, own_name in DIRECTIONS.items():
+            if (lines := self._by_line(name, vector)) is not None and lines.any():
+                arrays[own_name] = np.broadcast_to(lines != 0, pattern.shape)
+        if (shots := self._shots(vector)) is not None:
+            arrays["shots"] = np.broadcast_to(shots, pattern.shape)
+        frame = Acquisition(kspace, pattern, self.shape, pixel=self.pixel, vector=vector, **arrays)
+        if frame.field is None:
+            return frame
+        times = sample_times(frame, self._by_line("echo_number", vector), self.scan.attrs)
+        return replace(frame, times=np.broadcast_to(times, pattern.shape))
 
     def other_inputs(self, vector: int) -> Iterator[tuple[str, int, NDArray]]:
         """All that goes with the k-space, as `Vectors.other_inputs` lists it."""
         if "mask" in self.scan:
             yield "mask", vector, self._variable("mask", vector).values != 0
-        if "shots" in self.scan:
-            yield "shots", vector, self._variable("shots", vector).values
+        for name in BY_LINE:
+            if name in self.scan:
+                yield name, vector, self._variable(name, vector).values
         for name in BESIDE_KSPACE:
             if name in self.scan:
                 yield name, vector, self._read(name, vector)
@@ -131,18 +152,27 @@ class Selection:
 
     def _shots(self, vector: int) -> NDArray | None:
         """The place of each sample's shot among `shots`, shaped to broadcast."""
-        if "shots" not in self.scan:
+        if (numbers := self._by_line("shots", vector)) is None:
             return self.shots[:, None] if self.shots.size else None
-        variable = self._variable("shots", vector).compute()
-        numbers = variable.set_dims(sampled_dims(self.scan["kspace"].dims)).values
         return np.searchsorted(self.shots, np.nan_to_num(numbers, nan=NO_SHOT))
+
+    def _by_line(self, name: str, vector: int) -> NDArray | None:
+        """A variable with a value for each line, shaped to broadcast, if the scan has it."""
+        if name not in self.scan:
+            return None
+        variable = self._variable(name, vector).compute()
+        return variable.set_dims(sampled_dims(self.scan["kspace"].dims)).values
 
     def _read(self, name: str, vector: int, coils: slice = slice(None)) -> NDArray:
         variable = self._variable(name, vector).isel({"coil": coils}, missing_dims="ignore")
         with np.errstate(over="ignore", invalid="ignore"):
-            values = variable.values.astype("f4" if name == "trajectory" else "c8", copy=False)
+            values = variable.values.astype(_dtype(name), copy=False)
         mask = Selection._mask(self, vector) if name == "kspace" else None
         return np.ascontiguousarray(values if mask is None else np.where(mask, values, 0))
+
+
+def _dtype(name: str) -> str:
+    return "f4" if name in ("trajectory", "field_map") else "c8"
 
 
 @dataclass(frozen=True)
@@ -156,14 +186,14 @@ class Plane(Selection):
     def _mask(self, vector: int) -> None:
         """A plane needs no mask: the zeros of a missing line stay zeros along the readout."""
 
-    def _shots(self, vector: int) -> NDArray | None:
-        shots = super()._shots(vector)
-        return None if shots is None else shots.take(0, self.axis)
+    def _by_line(self, name: str, vector: int) -> NDArray | None:
+        values = super()._by_line(name, vector)
+        return None if values is None else values.take(0, self.axis)
 
     def _read(self, name: str, vector: int, coils: slice = slice(None)) -> NDArray:
-        if name == "maps":
-            variable = self._variable(name, vector)
-            return variable.isel({variable.dims[self.axis + 2]: self.place}).values.astype("c8")
+        if name in ("maps", "field_map"):
+            plane = self._variable(name, vector).isel({GRID[self.axis]: self.place})
+            return plane.values.astype(_dtype(name))
 
         def coil_volume(coil: int) -> NDArray:
             volume = Selection._read(self, name, vector, slice(coil, coil + 1))[0]

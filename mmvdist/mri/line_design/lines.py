@@ -17,7 +17,7 @@ from mmvdist.io.opening import as_scan
 from mmvdist.messages import Output, ProblemInfo, Result, SolveOptions, State
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.centre import SMALLEST
-from mmvdist.mri.data.slices import Slices
+from mmvdist.mri.data.slices import Slices, plain
 from mmvdist.mri.grid import to_images
 from mmvdist.mri.line_design import model
 from mmvdist.mri.line_design.masks import check_lines
@@ -57,7 +57,7 @@ def design(
         beginning of it is a design too. `gain` (step): the information gain, NaN for the central
         lines. `mask` (ky, kx): 1 on the lines. The attribute `phase_encode` names their axis.
     """
-    scan = as_scan(scan)
+    scan = plain(as_scan(scan), "a design", "train it on another scan")
     if "trajectory" in scan:
         raise InputError("a design chooses Cartesian lines: give a fully sampled Cartesian scan")
     axis = "ky" if scan.attrs.get("readout") == "kx" else "kx"

@@ -30,8 +30,7 @@ class Combination:
         self.frames, self.place = frames, place
         self.noise = noise_factor * frames.noise_variance
         self.zero_filled = self.sampling.zero_filled(data)
-        # The samples of an object that moved are not those of the image.
-        self.puts_back = self.zero_filled is not None and not frames.model.moves(place)
+        self.puts_back = self.zero_filled is not None and frames.model.measures_image(place)
         self.coils = self.completion(stack)
         if self.puts_back:
             self.coils += self.zero_filled
@@ -55,14 +54,14 @@ class Combination:
 
     def completion(self, stack: NDArray) -> NDArray:
         """What a solution, or a deviation from it, adds to the real coils' zero-filled images."""
-        return self._unmixed(self._gaps(self.encoding.spread(stack)))
+        return self._unmixed(self._gaps(self.encoding.shown(stack)))
 
     def term_error(self, random: np.random.Generator) -> NDArray | float:
         """A draw of what the errors of the frame's corrections add to the real coils' images."""
         if (draws := self.frames.term_errors.get(self.place)) is None:
             return 0.0
         weights = random.standard_normal(len(draws), np.float32) / len(draws) ** 0.5
-        return self._unmixed(self.encoding.spread(np.tensordot(weights, draws, 1)))
+        return self._unmixed(self.encoding.shown(np.tensordot(weights, draws, 1)))
 
     def _noise_in_image(self) -> tuple[NDArray, NDArray]:
         """The two effects of a full scan's noise on the root sum of squares, at each pixel.
@@ -103,7 +102,7 @@ class Combination:
         change = root_sum_of_squares(coils + self.completion(deviation)) - size
         if not self.puts_back:
             return np.stack([change, np.zeros_like(change)])
-        whole = root_sum_of_squares(coils + self._unmixed(self.encoding.spread(deviation))) - size
+        whole = root_sum_of_squares(coils + self._unmixed(self.encoding.shown(deviation))) - size
         return np.stack([change, whole - change])
 
     def error_bar(self, changes: NDArray) -> NDArray:

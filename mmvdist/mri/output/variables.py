@@ -29,6 +29,9 @@ class ScanOutputs(Outputs):
     maps: NDArray | None = None  # (set, coil, *grid) of the real coils; None if the model has none
 
     def on_grid(self, info: ProblemInfo, dims: tuple[str, ...], values: NDArray) -> Output:
+        return self._on_grid(dims, values)
+
+    def _on_grid(self, dims: tuple[str, ...], values: NDArray) -> Output:
         values = cropped(values.swapaxes(-1, -2) if self.transposed else values, self.final)
         if dims[:1] == (VECTOR,) and not self.joint:
             dims, values = dims[1:], values[0]
@@ -71,12 +74,17 @@ class ScanOutputs(Outputs):
         for place, corrected in group.corrections.items():
             for name, values in corrected.variables(self.transposed, self.shots).items():
                 shape = (len(group.index), *np.shape(values))
-                tables.setdefault(name, np.full(shape, np.nan))[place] = values
-        lead, first = ((VECTOR,), ...) if self.joint else ((), 0)
-        return {
-            name: Output((*lead, *("shot",)[: table.ndim - 1]), table[first])
-            for name, table in tables.items()
-        }
+                tables.setdefault(name, np.full(shape, np.nan, np.result_type(values, "f4")))[
+                    place
+                ] = values
+        return {name: self._of_shots(table) for name, table in tables.items()}
+
+    def _of_shots(self, table: NDArray) -> Output:
+        """The output for a `table` of (vector,), (vector, shot) or (vector, shot, *grid)."""
+        dims = (VECTOR, "shot")[: table.ndim]
+        if table.ndim > len(dims):
+            return self._on_grid(dims, table)
+        return Output(dims, table) if self.joint else Output(dims[1:], table[0])
 
     def of_draw(
         self,

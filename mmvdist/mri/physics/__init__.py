@@ -1,1 +1,1 @@
-"""A scan's forward model: its sampling, the coils' sensitivities, and any movement."""
+"""A scan's forward model: its sampling, the coils' sensitivities, and what changes during the scan."""

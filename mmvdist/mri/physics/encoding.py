@@ -22,13 +22,22 @@ class Encoding:
 
     samplings: Sequence[Sampling]  # one for each vector
     maps: NDArray | None = None  # (set, coil, *grid)
+    others: int = 0  # so many of the last sets are those of slices that overlap this one
 
-    def moves(self, place: int) -> bool:
-        """Whether the object moved in the vector at `place`."""
-        return False
+    def measures_image(self, place: int) -> bool:
+        """Whether the data of the vector at `place` are plain samples of its image's k-space."""
+        return not self.others
+
+    def own(self, stack: NDArray) -> NDArray:
+        """The images of one vector, or the sets of maps, without those of `others`."""
+        return stack[: len(stack) - self.others]
+
+    def shown(self, stack: NDArray) -> NDArray:
+        """The coils' images (coil, *grid) of one vector, without `others`."""
+        return stack if self.maps is None else add(map(np.multiply, self.maps, self.own(stack)))
 
     def spread(self, stack: NDArray) -> NDArray:
-        """The coils' images, (coil, *grid), of one vector."""
+        """All that the coils see of one vector, as (coil, *grid)."""
         return stack if self.maps is None else add(map(np.multiply, self.maps, stack))
 
     def forward(self, images: NDArray) -> NDArray:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mmvdist.arrays import Array, LinearMap, add, as_parts, from_parts
 from mmvdist.backends import threads
 from mmvdist.mri.physics.encoding import Encoding
+from mmvdist.mri.physics.segments import SegmentedEncoding
 
 
 class Movement(Protocol):
@@ -23,7 +24,7 @@ class Movement(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MovingEncoding(Encoding):
+class MovingEncoding(SegmentedEncoding):
     """Each shot measures its own samples of the object as its `Movement` has left it.
 
     The maps hold some of the object's phase, and the images some of the coils' shading. That makes
@@ -33,8 +34,8 @@ class MovingEncoding(Encoding):
     movements: Sequence[Sequence[Movement]]  # for each vector, one for each shot or else none
     shading: Sequence[NDArray | float]  # for each vector, (stack, *grid)
 
-    def moves(self, place: int) -> bool:
-        return bool(self.movements[place])
+    def measures_image(self, place: int) -> bool:
+        return not self.movements[place] and super().measures_image(place)
 
     @cached_property
     def _shots(self) -> list[list[tuple[Encoding, Movement]]]:

@@ -5,7 +5,7 @@ Images are (..., *grid), and data are (..., *sampled).
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -46,6 +46,7 @@ class Sampling(ABC):
     spectra: tuple[NDArray, NDArray]
     readout: int | None = None
     narrowing = 1.0
+    is_on_grid = True
 
     @abstractmethod
     def forward(self, images: NDArray) -> NDArray:
@@ -62,6 +63,14 @@ class Sampling(ABC):
     @abstractmethod
     def to_kspace(self, y: NDArray) -> NDArray:
         """The inverse of `from_kspace`."""
+
+    @abstractmethod
+    def arranged(self, values: NDArray) -> NDArray:
+        """`values` for the samples of the scan's k-space, in the order of the data."""
+
+    @abstractmethod
+    def weighted_spectrum(self, weights: NDArray) -> NDArray:
+        """The first of the `spectra`, for Aᴴ diag(`weights`) A. The weights may be negative."""
 
     @abstractmethod
     def fold(self, number: int, y: NDArray) -> NDArray:
@@ -109,10 +118,18 @@ class OnGrid(Sampling):
 
     @classmethod
     def of(
-        cls, patterns: Sequence[Mask], padding: Mask, shots: Sequence[NDArray | None] = ()
+        cls,
+        patterns: Sequence[Mask],
+        padding: Mask,
+        shots: Sequence[NDArray | None] = (),
+        varying: Collection[int] | None = None,
     ) -> list["OnGrid"]:
-        """For frames with these centred `patterns` and `shots`. All their data have one layout."""
-        varying = coverage.varying_axes(*patterns, *(own for own in shots if own is not None))
+        """For frames with these centred `patterns` and `shots`. All their data have one layout.
+
+        Along the `varying` axes the samples differ, if only in their shot or their time. By default
+        the `patterns` tell those.
+        """
+        varying = coverage.varying_axes(*patterns) if varying is None else varying
         whole = [axis for axis in last_axes(padding.ndim) if axis not in varying]
         readout, padding = whole[-1] if whole else None, fft.ifftshift(padding)
         numbers = [None if own is None else fft.ifftshift(own) for own in shots]
@@ -161,6 +178,12 @@ class OnGrid(Sampling):
     def to_kspace(self, y: NDArray) -> NDArray:
         return fft.fftshift(self.measured) * to_kspace(self.adjoint(y), last_axes(len(self.shape)))
 
+    def arranged(self, values: NDArray) -> NDArray:
+        return fft.ifftshift(values)
+
+    def weighted_spectrum(self, weights: NDArray) -> NDArray:
+        return self._spectrum(self.measured * weights)
+
     def fold(self, number: int, y: NDArray) -> NDArray:
         """Neighbouring lines take turns, so that a fold's gaps are like the scan's own."""
         lines, power = self._by_line(self.measured) > 0, self._by_line(squared(y).sum(0))
@@ -197,6 +220,7 @@ class OffGrid(Sampling):
 
     # A shot that is left out lies in the middle of a gap twice as wide as the scan's own.
     narrowing = 0.8
+    is_on_grid = False
 
     @cached_property
     def measured(self) -> Mask:  # type: ignore[override]
@@ -221,6 +245,12 @@ class OffGrid(Sampling):
 
     def to_kspace(self, y: NDArray) -> NDArray:
         return ratio(1, self.weights) * y
+
+    def arranged(self, values: NDArray) -> NDArray:
+        return values
+
+    def weighted_spectrum(self, weights: NDArray) -> NDArray:
+        return gram_spectra(self.shape, self.points, self.weights * np.sqrt(weights + 0j))[0]
 
     def fold(self, number: int, y: NDArray) -> NDArray:
         has_enough = math.prod(self.weights.shape[:-1]) >= 2 * FOLDS

@@ -1,4 +1,4 @@
-"""`Term`: one physical effect that a scan may have, with the parameters that describe it."""
+"""One physical effect that a scan may have, with the parameters that describe it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -14,18 +14,35 @@ Measure = Callable[[NDArray], NDArray]  # from images (..., *grid) to their data
 
 
 @dataclass(frozen=True)
-class Term(ABC):
-    """A subclass says how to allow for its effect, and how the data change with its `values`.
+class Correction(ABC):
+    """A subclass says how to allow for its effect, which vanishes where its `values` are 0."""
 
-    Those have a Gaussian prior around 0, where the effect vanishes. Their units do not depend on
-    the grid, so they can be learned on a coarse one.
-    """
-
-    values: NDArray  # (shot, parameter), or (1, parameter) if all shots share them
+    values: NDArray  # (shot, ...), or (1, ...) if all shots share them
 
     name: ClassVar[str]  # in the attribute `corrections`
-    std: ClassVar[tuple[float, ...] | float]  # of the prior, for each parameter
     is_by_shot: ClassVar[bool] = False
+
+    @abstractmethod
+    def applied(self, frame: Acquisition) -> Acquisition:
+        """`frame` with the effect taken out of its samples, or written into its description."""
+
+    @abstractmethod
+    def variables(self, is_transposed: bool) -> dict[str, NDArray]:
+        """The values by their names in a result: a number, (shot,) or (shot, *grid).
+
+        `is_transposed` says that the frame's last two axes are swapped against the result's.
+        Images stay on the frame's grid.
+        """
+
+
+class Term(Correction):
+    """A correction that a `Fit` can learn, since it says how the data change with its parameters.
+
+    Those have a Gaussian prior around 0. Their units do not depend on the grid, so they can be
+    learned on a coarse one.
+    """
+
+    std: ClassVar[tuple[float, ...] | float]  # of the prior, for each parameter
 
     @classmethod
     def at_zero(cls, frame: Acquisition, shots: int) -> Self:
@@ -36,10 +53,6 @@ class Term(ABC):
     def parameters(cls, frame: Acquisition) -> int:
         """How many there are, for each shot or for all."""
 
-    @abstractmethod
-    def applied(self, frame: Acquisition) -> Acquisition:
-        """`frame` with the effect taken out of its samples, or written into its description."""
-
     @classmethod
     @abstractmethod
     def changes(cls, frame: Acquisition, measure: Measure, stack: NDArray) -> Sequence[NDArray]:
@@ -49,15 +62,8 @@ class Term(ABC):
         """With values that are relative to those of one shot, if each has its own."""
         return replace(self, values=self.values - self.values[shot]) if self.is_by_shot else self
 
-    @abstractmethod
-    def variables(self, is_transposed: bool) -> dict[str, NDArray]:
-        """The values by their names in a result, each (shot,) or a number.
 
-        `is_transposed` says that the frame's last two axes are swapped against the result's.
-        """
-
-
-def applied(terms: Sequence[Term], frame: Acquisition) -> Acquisition:
+def applied(terms: Sequence[Correction], frame: Acquisition) -> Acquisition:
     for term in terms:
         frame = term.applied(frame)
     return frame

@@ -1,0 +1,1 @@
+"""Slices that were excited together: which they are, and how they are shifted."""
