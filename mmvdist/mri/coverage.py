@@ -19,15 +19,23 @@ ROUNDING = (1e-6, 3e-7, 1e-7, 3e-8, 1e-10, 1e-13)
 def measured(kspace: NDArray, mask: ArrayLike | None = None) -> Mask:
     """Where `kspace` (coil, *grid) was measured, as booleans on the grid.
 
-    A `mask` that broadcasts to the grid decides. Without one, a sample that is zero in every coil,
-    but for rounding, was not measured, unless it is a stray zero on a line that otherwise was.
+    A sample that is zero in every coil was not measured, unless it is a stray zero on a line that
+    otherwise was. Neither was any outside a `mask` that broadcasts to the grid. Without a mask,
+    rounding errors count as zeros.
     """
-    if mask is not None:
-        return np.broadcast_to(np.asarray(mask) != 0, kspace.shape[1:]).copy()
+    if mask is None:
+        return _with_signal(kspace, is_exact=False)
+    stated = np.broadcast_to(np.asarray(mask) != 0, kspace.shape[1:])
+    if kspace[0][stated].all() or not kspace.any():
+        return stated.copy()
+    return stated & _with_signal(kspace, is_exact=True)
+
+
+def _with_signal(kspace: NDArray, is_exact: bool) -> Mask:
     size = np.zeros(kspace.shape[1:], np.result_type(kspace.real.dtype, np.float32))
     for coil in kspace:
         np.maximum(size, abs(coil), out=size)
-    nonzero = ~(size <= _rounding_error(size))
+    nonzero = ~(size <= (0 if is_exact else _rounding_error(size)))
     if nonzero.all() or not nonzero.any():
         return nonzero
     lines = min((whole_lines(nonzero, axis) for axis in range(size.ndim)), key=np.count_nonzero)

@@ -13,6 +13,7 @@ from mmvdist.mri.calibration.coils import Calibration, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
 from mmvdist.mri.corrections import corrected, ghost_fit
 from mmvdist.mri.corrections.corrected import Corrected
+from mmvdist.mri.corrections.field_choice import field_doubts
 from mmvdist.mri.corrections.on_grid import OnGrid
 from mmvdist.mri.data.acquisition import Acquisition
 
@@ -26,6 +27,7 @@ class Findings:
     corrections: Sequence[str]
     holes: Mapping[int, float]  # for each vector, as in `Acquisition`
     pixel: tuple[float, ...]  # likewise
+    doubts: Sequence[str]  # of the field map
 
     def attributes(self) -> dict[str, int | str]:
         found: dict[str, int | str] = {
@@ -88,8 +90,17 @@ class Preparation:
             [name for one in mended.values() for name in one.names],
             {vector: one.frame.hole() for vector, one in mended.items()},
             sources[0].pixel,
+            self._field_doubts(mended, calibration),
         )
         return Prepared(mended, calibration, transposed, findings)
+
+    def _field_doubts(
+        self, own: Mapping[int, Corrected], calibration: Calibration
+    ) -> Sequence[str]:
+        """One frame stands for all that share its calibration."""
+        if self.shared:
+            return self.shared.findings.doubts
+        return list(field_doubts(own[0].frame, calibration)) if 0 in own else []
 
     def _is_apart(self, frame: Acquisition) -> bool:
         """Whether the maps will come from other samples than the frame's own."""

@@ -22,7 +22,7 @@ from mmvdist.mri.calibration.coils import MAX_COILS
 from mmvdist.mri.checks.scan import ScanChecks
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.slices import Plane, Selection, Slices
-from mmvdist.mri.data.survey import warn_of_dead_coils
+from mmvdist.mri.data.survey import warn_of_receivers
 from mmvdist.mri.output.variables import ScanOutputs
 from mmvdist.mri.preparation import Preparation, Prepared
 from mmvdist.mri.scan_images import ONE_COIL, SERIES, SINGLE, ScanImages
@@ -56,7 +56,7 @@ class ScanBatch(BaseProblem):
                 "the scan's noise_covariance is not a finite, Hermitian, positive matrix: "
                 "drop it to have the noise estimated"
             )
-        warn_of_dead_coils(scan)
+        warn_of_receivers(scan)
 
     @property
     def forwards(self) -> NoReturn:  # type: ignore[override]

@@ -44,7 +44,7 @@ def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding])
         raise InputError(f"{file} holds compressed acquisitions: save it without compression")
     marks = (flags & bit != 0 for bit in (IS_NOISE, IS_CALIBRATION_AND_IMAGE, IS_CALIBRATION))
     table["role"] = np.where(flags & IS_OTHER == 0, readouts.roles(*marks), UNUSED)
-    table["role"][flags & (IS_OTHER | IS_COMPRESSED) == IS_PHASE_CORRECTION] = NAVIGATOR
+    table["role"][flags & (IS_PHASE_CORRECTION | IS_COMPRESSED) == IS_PHASE_CORRECTION] = NAVIGATOR
     table["reversed"] = flags & IS_REVERSE != 0
     space = np.where(has_signal(table), table["encoding"], 0)
     if (space >= len(spaces)).any():

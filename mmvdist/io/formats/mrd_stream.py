@@ -1,5 +1,6 @@
 """MRD version 2: a binary stream of a header, and then acquisitions among other items."""
 
+import math
 import mmap
 from collections import defaultdict
 from typing import Any
@@ -46,9 +47,25 @@ def _measurement(file: File, reader: yardl.Reader) -> Measurement:
     if (header := reader.value("header")) is None:
         raise InputError(f"{file} is an MRD stream without a header: save it with one")
     items = (item for tag, item in reader.stream("data") if tag.lower() == "acquisition")
-    table = np.array([_readout(file, acquisition) for acquisition in items], READOUT)
+    rows, turned = [], 0
+    for acquisition in items:
+        rows.append(_readout(file, acquisition))
+        turned += _has_phase(acquisition.get("phase"), reader)
     spaces = ismrmrd_header.encodings(_as_xml("header", header), file)
-    return ismrmrd_table.measurement(file, "MRD 2", table, spaces)
+    measurement = ismrmrd_table.measurement(file, "MRD 2", np.array(rows, READOUT), spaces)
+    if turned:
+        measurement.notices.append(
+            f"has {turned} readouts with a phase of their own, whose unit and sign MRD does not "
+            "state: it is not applied, so if the samples still hold it, take it out first"
+        )
+    return measurement
+
+
+def _has_phase(phase: object, reader: yardl.Reader) -> bool:
+    """Whether an acquisition's optional `phase` has any entry but 0."""
+    if not isinstance(phase, yardl.Floats):
+        return False
+    return any(reader.content[phase.offset : phase.offset + yardl.FLOAT_BYTES[phase.kind] * math.prod(phase.shape)])
 
 
 def _readout(file: File, acquisition: dict[str, Any]) -> NDArray:

@@ -171,8 +171,8 @@ def _table(heads: NDArray, offsets: list[int], gap: int) -> NDArray:
     table["position"] = columns(heads["SliceData"]["SlicePos"], "Sag", "Cor", "Tra")
     table["role"] = roles(*map(flagged, ("NOISEADJSCAN", "PATREFANDIMASCAN", "PATREFSCAN")))
     table["role"][flagged("SLICE_ACCEL_REFSCAN")] = SINGLE_BAND
-    table["role"][flagged("PHASCOR")] = NAVIGATOR
     table["role"][flagged(*OTHER)] = UNUSED
+    table["role"][flagged("PHASCOR") & ~flagged("SLICE_ACCEL_PHASCOR")] = NAVIGATOR
     table["time"], table["segment"] = siemens_protocol.TICK * heads["TimeStamp"], counters["Seg"]
     table["directions"] = _directions(heads["SliceData"]["Quaternion"])
     return table

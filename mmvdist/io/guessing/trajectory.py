@@ -28,6 +28,7 @@ from mmvdist.notices import log, warn
 
 SLACK = 1.05  # measured trajectories overshoot the edge of k-space a little
 SPELLED = {"cycles": "cycles per pixel", "radians": "radians per pixel", "pixels": "pixels (1/FOV)"}
+SPELLED["1/m"] = "cycles per metre"
 
 
 @dataclass(frozen=True)
@@ -153,9 +154,12 @@ def in_cycles(
         divide = partial(np.multiply, (1 / scale).astype(variable.dtype))
         scan = scan.assign(trajectory=mapped(variable, divide, {"axis": len(scale)}))
     scan = scan.copy()
-    if "voxel_size_mm" in scan.attrs:
+    if hints.fov_mm:
+        scan.attrs["voxel_size_mm"] = (_field_of_view(scan, hints, what) / shape).tolist()
+    elif "voxel_size_mm" in scan.attrs:
         # A larger matrix widens the field of view. Units of 1/FOV fix it, so the voxels shrink.
-        finer = np.divide(scan.attrs.get("recon_shape", shape), shape) if units == "pixels" else 1
+        is_fixed = units in ("pixels", "1/m")
+        finer = np.divide(scan.attrs.get("recon_shape", shape), shape) if is_fixed else 1
         scan.attrs["voxel_size_mm"] = np.multiply(scan.attrs["voxel_size_mm"], finer).tolist()
     return scan.assign_attrs(recon_shape=shape)
 
@@ -183,16 +187,24 @@ def _units_and_shape(
     steps = np.linalg.norm(np.diff(points, axis=-2), axis=-1)
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
 
+    metres = _field_of_view(scan, hints, what) / 1e3
     known = hints.units or (stated if stated in UNITS else None)
-    units = known or _evident_units(reach[1:].max() if planes else reach.max(), step, what)
-    scale = np.full(rank, 2 * np.pi if units == "radians" else 1.0)
-    if units == "pixels":
+    in_plane = slice(1 if planes else 0, None)
+    units = known or _evident_units(reach[in_plane], step, metres[in_plane], matrix, hints, what)
+    scale, to_pixels = np.full(rank, 2 * np.pi if units == "radians" else 1.0), np.ones(rank)
+    if units == "1/m":
+        if not metres[in_plane].all():
+            raise InputError(f"the trajectory of {what} is in 1/m: add its field of view, --fov-mm")
+        to_pixels[in_plane] = metres[in_plane]
+    if units in ("pixels", "1/m"):
         # `span` is the least matrix that holds the trajectory. Similar reaches count as equal.
-        span = 2 * np.ceil(np.where(reach > 0.8 * reach.max(), reach.max(), reach) - 1e-3)
+        span = np.where(reach > 0.8 * reach.max(), reach.max(), reach) * to_pixels
+        span = 2 * np.ceil(span - 1e-3)
         span[0] = planes or span[0]
         matrix = span if matrix is None else np.broadcast_to(matrix, rank)
         # A header's matrix may leave out the oversampling that its trajectory counts.
         scale[:] = matrix if hints.matrix else np.where(span > SLACK * matrix, span, matrix)
+        scale /= to_pixels
     if planes:
         scale[0] = 1
     if (reach > SLACK * scale / 2).any():
@@ -207,7 +219,7 @@ def _units_and_shape(
     shape = [int(size) for size in np.broadcast_to(matrix, rank)]
     check_limits(f"the image of {what}", dict(zip(GRID[-rank:], shape, strict=True)))
     # Radians and pixels can look just like 1/m or 1/cm, so only a guess of cycles is safe.
-    if known is None and units != "cycles":
+    if known is None and units != "cycles" and not (units == "1/m" and hints.fov_mm):
         warn(
             f"the units of the trajectory of {what} are a guess: check them, and state "
             f"--trajectory-units {units}"
@@ -219,17 +231,39 @@ def _units_and_shape(
     return units, scale, shape
 
 
-def _evident_units(reach: float, step: float, what: str) -> str:
+def _field_of_view(scan: xr.Dataset, hints: Hints, what: str) -> NDArray:
+    """In mm for each axis: as the user states it, or else the header. 0 if neither does."""
+    rank = scan.sizes["axis"]
+    if hints.fov_mm is None:
+        return np.multiply(
+            scan.attrs.get("voxel_size_mm", [0] * rank), scan.attrs.get("recon_shape", 0)
+        )
+    if len(hints.fov_mm) not in (1, rank):
+        raise InputError(f"the trajectory of {what} has {rank} axes: give --fov-mm as many sizes")
+    return np.resize(hints.fov_mm, rank)
+
+
+def _evident_units(
+    reaches: NDArray,
+    step: float,
+    metres: NDArray,
+    matrix: Sequence[int] | None,
+    hints: Hints,
+    what: str,
+) -> str:
     """The units in which the trajectory ends at the edge of k-space. Others are not guessed."""
+    reach = reaches.max()
     if 0.45 <= reach <= 0.5 * SLACK:
         return "cycles"
     if 0.9 * np.pi <= reach <= np.pi * SLACK:
         return "radians"
+    if hints.fov_mm or (matrix and 0.9 <= 2 * (reaches * metres).max() / max(matrix) <= SLACK):
+        return "1/m"
     if reach >= 7 and 0 < step <= SLACK:
         return "pixels"
     raise InputError(
         f"the trajectory of {what} reaches {reach:.4g}, which does not show its units: state "
-        "them with --trajectory-units cycles, radians or pixels (1/FOV; rescale any other)"
+        "them with --trajectory-units cycles, radians or pixels (1/FOV), or for 1/m give --fov-mm"
     )
 
 

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from mmvdist.io.containers.file import File, damaged
 from mmvdist.io.containers.lazy import Box, extent
-from mmvdist.io.raw import echo, placement, readouts, refusals, sequenced
+from mmvdist.io.raw import echo, placement, readouts, refusals
 from mmvdist.io.raw.epi import navigators, ramps, trains
+from mmvdist.io.raw.pulseq import sequenced
 from mmvdist.io.raw.readouts import CALIBRATION, IMAGE, UNUSED, Measurement
 from mmvdist.io.raw.simultaneous import groups
 

@@ -105,7 +105,7 @@ def calibrate(
     The `frames` are those that `completion.for_calibration` chose. `sets` is the number of sets of
     maps, which by default depends on whether the object folds over.
     """
-    has_gaps = not frames[0].centre.is_enough(frames[0].shape)
+    has_gaps = completion.has_gaps(frames[0])
     first = completion.merged(frames) if has_gaps else frames[0]
     samples, shape = first.kspace[:, first.pattern], first.shape
     unit = float(abs(samples).max()) or 1.0

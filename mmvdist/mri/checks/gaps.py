@@ -54,7 +54,8 @@ def maps_doubts(info: ProblemInfo, frames: Frames, x: NDArray, pattern: Mask) ->
             f"samples do not settle, so {remedy}"
         )
         return
-    if len(x) == 1 < info.vectors:  # other frames may have the samples that this one lacks
+    # In a series, other frames may have the samples that this one lacks.
+    if len(x) == 1 < info.vectors or not frames.model.samplings[0].is_on_grid:
         return
     power = _kspace_power(frames, x[0])
     if (share := power[~pattern].sum() / power.sum()) > MOST_FILLED:

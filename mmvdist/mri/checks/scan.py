@@ -53,6 +53,7 @@ class ScanChecks(Checks):
                     yield f"in frame {vector}, {text}" if info.vectors > 1 else text
                     return
 
+        yield from self.findings.doubts
         samplings, has_maps = frames.model.samplings, frames.model.maps is not None
         patterns = np.stack([each.measured for each in samplings])
         is_on_grid, has_coils = samplings[0].is_on_grid, has_maps and frames.y.shape[1] > 1
@@ -63,8 +64,8 @@ class ScanChecks(Checks):
         if not has_maps:  # each coil's image fits its data, whatever they are
             return
         fit = frames.model.forward(x)
+        yield from gaps.maps_doubts(info, frames, x, np.any(patterns, axis=0))
         if is_on_grid:
-            yield from gaps.maps_doubts(info, frames, x, np.any(patterns, axis=0))
             yield from gaps.divergence_doubts(frames, x, fit, patterns)
         yield from residual_doubts(info, frames, fit, patterns, noise_factor, is_on_grid)
         yield from of_first_frame(

@@ -107,4 +107,4 @@ def with_sound_reference(frame: Acquisition, is_navigated: bool) -> Acquisition:
         None if lines is None else ghost.removed(lines, backwards, axis) * (lines != 0)
         for lines in (frame.reference, frame.overlapping)
     )
-    return replace(frame, reference=reference, overlapping=overlapping, reference_backwards=None)
+    return replace(frame, reference=reference, overlapping=overlapping)

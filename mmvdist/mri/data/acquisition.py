@@ -48,9 +48,8 @@ class Acquisition:
     vector: int = 0  # its number in a series
     movements: Sequence[Movement] = ()  # of the object in each shot, if it moved
     shot_phases: NDArray | None = None  # (shot, *shape), in radians, if they are not constant
-    # The samples of EPI that were read backwards, here and in `reference`, while they have a ghost.
-    backwards: Mask | None = None
-    reference_backwards: Mask | None = None
+    backwards: Mask | None = None  # the samples of EPI that were read so, while they have a ghost
+    reference_backwards: Mask | None = None  # likewise, if `reference` is EPI too
     overlapping: NDArray | None = None  # the `reference` of each slice that was excited with this
     field: NDArray | None = None  # (*shape): its offset from resonance, in Hz
     times: NDArray | None = None  # (*sampled), in seconds; only beside a `field`

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Mask, Shape, squared
+from mmvdist.arrays import Mask, Shape, ratio, squared
 from mmvdist.backends.fourier import filtered, gram_spectra, to_grid
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 
@@ -31,6 +31,23 @@ def sample_steps(trajectory: NDArray) -> NDArray:
     steps = np.pad(steps, ((0, 0), (1, 1), (0, 0)), mode="edge")
     before, after = steps[:, :-1], steps[:, 1:]
     return np.where((squared(before).sum(-1) < squared(after).sum(-1))[..., None], before, after)
+
+
+def widest_gap(places: NDArray, steps: NDArray, side: int) -> float:
+    """Twice the distance from a readout, of the grid point that is furthest within a central box.
+
+    The samples' `places` and `steps` are (sample, axis), in steps of the grid.
+    """
+    from scipy.spatial import KDTree
+
+    is_near = (abs(places) <= side).all(-1)
+    places, steps, rank = places[is_near], steps[is_near], places.shape[1]
+    grid = np.indices((side,) * rank).reshape(rank, -1).T - side // 2
+    grid = grid[(abs(grid) <= abs(places).max(0)).all(-1)]
+    nearest = KDTree(places).query(grid)[1]
+    offsets, along = grid - places[nearest], steps[nearest]
+    shares = ratio(np.sum(offsets * along, -1), squared(along).sum(-1)).clip(-0.5, 0.5)
+    return 2 * float(np.linalg.norm(offsets - shares[:, None] * along, axis=-1).max())
 
 
 def least_squares(

@@ -17,6 +17,7 @@ from mmvdist.errors import InputError
 from mmvdist.io.layout import batch_dims, middle_slice, sampled_sizes
 from mmvdist.mri import coverage
 from mmvdist.mri.data.centre import find_echo
+from mmvdist.mri.data.offset import constant_offset
 from mmvdist.notices import warn
 
 BUDGET = 1 << 26  # bytes read at a time, unless one coil has more
@@ -62,11 +63,11 @@ def survey(
                 np.maximum(largest, size, out=largest)
                 peaks.append(size.max())
     echo = find_echo(np.nan_to_num(largest, copy=False, nan=1, posinf=1)[None])
+    mask = None
     if "mask" in scan:
         pick: dict[Hashable, int] = dict(zip(batch_dims(kspace.dims), at, strict=True))
-        mask = scan["mask"].variable.isel(pick, missing_dims="ignore").load()
-        return Survey(mask.set_dims(grid).values != 0, np.array(peaks), echo)
-    return Survey(coverage.measured(largest[None]), np.array(peaks), echo)
+        mask = scan["mask"].variable.isel(pick, missing_dims="ignore").load().set_dims(grid).values
+    return Survey(coverage.measured(largest[None], mask), np.array(peaks), echo)
 
 
 def first_pattern(scan: xr.Dataset) -> Mask:
@@ -74,16 +75,24 @@ def first_pattern(scan: xr.Dataset) -> Mask:
     return survey(scan, (0,) * len(batch_dims(scan["kspace"].dims))).pattern
 
 
-def warn_of_dead_coils(scan: xr.Dataset) -> None:
-    """Check the middle slice, unless it is large or is a Dask array, which workers should read."""
+def warn_of_receivers(scan: xr.Dataset) -> None:
+    """Look for dead coils and for an offset in the middle slice.
+
+    One that is large or is a Dask array is left alone, since workers should read it.
+    """
     kspace = scan["kspace"].variable
     middle = kspace[middle_slice(kspace)]
     if middle.nbytes <= BUDGET and middle.chunks is None:
         # The run itself reports a damaged slice, and finishes the others.
         with suppress(InputError), np.errstate(all="ignore"):
-            peaks = np.array([abs(coil).max() for coil in middle.values])
-            if dead := describe_dead_coils(peaks):
-                warn(f"{scan.attrs.get('source', 'the scan')} has {dead}")
+            name, values = scan.attrs.get("source", "the scan"), middle.values
+            if dead := describe_dead_coils(np.array([abs(coil).max() for coil in values])):
+                warn(f"{name} has {dead}")
+            if size := constant_offset(values):
+                warn(
+                    f"{name} has a constant offset in its k-space, of {size:.2g}, which makes a "
+                    "bright spot in the middle of the image: subtract each coil's own"
+                )
 
 
 def dead_coils(kspace: NDArray) -> list[int]:

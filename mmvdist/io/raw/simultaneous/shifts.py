@@ -42,7 +42,7 @@ def find(together: NDArray, references: NDArray) -> Shifts | None:
         for step in range(FINE)
     )
     lowest = min(map(cost, moved))
-    print("DEBUG", best, second, cost(second) - cost(best), cost(best) - lowest)
+    print("DEBUG", *best, "|", *second, round(cost(second) - cost(best),2), round(cost(best) - lowest,2))
     return best if cost(second) - CLEAR > cost(best) < lowest + CLEAR else None
 
 

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File
-from mmvdist.io.raw import pulseq
+from mmvdist.io.raw.epi.ramps import is_uneven, regrid
+from mmvdist.io.raw.pulseq import seq_file
 from mmvdist.io.raw.readouts import (
     COUNTERS,
     IMAGE,
+    NAVIGATOR,
     NOISE,
     UNUSED,
     Encoding,
@@ -29,7 +31,7 @@ SAME_TIME = 1e-5  # seconds, within which two echo times are one
 def follow(measurement: Measurement, file: File) -> None:
     """Rewrite the measurement's table and encoding by the sequence in `file`."""
     table = measurement.table
-    sequence = pulseq.read(file, int(table["samples"].sum(dtype=np.int64)))
+    sequence = seq_file.read(file, int(table["samples"].sum(dtype=np.int64)))
     if len({sequence.signature, measurement.encoding.signature} - {""}) > 1:
         raise InputError(
             f"{file} has another signature than the sequence that {measurement.file} played: give "
@@ -44,23 +46,57 @@ def follow(measurement: Measurement, file: File) -> None:
         [np.ptp(sequence.k[a:b], axis=0).any() for a, b in zip(starts, stops, strict=True)]
     )
     table["role"][~moves & (table["role"] != NOISE)] = UNUSED
-    chosen = has_signal(table)
     if not (table["role"] & IMAGE).any():
         raise InputError(f"{file} has no readouts under a gradient, so it makes no image")
+    chosen = has_signal(table) | (table["role"] == NAVIGATOR)
     rows, starts, excitations = table[chosen], starts[chosen], excitations[chosen]
     paths = [sequence.k[a:b] for a, b in zip(starts, stops[chosen], strict=True)]
     _count(rows, "slice", sequence.frequencies[excitations].round())
     rows["directions"], rows["reversed"], rows["excitation"] = 0, False, excitations
-    fov, axis = sequence.fov, _readout_axis(paths)
-    if axis is not None:
-        _check_not_epi(measurement, sequence, starts, paths, axis)
-    encoding = None if axis is None else _onto_grid(rows, paths, axis, fov)
-    if encoding is None:
-        encoding, measurement.paths = _as_shots(rows, paths, fov)
+    fov = _with_slices(sequence, rows, excitations)
+    encoding, ramps = _placed(measurement, sequence, rows, starts, paths, fov)
     _count(rows, "contrast", _echoes(sequence, rows, starts, excitations, encoding.cartesian))
     table[chosen] = rows
+    dwell = 1e6 * np.median(np.diff(sequence.times[: sequence.lengths[0]]))
     bandwidth = measurement.encoding.noise_bandwidth
-    measurement.encoding = replace(encoding, noise_bandwidth=bandwidth)
+    measurement.encoding = replace(encoding, noise_bandwidth=bandwidth, dwell=float(dwell))
+    if ramps is not None:
+        regrid(measurement, ramps)
+
+
+def _with_slices(sequence: seq_file.Sequence, rows: NDArray, excitations: NDArray) -> NDArray:
+    """Set the slices' positions. Returns the field of view of one slice or volume, in metres."""
+    heights, fov = sequence.heights[excitations], sequence.fov.copy()
+    if span := np.ptp(heights):
+        rows["position"] = 1000 * np.outer(heights, [0, 0, 1])
+    # The definition may span the whole stack.
+    fov[2] -= span if fov[2] > span else 0
+    return fov
+
+
+def _placed(
+    measurement: Measurement,
+    sequence: seq_file.Sequence,
+    rows: NDArray,
+    starts: NDArray,
+    paths: list[NDArray],
+    fov: NDArray,
+) -> tuple[Encoding, NDArray | None]:
+    """Set the readouts' places. Returns their encoding, and any `places` for `regrid`."""
+    encoding, ramps, spacing = None, None, 0.0
+    if (axis := _readout_axis(paths)) is not None:
+        spacing = _as_trains(sequence, rows, starts, paths, axis)
+        if spacing and is_uneven(paths[0][:, axis]):
+            paths, ramps = _made_even(measurement, paths, axis, fov[axis])
+        encoding = _onto_grid(rows, paths, axis, fov)
+    if encoding is None and spacing:
+        raise refusal(measurement, "EPI whose lines lie on no grid")
+    if encoding is None:
+        rows["role"][rows["role"] == NAVIGATOR] = UNUSED
+        encoding, measurement.paths = _as_shots(rows, paths, fov)
+    if sequence.thickness and encoding.matrix[0] == 1:
+        encoding = replace(encoding, recon_fov=(1000 * sequence.thickness, *encoding.recon_fov[1:]))
+    return replace(encoding, epi=bool(spacing), echo_spacing=spacing), ramps
 
 
 def _aligned(measurement: Measurement, file: File, count: int) -> NDArray:
@@ -101,19 +137,47 @@ def _readout_axis(paths: list[NDArray]) -> int | None:
     return axis if (across < OFF_GRID * spans[:, axis]).all() else None
 
 
-def _check_not_epi(
-    measurement: Measurement,
-    sequence: pulseq.Sequence,
-    starts: NDArray,
-    paths: list[NDArray],
-    axis: int,
-) -> None:
-    pulses = np.sort(np.concatenate([sequence.excitations, sequence.refocusings]))
-    same_pulse = np.diff(np.searchsorted(pulses, sequence.times[starts])) == 0
+def _as_trains(
+    sequence: seq_file.Sequence, rows: NDArray, starts: NDArray, paths: list[NDArray], axis: int
+) -> float:
+    """The echo spacing in µs, if one pulse is followed by several lines as in EPI, and else 0.
+
+    Then set each line's `echo`. Lines that are read again at once are navigators.
+    """
+    pulses, times = np.sort([*sequence.excitations, *sequence.refocusings]), sequence.times[starts]
+    same_pulse = np.diff(pulses.searchsorted(times)) == 0
     lines = np.delete([path[0] for path in paths], axis, 1)
     step = np.ptp(paths[0][:, axis]) / len(paths[0])
-    if (same_pulse & (abs(np.diff(lines, axis=0)).max(1) > OFF_GRID * step)).any():
-        raise refusal(measurement, "EPI (its sequence takes several lines after one pulse)")
+    is_new = abs(np.diff(lines, axis=0)).max(1, initial=0) > OFF_GRID * step
+    if not (follows := same_pulse & is_new & has_signal(rows[1:]) & has_signal(rows[:-1])).any():
+        return 0.0
+    is_repeat = same_pulse & ~is_new
+    if is_repeat.sum() < follows.sum():  # else each line has several echoes
+        rows["role"][np.append(is_repeat, False) | np.append(False, is_repeat)] = NAVIGATOR
+    spacing = float(np.median(np.diff(times)[follows]))
+    rows["echo"] = (times - sequence.excitations[rows["excitation"]]) / spacing
+    return 1e6 * spacing
+
+
+def _made_even(
+    measurement: Measurement, paths: list[NDArray], axis: int, fov: float
+) -> tuple[list[NDArray], NDArray]:
+    """The paths of lines that are sampled on the ramps as they will be read, and their `places`."""
+    ways = [int(path[0, axis] > path[-1, axis]) for path in paths]
+    firsts = [np.sort(paths[at][:, axis]) for at in (np.argmin(ways), np.argmax(ways))]
+    count, widest = len(firsts[0]), np.diff(firsts[0]).max()
+    for path, way in zip(paths, ways, strict=True):
+        if (
+            len(path) != count
+            or abs(np.sort(path[:, axis]) - firsts[way]).max() > OFF_GRID * widest
+        ):
+            raise refusal(measurement, "EPI whose lines differ in their samples")
+    pixel = 1 / fov if fov else widest
+    step = 2 * pixel * np.ceil(abs(np.array(firsts)).max() / pixel - OFF_GRID) / count
+    even, paths = step * (np.arange(count) - count // 2), [path.copy() for path in paths]
+    for path, way in zip(paths, ways, strict=True):
+        path[:, axis] = even[::-1] if way else even
+    return paths, np.array(firsts) / step
 
 
 def _onto_grid(rows: NDArray, paths: list[NDArray], axis: int, fov: NDArray) -> Encoding | None:
@@ -122,6 +186,8 @@ def _onto_grid(rows: NDArray, paths: list[NDArray], axis: int, fov: NDArray) -> 
     if any(abs(abs(np.diff(path[:, axis])) / step - 1).max() > OFF_GRID for path in paths):
         return None
     lowest = np.array([path.min(0) for path in paths])
+    # Navigators need not lie on the grid's lines, so they borrow the place of the first line.
+    lowest[~has_signal(rows)] = lowest[has_signal(rows)][0]
     others = [other for other in range(3) if other != axis]
     line, partition = sorted(others, key=lambda other: np.ptp(lowest[:, other]) < OFF_GRID * step)
     steps = [_step(lowest[:, other], fov[other], step) for other in (partition, line)]
@@ -178,7 +244,11 @@ def _as_shots(rows: NDArray, paths: list[NDArray], fov: NDArray) -> tuple[Encodi
 
 
 def _echoes(
-    sequence: pulseq.Sequence, rows: NDArray, starts: NDArray, excitations: NDArray, cartesian: bool
+    sequence: seq_file.Sequence,
+    rows: NDArray,
+    starts: NDArray,
+    excitations: NDArray,
+    cartesian: bool,
 ) -> NDArray:
     """Each readout's echo. A train of spin echoes with a line for each makes one image."""
     firsts = sequence.lengths.cumsum() - sequence.lengths
