@@ -27,7 +27,7 @@ class Findings:
     corrections: Sequence[str]
     holes: Mapping[int, float]  # for each vector, as in `Acquisition`
     pixel: tuple[float, ...]  # likewise
-    doubts: Sequence[str]  # of the field map
+    doubts: Sequence[str]  # of the field map and the corrections
 
     def attributes(self) -> dict[str, int | str]:
         found: dict[str, int | str] = {
@@ -90,7 +90,10 @@ class Preparation:
             [name for one in mended.values() for name in one.names],
             {vector: one.frame.hole() for vector, one in mended.items()},
             sources[0].pixel,
-            self._field_doubts(mended, calibration),
+            [
+                *self._field_doubts(mended, calibration),
+                *(text for one in mended.values() for text in one.doubts),
+            ],
         )
         return Prepared(mended, calibration, transposed, findings)
 
@@ -126,15 +129,25 @@ class Preparation:
         if first.maps is None or first.maps.ndim != 4 or len(first.mixing) < 2:
             return dict(own), first  # only coils show a line's faults
         is_apart = self._is_apart(sources[0])
-        maps = np.asarray(first.maps_for(*sources))[0] if not is_apart else first.phased_maps()[0]
-        how = OnGrid(first, maps, is_apart, self.may_change, self.is_navigated)
+
+        def under(calibration: Calibration, frames: list[Acquisition]) -> OnGrid:
+            maps = calibration.maps_for(*([] if is_apart else frames))
+            return OnGrid(
+                calibration, np.asarray(maps)[0], is_apart, self.may_change, self.is_navigated
+            )
+
         frames = {one.vector: one for one in [*(each.frame for each in own.values()), *sources]}
+        how = under(first, sources)
         mended = {vector: how.of(one) for vector, one in frames.items()}
         used, calibration = [mended[one.vector] for one in sources], first
-        has_changed = any(one.frame is not old for one, old in zip(used, sources, strict=True))
-        if has_changed and not is_apart:
+        if not is_apart and any(
+            one.frame is not old for one, old in zip(used, sources, strict=True)
+        ):
             stills = for_calibration(one.still or one.frame for one in used)
             calibration = calibrate(stills, self.covariance)
+            if calibration.maps is not None:
+                how = under(calibration, stills)
+                mended |= {v: replace(mended[v], doubts=how.doubts(mended[v])) for v in own}
         return {vector: one.then(mended[vector]) for vector, one in own.items()}, calibration
 
 

@@ -65,7 +65,11 @@ def _has_phase(phase: object, reader: yardl.Reader) -> bool:
     """Whether an acquisition's optional `phase` has any entry but 0."""
     if not isinstance(phase, yardl.Floats):
         return False
-    return any(reader.content[phase.offset : phase.offset + yardl.FLOAT_BYTES[phase.kind] * math.prod(phase.shape)])
+    return any(
+        reader.content[
+            phase.offset : phase.offset + yardl.FLOAT_BYTES[phase.kind] * math.prod(phase.shape)
+        ]
+    )
 
 
 def _readout(file: File, acquisition: dict[str, Any]) -> NDArray:

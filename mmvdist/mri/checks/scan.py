@@ -53,7 +53,7 @@ class ScanChecks(Checks):
                     yield f"in frame {vector}, {text}" if info.vectors > 1 else text
                     return
 
-        yield from self.findings.doubts
+        yield from dict.fromkeys(self.findings.doubts)
         samplings, has_maps = frames.model.samplings, frames.model.maps is not None
         patterns = np.stack([each.measured for each in samplings])
         is_on_grid, has_coils = samplings[0].is_on_grid, has_maps and frames.y.shape[1] > 1

@@ -30,6 +30,7 @@ class Corrected:
     # the coils' sensitivities (coil, *grid) with their own phase and size.
     still: Acquisition | None = None
     sensitivities: NDArray | None = None
+    doubts: Sequence[str] = ()
 
     @property
     def names(self) -> list[str]:

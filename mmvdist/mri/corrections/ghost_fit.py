@@ -4,13 +4,14 @@ With maps from other data, the lines of one direction predict those of the other
 right phase leaves the fewest sources in each small part of the image.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from mmvdist.arrays import Mask, dot, squared
+from mmvdist.arrays import Mask, add, squared
 from mmvdist.io.raw.epi.navigators import phase_ramp
 from mmvdist.linalg.cg import Accuracy
 from mmvdist.mri.calibration.coils import Calibration
@@ -33,21 +34,25 @@ SIDE, PART = (
 FLOOR = 1e-3  # a source with this share of the parts' mean power counts as half of one
 
 
-def by_maps(frame: Acquisition, calibration: Calibration, is_navigated: bool) -> Ghost:
-    """The phase under which one image fits both directions best."""
+def by_maps(parts: Sequence[Acquisition], calibration: Calibration, is_navigated: bool) -> Ghost:
+    """The phase under which one image fits both directions best, in each part of a frame."""
     mixing, maps = calibration.mixing / calibration.unit, calibration.weighted_maps
-    pilot = Pilot(frame, mixing[:COILS], maps[:, :COILS], SAMPLES, NOISE)
-    backwards = pilot.sampling.arranged(np.asarray(pilot.band.backwards))
-    predicted = pilot.model.forward_of(0, pilot.image_of(pilot.y * backwards, ACCURACY))
-    axis = pilot.line_axis or -1
-    products = np.sum((pilot.y * ~backwards).conj() * predicted, (0, -3 - axis))
+    pilots = [Pilot(part, mixing[:COILS], maps[:, :COILS], SAMPLES, NOISE) for part in parts]
+    products, width = add(map(_products, pilots)), parts[0].shape[parts[0].line_axis or -1]
     phase, slope = phase_ramp(products)
     if is_navigated:
         turns = np.exp(-1j * (phase + slope * (np.arange(len(products)) - len(products) // 2)))
-        gain = 2 * float(dot(products.conj(), turns - 1))
-        if pilot.misfit < CLEAR * (pilot.misfit - gain):
+        misfit = sum(pilot.misfit for pilot in pilots)
+        if misfit < CLEAR * (misfit - 2 * np.sum(products * (turns - 1)).real):
             phase = slope = 0.0
-    return Ghost(np.array([[phase, slope * len(products) / frame.shape[axis]]]))
+    return Ghost(np.array([[phase, slope * len(products) / width]]))
+
+
+def _products(pilot: Pilot) -> NDArray:
+    """For each column, that of the forward lines with what the backward ones predict of them."""
+    backwards = pilot.sampling.arranged(np.asarray(pilot.band.backwards))
+    predicted = pilot.model.forward_of(0, pilot.image_of(pilot.y * backwards, ACCURACY))
+    return np.sum((pilot.y * ~backwards).conj() * predicted, (0, -3 - (pilot.line_axis or -1)))
 
 
 def by_rank(kspace: NDArray, backwards: Mask, line_axis: int, is_navigated: bool) -> Ghost:

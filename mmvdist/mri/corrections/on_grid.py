@@ -1,5 +1,6 @@
 """The corrections of a Cartesian slice that need the coils' sensitivities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from mmvdist.mri.corrections.corrected import Corrected
 from mmvdist.mri.corrections.disturbed import disturbed_lines
 from mmvdist.mri.corrections.fit import COILS
 from mmvdist.mri.corrections.joint import FIRST_BAND, JointFit
-from mmvdist.mri.corrections.phase_fit import PhaseFit
+from mmvdist.mri.corrections.phase_fit import SURE, PhaseFit
 from mmvdist.mri.corrections.pilot import Pilot
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.terms.ghost import Ghost
@@ -22,7 +23,17 @@ from mmvdist.mri.terms.smooth_phase import SmoothPhase
 from mmvdist.mri.terms.term import applied
 
 CLEAR = 1.25  # smooth phases have many parameters, and must divide the misfit by this much
+ALL = 20.0  # if they divide it by this much, they have left nothing for poses
 MOST_SHOTS = 32  # with a pose or a smooth phase. Each costs as much as a whole scan, in every step
+
+UNSURE = (
+    "each shot has a smooth phase of its own, and too few lines for the coils to show it surely: "
+    "use fewer shots or more coils"
+)
+NO_REFERENCE = (
+    "each shot has a smooth phase of its own, which can be corrected only with maps from other "
+    "data: give --maps, or a scan with separate reference lines"
+)
 
 
 @dataclass(frozen=True)
@@ -36,21 +47,35 @@ class OnGrid:
     def of(self, frame: Acquisition) -> Corrected:
         if frame.backwards is None:
             return self._of_lines(frame)
-        ghost = ghost_fit.by_maps(frame, self.first, self.is_navigated)
-        found = self._of_lines(ghost.applied(frame))
-        if any(term.is_by_shot for term in found.terms):
-            # The shots' faults have misled the first fit of the ghost.
-            again = replace(found.frame, backwards=frame.backwards)
-            ghost = Ghost(ghost.values + ghost_fit.by_maps(again, self.first, False).values)
-            found = self._of_lines(ghost.applied(frame))
-        return Corrected(frame, [ghost]).then(found)
+        ghost = ghost_fit.by_maps([frame], self.first, self.is_navigated)
+        if len(frame.own_shots) > 1 and self._pilot(ghost.applied(frame)).suggests([SmoothPhase]):
+            # The shots' own phases have misled that fit. They cannot mislead one within each shot.
+            ghost = ghost_fit.by_maps(frame.by_shot(), self.first, self.is_navigated)
+            again = replace(self._of_lines(ghost.applied(frame)).frame, backwards=frame.backwards)
+            ghost = Ghost(ghost.values + ghost_fit.by_maps([again], self.first, False).values)
+        return Corrected(frame, [ghost]).then(self._of_lines(ghost.applied(frame)))
+
+    def doubts(self, mended: Corrected) -> Sequence[str]:
+        """Those of a frame whose own corrected samples have given the maps."""
+        is_turned = [type(term) for term in mended.terms][-1:] == [ShotPhase]
+        if is_turned and self._are_whole(mended.frame) and self._smooth(self._pilot(mended.frame)):
+            return [NO_REFERENCE]
+        return []
+
+    def _pilot(self, frame: Acquisition) -> Pilot:
+        return Pilot(frame, self.first.mixing[:COILS] / self.first.unit, self.maps[None, :COILS])
+
+    def _are_whole(self, frame: Acquisition) -> bool:
+        """Only shots that span k-space can show their poses, or their phases' shape."""
+        central = bands.band(frame, *[(2 * FIRST_BAND,) * 2] * 2).own_shots
+        return self.may_change and len(central) == len(frame.own_shots) <= MOST_SHOTS
 
     def _of_lines(self, frame: Acquisition) -> Corrected:
         has_lines, has_shots = frame.line_axis is not None, len(frame.own_shots) > 1
         is_alone = frame.overlapping is None
         if not (is_alone and (has_lines or has_shots)) or min(frame.shape) < FIRST_BAND:
             return Corrected(frame)
-        pilot = Pilot(frame, self.first.mixing[:COILS] / self.first.unit, self.maps[None, :COILS])
+        pilot = self._pilot(frame)
         # The lines of a shot that moved stand out too, so the terms are tried first.
         if has_shots and (found := self._of_shots(pilot)):
             return found
@@ -61,30 +86,29 @@ class OnGrid:
 
     def _of_shots(self, pilot: Pilot) -> Corrected | None:
         """The better of a rigid and a smooth correction, if the data ask for either."""
-        frame = pilot.frame
-        # Only shots that span k-space can show their poses, or their phases' shape.
-        central = bands.band(frame, *[(2 * FIRST_BAND,) * 2] * 2).own_shots
-        are_whole = self.may_change and len(central) == len(frame.own_shots) <= MOST_SHOTS
+        frame, are_whole = pilot.frame, self._are_whole(pilot.frame)
         kinds: Kinds = (ShotPhase, Pose) if are_whole and frame.field is None else (ShotPhase,)
-        may_be_smooth = are_whole and self.is_apart and pilot.suggests([SmoothPhase])
-        if not (may_be_smooth and (smooth := self._smooth(pilot))):
+        if not (are_whole and self.is_apart and (smooth := self._smooth(pilot))):
             return _rigid(pilot, kinds) if pilot.suggests(kinds) else None
         # A smooth phase explains a part of what poses do, and leaves the rest.
         left = pilot.of(smooth.frame)
-        rigid = _rigid(pilot, kinds) if Pose in kinds and left.suggests([Pose]) else None
+        if Pose not in kinds or pilot.misfit > ALL * left.misfit or not left.suggests([Pose]):
+            return smooth
+        rigid = _rigid(pilot, kinds)
         return rigid if rigid and pilot.of(rigid.frame).misfit < left.misfit else smooth
 
     def _smooth(self, pilot: Pilot) -> Corrected | None:
         """A smooth phase for each shot, if that fits clearly better than a constant one."""
+        if not pilot.suggests([SmoothPhase]):
+            return None
         frame, first = pilot.frame, self.first
         virtual = replace(frame, kspace=first.mixed(frame.kspace) / first.unit)
-        fit = PhaseFit.of(virtual, self.maps, first.weighted_maps[0]).settled()
-        while wider := fit.widened():
-            fit = wider.settled()
+        fit = PhaseFit.of(virtual, self.maps, first.weighted_maps[0])
         terms = fit.term(), fit.constant_term()
         smooth, constant = (pilot.of(term.applied(frame)) for term in terms)
-        is_clear = min(constant.misfit, pilot.misfit) > CLEAR * smooth.misfit
-        return Corrected(smooth.frame, terms[:1]) if is_clear else None
+        if min(constant.misfit, pilot.misfit) < CLEAR * smooth.misfit:
+            return None
+        return Corrected(smooth.frame, terms[:1], doubts=[UNSURE] * (fit.scatter > SURE))
 
 
 def _rigid(pilot: Pilot, kinds: Kinds) -> Corrected | None:

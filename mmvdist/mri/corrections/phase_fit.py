@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from mmvdist.arrays import Array, Shape, dot, squared
+from mmvdist.arrays import Array, Shape, dot, ratio, squared
 from mmvdist.backends.fourier import filtered
 from mmvdist.linalg.cg import Accuracy, System, conjugate_gradients
 from mmvdist.mri.corrections import bands
@@ -21,16 +21,16 @@ from mmvdist.mri.corrections.fit import LEAST_NOISE, MOST_STEPS, SETTLED
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.forward_model import encoding
 from mmvdist.mri.grid import along_each, around, subsampled, to_images, to_kspace
-from mmvdist.mri.physics.encoding import Encoding
 from mmvdist.mri.terms.shot_phase import ShotPhase
 from mmvdist.mri.terms.smooth_phase import SmoothPhase, cosines
 
 COSINES = 12  # along each axis
 STD, CORNER, FALL = 2.0, 2.0, 3.0  # a coefficient's prior is STD / (1 + (order / CORNER)²)^(FALL/2)
-FIRST_BAND, LAST_BAND = 32, 128
-FIRST_NOISE = 1e-4  # as a share of the samples' mean power
+FIRST_BAND, LAST_BAND = 32, 64
+FIRST_NOISE = 1e-3  # as a share of the samples' mean power
 BLUR = 0.03  # of an image whose phase is taken, over the field of view
 RIDGE = 1e-3  # the weight of the prior in a phase's fit to an image, over the image's mean power
+SURE = 0.15  # with less `scatter`, the shots' own images give first phases that can be trusted
 ACCURACY = Accuracy(1e-5, 25, 0.05)
 
 
@@ -42,10 +42,14 @@ class PhaseFit:
     coefficients: NDArray  # (shot, cosine, cosine)
     image: NDArray
     noise: float  # the variance of one real component, as the residuals show it
+    scatter: float  # the share of the power of each shot's own image that the others lack
 
     @classmethod
     def of(cls, frame: Acquisition, maps: NDArray, weighted: NDArray) -> Self:
-        """The start. The `weighted` maps are times the reference's magnitude."""
+        """The finished fit. The `weighted` maps are times the reference's magnitude.
+
+        If a shot has too few lines to give an image alone, phases of 0 may be the better start.
+        """
         shots = Shots(frame, weighted, FIRST_BAND)
         noise = FIRST_NOISE * bands.power(shots.band)
         prior, _ = shots.spectra(2 * noise)
@@ -53,8 +57,15 @@ class PhaseFit:
         alone = np.asarray(conjugate_gradients(system, shots.back, None, Accuracy(1e-4, 40))[0])
         alone = alone * np.sqrt(squared(shots.maps).sum(0))
         coefficients = np.stack([_phase_of(image) for image in alone])
-        image = np.mean(alone * _factors(coefficients, shots.band.shape).conj(), 0)
-        return cls(frame, maps, FIRST_BAND, coefficients, image, noise)
+        aligned = alone * _factors(coefficients, shots.band.shape).conj()
+        blurred = _blurred(aligned)
+        scatter = 1 - float(ratio(squared(blurred.mean(0)).mean(), squared(blurred).mean()))
+        fit = cls(frame, maps, FIRST_BAND, coefficients, aligned.mean(0), noise, scatter)
+        starts = [fit] if scatter < SURE else [fit, replace(fit, coefficients=0 * coefficients)]
+        fit = min((start.settled() for start in starts), key=lambda each: each.noise)
+        while wider := fit.widened():
+            fit = wider.settled()
+        return fit
 
     def settled(self) -> Self:
         shots, fit = Shots(self.frame, self.maps, self.width), self
@@ -134,8 +145,7 @@ class Shots:
     def __init__(self, frame: Acquisition, maps: NDArray, width: int):
         self.band = band = bands.with_margin(frame, width)
         self.maps = subsampled(maps, band.shape) * bands.ramp(band.shape, frame.echo).conj()
-        each = [replace(band, pattern=band.pattern & (band.shots == n)) for n in frame.own_shots]
-        self.model: Encoding = encoding(each, self.maps[None])
+        self.model = encoding(band.by_shot(frame.own_shots), self.maps[None])
         self.y = np.stack([own.from_kspace(band.kspace) for own in self.model.samplings])
 
     @cached_property
@@ -172,9 +182,13 @@ def _gram(basis: list[NDArray], weights: NDArray) -> NDArray:
     return products.swapaxes(1, 2).reshape(COSINES**2, -1)
 
 
+def _blurred(images: NDArray) -> NDArray:
+    return gaussian_filter(images, np.multiply(images.shape[-2:], BLUR), axes=(-2, -1))
+
+
 def _phase_of(image: NDArray) -> NDArray:
     """The coefficients of its smooth phase. They fit the steps between pixels, which do not wrap."""
-    image = gaussian_filter(image, np.multiply(image.shape, BLUR))
+    image = _blurred(image)
     rows, columns = cosines(image.shape, COSINES)
     matrix, right = np.zeros((COSINES**2,) * 2), np.zeros((COSINES,) * 2)
     for steps, basis in (

@@ -96,6 +96,13 @@ class Acquisition:
             return 0
         return int(self.shots.flat[np.where(self.usable, self.squared_radii(), np.inf).argmin()])
 
+    def by_shot(self, shots: NDArray | None = None) -> list["Acquisition"]:
+        """What each of these `shots` measured, or each of its own."""
+        masks = (self.shots == shot for shot in (self.own_shots if shots is None else shots))
+        return [
+            replace(self, kspace=self.kspace * own, pattern=self.pattern & own) for own in masks
+        ]
+
     def hole(self) -> float:
         """How far the nearest sample lies from the centre of k-space, in steps of the grid."""
         if self.trajectory is not None:

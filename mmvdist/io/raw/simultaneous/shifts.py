@@ -20,7 +20,10 @@ Shifts = tuple[Fraction, ...]
 LINES, SAMPLES, COILS = 32, 16, 12  # at most, of the centre of k-space
 FLOOR = 1e-3  # the variance that no reference explains, over their mean power
 FINE = 24  # each slice alone is also tried at so many places
-CLEAR = 0.1  # the gain in the log likelihood of a pixel that tells two sets of shifts apart
+# In the log likelihood of a pixel: the lead that the best shifts need over the next, and the most
+# that one slice may gain elsewhere, since ghosts and distortion part a scan from its reference.
+CLEAR, TOLERATED = 0.2, 1.0
+PARTS = 6  # sequences divide the field of view into at most so many, or into one for each slice
 
 
 def shifted(kspace: NDArray, shift: float) -> NDArray:
@@ -29,10 +32,13 @@ def shifted(kspace: NDArray, shift: float) -> NDArray:
     return kspace * np.exp(-2j * np.pi * shift * lines).astype(np.complex64)[:, None]
 
 
-def find(together: NDArray, references: NDArray) -> Shifts | None:
-    """For k-space (coil, ky, kx) and its `references` (slice, coil, ky, kx). None if unclear."""
+def find(together: NDArray, references: NDArray) -> tuple[Shifts, bool]:
+    """The likeliest, and whether they are clear.
+
+    They are for k-space (coil, ky, kx) and its `references` (slice, coil, ky, kx).
+    """
     if not all(np.isfinite(each).all() and each.any() for each in (together, *references)):
-        return None
+        return tuple(Fraction(member, len(references)) for member in range(len(references))), False
     period = int(np.gcd.reduce(np.diff(np.flatnonzero(together.any((0, 2)))))) or 1
     cost = _cost(together, references, period)
     best, second = sorted(set(_even_steps(len(references), period)), key=cost)[:2]
@@ -42,13 +48,12 @@ def find(together: NDArray, references: NDArray) -> Shifts | None:
         for step in range(FINE)
     )
     lowest = min(map(cost, moved))
-    print("DEBUG", *best, "|", *second, round(cost(second) - cost(best),2), round(cost(best) - lowest,2))
-    return best if cost(second) - CLEAR > cost(best) < lowest + CLEAR else None
+    return best, cost(second) - CLEAR > cost(best) < lowest + TOLERATED
 
 
 def _even_steps(slices: int, period: int) -> Iterator[Shifts]:
     """The shifts that sequences use. Only those within the folded field of view differ."""
-    for parts in range(1, max(slices, 3) + 2):
+    for parts in range(1, max(slices, PARTS) + 1):
         for step in (step for step in range(parts) if math.gcd(step, parts) == 1):
             for first in range(2 * parts):
                 yield tuple(

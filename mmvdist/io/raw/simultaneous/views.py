@@ -70,16 +70,15 @@ def separate(
     """`groups` has the slices' indices as (group, member). Each member has a shift, maybe `given`."""
     members = groups[len(groups) // 2]
     if given is None:
-        found = shifts.find(
-            _first(kspace, members[0]), np.stack([_first(references, m) for m in members])
-        )
-        if found is None:
-            raise InputError(
-                f"{name} has {len(members)} slices at once, and its reference lines do not show how "
-                "they are shifted: give each one's share of the field of view, as in "
-                "--slice-shifts 0,1/3,2/3"
-            )
+        each_alone = np.stack([_first(references, member) for member in members])
+        found, is_clear = shifts.find(_first(kspace, members[0]), each_alone)
         words = ",".join(map(str, found))
+        if not is_clear:
+            raise InputError(
+                f"{name} has {len(members)} slices at once, and its reference lines do not clearly "
+                "show how they are shifted: give each one's share of the field of view, of which "
+                f"the likeliest is --slice-shifts {words}"
+            )
         log.info("%s has slices at once, shifted by %s (--slice-shifts)", name, words)
         given = list(map(float, found))
     if len(given) != len(members):
