@@ -1,4 +1,4 @@
-"""Scans with delays, drift or motion, against their twins that lack the fault.
+"""Scans with the faults of real scanners, against their twins that lack the fault.
 
     MMVDIST_TEST_DATA=DIR python benchmarks/faulty_scans.py [--time] [CASE ...]
 
@@ -27,8 +27,8 @@ from mri_cases import error, foreground
 TURNS = 5
 
 
-def quality(faulty, twin, reference):
-    result = mmv.mri.reconstruct(mmv.open_scan(faulty), std=True)
+def quality(faulty, twin, reference, field_map):
+    result = mmv.mri.reconstruct(mmv.open_scan(faulty), std=True, field_map=field_map)
     plain = mmv.mri.reconstruct(mmv.open_scan(twin))
     errors = [error(one["image"].values, reference) for one in (result, plain)]
     held = (abs(result["image"] - reference) < 1.645 * result["image_std"]).values
@@ -46,9 +46,11 @@ def seconds(path, *flags):
     return time.perf_counter() - start
 
 
-def speed(faulty, twin, reference):
+def speed(faulty, twin, reference, field_map):
+    flags = ["--field-map", field_map] if field_map else []
     turns = [
-        [seconds(faulty), seconds(twin), seconds(twin, "--correct", "none")] for _ in range(TURNS)
+        [seconds(faulty, *flags), seconds(twin), seconds(twin, "--correct", "none")]
+        for _ in range(TURNS)
     ]
     corrected, sound, untested = np.median(turns, 0)
     return (
@@ -59,22 +61,26 @@ def speed(faulty, twin, reference):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["delays", "drift", "motion"])
+    parser.add_argument("cases", nargs="*", default=list(physics_cases.CASES))
     parser.add_argument("--subjects", default="head8,brain4,brain16,heart10,knee1")
     parser.add_argument("--seeds", default="2,3")
     parser.add_argument("--time", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     for case in arguments.cases:
-        for subject in arguments.subjects.split(","):
+        subjects = arguments.subjects.split(",")
+        for subject in subjects[:1] if case == "multiband" else subjects:  # it has its own volume
             for seed in map(int, arguments.seeds.split(",")):
                 with tempfile.TemporaryDirectory() as folder:
                     paths = Path(folder, "faulty.h5"), Path(folder, "twin.h5")
+                    field_map = None
                     for path, is_faulty in zip(paths, (True, False), strict=True):
                         scan, reference = physics_cases.build(case, is_faulty, subject, seed)
                         scan.write(path)
-                    row = (speed if arguments.time else quality)(*paths, reference)
-                print(f"{case:8}{subject:9}{seed}  {row}", flush=True)
+                        if scan.beside:
+                            np.save(field_map := Path(folder, "field.npy"), *scan.beside.values())
+                    row = (speed if arguments.time else quality)(*paths, reference, field_map)
+                print(f"{case:10}{subject:9}{seed}  {row}", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ from mmvdist.mri.corrections.field_choice import field_doubts
 from mmvdist.mri.corrections.on_grid import OnGrid
 from mmvdist.mri.data.acquisition import Acquisition
 
+UNCORRECTED = "the scan is EPI, and its ghost was left in: drop --correct none"
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -114,7 +116,8 @@ class Preparation:
     def _first(self, frame: Acquisition) -> Corrected:
         """The frame with the corrections that come before the calibration."""
         if not self.corrects:
-            return Corrected(frame)
+            has_ghost = frame.backwards is not None and not self.is_navigated
+            return Corrected(frame, doubts=[UNCORRECTED] * has_ghost)
         frame = ghost_fit.with_sound_reference(frame, self.is_navigated)
         if frame.backwards is None or (len(frame.kspace) > 1 and self._is_apart(frame)):
             return corrected.before_calibration(frame)

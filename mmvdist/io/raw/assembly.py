@@ -85,9 +85,10 @@ def _samples(raw: Raw, plan: Plan, hints: Hints) -> dict[str, Readable]:
         return found
     if "calibration" not in found:
         raise refusal(plan.measurement, "simultaneous multi-slice whose reference fits no image")
+    has_ghost = plan.measurement.encoding.epi and not (raw.corrects and plan.measurement.navigators)
     groups = plan.labels[0].searchsorted(plan.groups)
     found["kspace"], found["overlapping"] = separate(
-        found["kspace"], found["calibration"], groups, hints.slice_shifts, raw.file
+        found["kspace"], found["calibration"], groups, hints.slice_shifts, has_ghost, raw.file
     )
     return found
 

@@ -58,9 +58,10 @@ class OnGrid:
     def doubts(self, mended: Corrected) -> Sequence[str]:
         """Those of a frame whose own corrected samples have given the maps."""
         is_turned = [type(term) for term in mended.terms][-1:] == [ShotPhase]
-        if is_turned and self._are_whole(mended.frame) and self._smooth(self._pilot(mended.frame)):
-            return [NO_REFERENCE]
-        return []
+        if not (is_turned and self._are_whole(mended.frame)):
+            return []
+        # Those maps have taken up most of what a smooth phase would explain.
+        return [NO_REFERENCE] if self._smooth(self._pilot(mended.frame), JointFit.clear) else []
 
     def _pilot(self, frame: Acquisition) -> Pilot:
         return Pilot(frame, self.first.mixing[:COILS] / self.first.unit, self.maps[None, :COILS])
@@ -97,7 +98,7 @@ class OnGrid:
         rigid = _rigid(pilot, kinds)
         return rigid if rigid and pilot.of(rigid.frame).misfit < left.misfit else smooth
 
-    def _smooth(self, pilot: Pilot) -> Corrected | None:
+    def _smooth(self, pilot: Pilot, clear: float = CLEAR) -> Corrected | None:
         """A smooth phase for each shot, if that fits clearly better than a constant one."""
         if not pilot.suggests([SmoothPhase]):
             return None
@@ -106,7 +107,7 @@ class OnGrid:
         fit = PhaseFit.of(virtual, self.maps, first.weighted_maps[0])
         terms = fit.term(), fit.constant_term()
         smooth, constant = (pilot.of(term.applied(frame)) for term in terms)
-        if min(constant.misfit, pilot.misfit) < CLEAR * smooth.misfit:
+        if min(constant.misfit, pilot.misfit) < clear * smooth.misfit:
             return None
         return Corrected(smooth.frame, terms[:1], doubts=[UNSURE] * (fit.scatter > SURE))
 

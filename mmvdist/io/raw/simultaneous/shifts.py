@@ -20,10 +20,10 @@ Shifts = tuple[Fraction, ...]
 LINES, SAMPLES, COILS = 32, 16, 12  # at most, of the centre of k-space
 FLOOR = 1e-3  # the variance that no reference explains, over their mean power
 FINE = 24  # each slice alone is also tried at so many places
-# In the log likelihood of a pixel: the lead that the best shifts need over the next, and the most
-# that one slice may gain elsewhere, since ghosts and distortion part a scan from its reference.
-CLEAR, TOLERATED = 0.2, 1.0
-PARTS = 6  # sequences divide the field of view into at most so many, or into one for each slice
+CLEAR = 0.25  # the gain in the log likelihood of a pixel that tells two sets of shifts apart
+PLAIN = 0.3  # the weight of a preference for small denominators
+GHOST = 0.3  # the power that EPI's ghost may have without navigators, over the object's
+PARTS = 8  # sequences divide the field of view into at most so many, or into one for each slice
 
 
 def shifted(kspace: NDArray, shift: float) -> NDArray:
@@ -32,7 +32,7 @@ def shifted(kspace: NDArray, shift: float) -> NDArray:
     return kspace * np.exp(-2j * np.pi * shift * lines).astype(np.complex64)[:, None]
 
 
-def find(together: NDArray, references: NDArray) -> tuple[Shifts, bool]:
+def find(together: NDArray, references: NDArray, has_ghost: bool) -> tuple[Shifts, bool]:
     """The likeliest, and whether they are clear.
 
     They are for k-space (coil, ky, kx) and its `references` (slice, coil, ky, kx).
@@ -40,15 +40,19 @@ def find(together: NDArray, references: NDArray) -> tuple[Shifts, bool]:
     if not all(np.isfinite(each).all() and each.any() for each in (together, *references)):
         return tuple(Fraction(member, len(references)) for member in range(len(references))), False
     period = int(np.gcd.reduce(np.diff(np.flatnonzero(together.any((0, 2)))))) or 1
-    cost = _cost(together, references, period)
-    best, second = sorted(set(_even_steps(len(references), period)), key=cost)[:2]
+    cost = _cost(together, references, period, GHOST * has_ghost)
+
+    def score(shifts: Shifts) -> float:
+        return cost(shifts) + PLAIN * math.log(math.lcm(*(shift.denominator for shift in shifts)))
+
+    best, second = sorted(set(_even_steps(len(references), period)), key=score)[:2]
     moved = (
         (*best[:member], Fraction(step, FINE * period), *best[member + 1 :])
         for member in range(len(best))
         for step in range(FINE)
     )
     lowest = min(map(cost, moved))
-    return best, cost(second) - CLEAR > cost(best) < lowest + TOLERATED
+    return best, score(best) + CLEAR < score(second) and cost(best) < lowest + CLEAR
 
 
 def _even_steps(slices: int, period: int) -> Iterator[Shifts]:
@@ -62,7 +66,9 @@ def _even_steps(slices: int, period: int) -> Iterator[Shifts]:
                 )
 
 
-def _cost(together: NDArray, references: NDArray, period: int) -> Callable[[Shifts], float]:
+def _cost(
+    together: NDArray, references: NDArray, period: int, ghost: float
+) -> Callable[[Shifts], float]:
     """The negative log likelihood of a pixel, for a scan that has every `period`-th line."""
     middle = together.shape[1] // 2
     lines = np.flatnonzero(references.any((1, 3)).all(0)) - middle
@@ -74,9 +80,12 @@ def _cost(together: NDArray, references: NDArray, period: int) -> Callable[[Shif
 
     @cache
     def covariances(member: int, shift: Fraction) -> NDArray:
-        folds = (float(shift) + fold / period for fold in range(period))
-        images = (_images(shifted(references[member], each)) @ mixing for each in folds)
-        products = sum(one[..., None] * one[..., None, :].conj() for one in images)
+        products = np.zeros((*seen.shape, seen.shape[-1]), complex)
+        for half_folds, power in enumerate([1, ghost] * period):
+            if power:
+                moved = shifted(references[member], float(shift) + half_folds / (2 * period))
+                image = _images(moved) @ mixing
+                products += power * image[..., None] * image[..., None, :].conj()
         return uniform_filter(products, 3, mode="wrap", axes=(0, 1))
 
     @cache

@@ -65,13 +65,14 @@ def separate(
     references: Readable,
     groups: NDArray,
     given: Sequence[float] | None,
+    has_ghost: bool,
     name: object,
 ) -> tuple[Separated, Overlapping]:
     """`groups` has the slices' indices as (group, member). Each member has a shift, maybe `given`."""
     members = groups[len(groups) // 2]
     if given is None:
         each_alone = np.stack([_first(references, member) for member in members])
-        found, is_clear = shifts.find(_first(kspace, members[0]), each_alone)
+        found, is_clear = shifts.find(_first(kspace, members[0]), each_alone, has_ghost)
         words = ",".join(map(str, found))
         if not is_clear:
             raise InputError(
