@@ -1,4 +1,4 @@
-"""Draw a result: its image or signals, error bars and θ."""
+"""Draw a result: its image or signals, error bars and theta."""
 
 import argparse
 

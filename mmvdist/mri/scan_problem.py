@@ -196,7 +196,7 @@ class ScanVectors(Vectors):
             self.corrects,
             may_change=self.windows is not None,
             is_navigated=NAVIGATED in self.selection.scan.attrs,
-            shared=self.first and _shared(self.first),
+            shared=_shared(self.first) if self.first else None,
         )
         return how.of(own)
 
@@ -222,7 +222,7 @@ class ScanVectors(Vectors):
 
 @dataclass(frozen=True)
 class FirstRepetition:
-    """The repetitions of EPI share the calibration of the first, which in diffusion is brightest."""
+    """Repetitions of EPI share the calibration of the first, which in diffusion is brightest."""
 
     key: tuple  # names it among all that a process has seen
     vectors: ScanVectors = field(compare=False)

@@ -32,6 +32,13 @@ def kspace(coils=3, grid=(21, 30), seed=0):
     return to_kspace(coil_images(coils, grid, seed), len(grid)).astype(np.complex64)
 
 
+def at_places(images, ky, kx):
+    """The DFT (coil, sample) of `images` on one line, in cycles across the field of view."""
+    rows, columns = ((np.arange(n) - n // 2) / n for n in images.shape[1:])
+    down, across = np.exp(-2j * np.pi * ky * rows), np.exp(-2j * np.pi * np.outer(columns, kx))
+    return down @ images @ across / np.sqrt(images[0].size)
+
+
 def slices(count, coils=3, grid=(21, 30)):
     return np.stack([kspace(coils, grid, seed) for seed in range(count)])
 

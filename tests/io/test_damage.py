@@ -13,6 +13,7 @@ from mmvdist.cli.main import main
 from mmvdist.errors import InputError
 from mmvdist.io.opening import open_scan
 from tests.io import samples
+from tests.mri import echo_planar
 
 STACK = samples.slices(1, 2, (10, 12))
 FILES = [name for name in (*samples.FORMATS, "scan.hdr") if name != "scan.zarr"]
@@ -65,6 +66,34 @@ def test_an_altered_file_is_read_or_refused(originals, name, seed, patch):
         np.testing.assert_array_equal(kspace.squeeze(), STACK[0])
     elif kspace is not None and kspace.size == STACK.size and name.endswith((".npy", ".cfl")):
         assert np.count_nonzero(kspace.ravel().view("u8") != STACK.ravel().view("u8")) <= 3
+
+
+@pytest.fixture(scope="module")
+def echo_planar_files(originals):
+    """EPI on the ramps with navigators, in two formats, and two simultaneous slices."""
+    one, other = (echo_planar.coil_images(3, height) for height in range(2))
+    ramps = echo_planar.Scanner(has_ramps=True).navigators(one).train(one)
+    slices = echo_planar.Scanner().reference(one, is_epi=True).reference(other, slice=1)
+    slices.navigators(one, other).train(one, other, shifts=[0, 1 / 3])
+    paths = ramps.write(originals, "epi.h5"), ramps.as_siemens(originals, "epi.dat")
+    paths += (slices.write(originals, "slices.h5"),)
+    return {path.name: (path.read_bytes(), open_scan(path)["kspace"].values) for path in paths}
+
+
+@pytest.mark.parametrize("name", ["epi.h5", "epi.dat", "slices.h5"])
+@pytest.mark.filterwarnings("ignore::mmvdist.errors.InputWarning")
+@given(st.integers(0, 2**32), st.sampled_from([b"\0", b"9", b"\x7f", b"\xff" * 4, bytes(16)]))
+def test_damaged_epi_is_read_or_refused(originals, echo_planar_files, name, seed, patch):
+    (content, whole), random = echo_planar_files[name], np.random.default_rng(seed)
+    kspace = read(originals, name, content[: random.integers(len(content))])
+    assert kspace is None or np.array_equal(kspace, whole)
+    altered = bytearray(content)
+    # Half of the changes fall on the header's account of the gradient and the echoes.
+    words = max(content.find(b"alRegrid"), content.find(b"<trajectoryDescription>"))
+    at = words + random.integers(300) if seed % 2 else random.choice(np.flatnonzero(altered))
+    altered[at : at + len(patch)] = patch
+    kspace = read(originals, name, altered)
+    assert kspace is None or kspace.dtype == np.complex64
 
 
 def npy(shape, descr="<c8"):

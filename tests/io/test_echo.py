@@ -1,9 +1,12 @@
 """Raw files whose headers and flags disagree with their samples."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
 from mmvdist.errors import InputError, InputWarning
+from mmvdist.io.formats import mrd_stream
 from mmvdist.io.opening import open_scan
 from tests.io import samples
 from tests.io.samples import encoding, header, lines
@@ -102,17 +105,11 @@ def test_epi_is_refused_with_no_flag(opened):
     coils = samples.coil_images(3, (48, 64)) * (np.arange(64) > 36)
     kspace = samples.to_kspace(coils)
     kspace[:, 1::2] = kspace[:, 1::2, ::-1]
-    with pytest.raises(InputError, match=r"EPI .* no flag says so"):
+    with pytest.raises(InputError, match=r"EPI .* alternate in direction"):
         opened(lines(kspace))
     hurried = [line | {"acquisition_time_stamp": 100 + line["line"] // 4} for line in lines(K)]
     with pytest.raises(InputError, match=r"EPI .* too quickly"):
         opened(hurried, SIEMENS, WHOLE)
-
-
-def test_simultaneous_slices_show_in_their_reference(opened):
-    reference = [x for n in range(4) for x in lines(K, range(20, 28), slice=n, flags=[20])]
-    with pytest.raises(InputError, match="simultaneous multi-slice"):
-        opened(reference + lines(K) + lines(K, slice=1))
 
 
 def test_an_interpolated_recon_space_leaves_the_trajectorys_pixels(opened):
@@ -144,3 +141,55 @@ def test_a_real_mrd_2_stream_of_another_release_is_read(shared):
     scan = open_scan(shared / "data" / "lowfield_stream.mrd")
     assert peak(scan["kspace"]) == (5, 30, 30)
     assert scan.attrs["voxel_size_mm"] == pytest.approx([16, 160 / 60, 160 / 60])
+
+
+def test_lines_that_only_their_trajectory_places_are_read_by_it(opened):
+    places = np.stack(np.meshgrid(np.arange(64) / 64, np.arange(48) / 48), -1).astype("f4") - 0.5
+    scan = opened([{"data": K[:, line], "traj": places[line]} for line in range(48)])
+    np.testing.assert_array_equal(scan["kspace"], K)
+    np.testing.assert_array_equal(scan["trajectory"], places[..., ::-1])
+
+
+@pytest.mark.parametrize("is_weight", [True, False])
+def test_a_stacks_third_number_is_a_weight_or_its_kz(opened, is_weight):
+    path, readouts = samples.spokes(), []
+    for partition, k in ((partition, k) for partition in range(4) for k in path):
+        third = abs(k) if is_weight else np.full(32, (partition - 2) / 4)
+        traj = np.stack([k.real, k.imag, third], -1).astype("f4")
+        readouts.append({"data": np.ones((2, 32)), "traj": traj, "partition": partition})
+    scan = opened(readouts, encoding((32, 32, 4), trajectory="radial"))
+    np.testing.assert_allclose(scan["trajectory"][::9, 0, 0], [-0.5, -0.25, 0, 0.25])
+    assert scan.attrs["recon_shape"] == [4, 32, 32]
+
+
+def test_a_field_of_view_in_metres_is_told_and_converted(opened):
+    in_metres = WHOLE.replace("128.0", "0.128").replace("96.0", "0.096").replace("2.0<", "0.002<")
+    with pytest.warns(InputWarning, match="0.128 mm, which is taken to be in metres"):
+        scan = opened(lines(K), in_metres)
+    assert scan.attrs["voxel_size_mm"] == [2, 2] and scan.attrs["slice_thickness_mm"] == 2
+
+
+def test_a_trajectory_in_cycles_per_metre_takes_the_headers_field_of_view(opened):
+    path = samples.spokes() / 0.002
+    paths = np.stack([path.real, path.imag], -1).astype("f4")
+    readouts = [{"data": np.ones((2, 32)), "traj": each} for each in paths]
+    with pytest.warns(InputWarning, match="--trajectory-units 1/m"):
+        scan = opened(readouts, encoding((32, 32, 1), trajectory="radial"))
+    np.testing.assert_allclose(scan["trajectory"][..., 1], samples.spokes().real, atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [0, 2])
+def test_an_mrd_2_acquisitions_own_phase_is_told(tmp_path, monkeypatch, length):
+    """This release of the library has no such field, so the first samples stand in for it."""
+    path, _ = samples.save(tmp_path, "stream.mrd", K[None])
+    read = mrd_stream.yardl.Reader.stream
+
+    def with_phase(reader, step):
+        for tag, item in read(reader, step):
+            if tag.lower() == "acquisition":
+                own = item["data"]._replace(shape=(length,), kind="float32")
+                yield tag, item | {"phase": own}
+
+    monkeypatch.setattr(mrd_stream.yardl.Reader, "stream", with_phase)
+    with pytest.warns(InputWarning, match="48 readouts with a phase") if length else nullcontext():
+        np.testing.assert_array_equal(open_scan(path)["kspace"], K)

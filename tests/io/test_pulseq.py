@@ -13,7 +13,8 @@ from tests.io import samples
 SIZE, FOV = 16, 0.2
 K = np.stack([samples.kspace(2, (SIZE, SIZE), seed) for seed in range(4)])
 CENTRIC = sorted(range(SIZE), key=lambda line: abs(line - SIZE // 2))
-PULSEQ = samples.protocol((64, 64), tSequenceFileName='"%CustomerSeq%\\pulseq"')
+IS_PULSEQ = {"tSequenceFileName": '"%CustomerSeq%\\pulseq"'}
+PULSEQ = samples.protocol((64, 64), **IS_PULSEQ)
 READ = pp.make_trapezoid("x", flat_area=SIZE / FOV, flat_time=1.6e-3)
 ADC = pp.make_adc(SIZE, duration=READ.flat_time, delay=READ.rise_time)
 
@@ -28,9 +29,9 @@ def excited(sequence, offset=0):
     )
 
 
-def saved(folder, sequence, readouts):
-    sequence.set_definition("FOV", [FOV, FOV, 0.004])
-    sequence.write(str(folder / "scan.seq"), check_timing=False)
+def saved(folder, sequence, readouts, depth=0.004, **options):
+    sequence.set_definition("FOV", [FOV, FOV, depth])
+    sequence.write(str(folder / "scan.seq"), check_timing=False, **options)
     counted = [{"data": data, "line": number} for number, data in enumerate(readouts)]
     samples.write_twix(folder / "scan.dat", [(PULSEQ, counted)])
     return folder / "scan.dat", folder / "scan.seq"
@@ -95,7 +96,7 @@ def test_each_train_of_spin_echoes_is_a_shot(tmp_path):
     np.testing.assert_array_equal(scan["shots"], np.arange(SIZE) % 4)
 
 
-def test_epi_is_refused_by_its_sequence_too(tmp_path):
+def test_epi_with_a_flyback_gets_its_lines_and_their_times(tmp_path):
     sequence = pp.Sequence()
     excited(sequence)
     sequence.add_block(lobe("x", -READ.area / 2 * FOV), lobe("y", -SIZE / 2))
@@ -103,8 +104,137 @@ def test_epi_is_refused_by_its_sequence_too(tmp_path):
         sequence.add_block(READ, ADC)
         sequence.add_block(lobe("x", -READ.area * FOV), lobe("y", 1))
     data, path = saved(tmp_path, sequence, K[0].swapaxes(0, 1))
-    with pytest.raises(mmv.InputError, match="is EPI"):
+    scan = mmv.open_scan(data, sequence=path)
+    np.testing.assert_array_equal(scan["kspace"], K[0])
+    np.testing.assert_allclose(np.diff(scan["echo_number"]), 1, 1e-4)
+    assert scan.attrs["echo_spacing_us"] == pytest.approx(1e6 * pp.calc_duration(READ) + 1000)
+
+
+def test_epi_on_the_ramps_is_regridded_and_its_navigators_are_used(tmp_path):
+    read = pp.make_trapezoid("x", area=SIZE / FOV, rise_time=2e-4, flat_time=2e-4)
+    adc, sequence = pp.make_adc(40, dwell=1.5e-5), pp.Sequence()
+    excited(sequence)
+    sequence.add_block(lobe("x", -SIZE / 2))
+    for number in range(3 + SIZE):
+        if number > 2:
+            sequence.add_block(lobe("y", -SIZE / 2 if number == 3 else 1))
+        sequence.add_block(pp.scale_grad(read, (-1) ** number), adc)
+    kx, ky, _ = FOV * sequence.calculate_kspace()[0].reshape(3, -1, 40)
+    images = samples.coil_images(2, (SIZE, SIZE)) * np.hanning(SIZE)
+    readouts = [samples.at_places(images, y[0], x) for x, y in zip(kx, ky, strict=True)]
+    readouts[1::2] = np.exp(0.7j) * np.array(readouts[1::2])
+    data, path = saved(tmp_path, sequence, readouts)
+    scan = mmv.open_scan(data, sequence=path)
+    assert scan.attrs["navigated"] and scan.attrs["recon_shape"] == [SIZE, SIZE]
+    np.testing.assert_array_equal(scan["reversed"], 1 - np.arange(SIZE) % 2)
+    even = (np.arange(40) - 20) * SIZE / 40
+    expected = np.stack([samples.at_places(images, y, even) for y in range(-8, 8)], 1)
+    assert np.linalg.norm(scan["kspace"] - expected) < 0.01 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("degrees", [180, 80])
+@pytest.mark.parametrize("is_encoded_first", [True, False])
+def test_an_old_sequence_shows_its_refocusing_pulses(tmp_path, degrees, is_encoded_first):
+    sequence = pp.Sequence()
+    for steps in np.arange(SIZE) - SIZE / 2 + 1e-9:
+        turn = pp.make_block_pulse(np.radians(degrees), duration=1e-3, use="refocusing")
+        excited(sequence)
+        sequence.add_block(lobe("x", READ.area / 2 * FOV))
+        for block in (lobe("y", -steps), turn) if is_encoded_first else (turn, lobe("y", steps)):
+            sequence.add_block(block)
+        sequence.add_block(READ, ADC)
+    data, path = saved(tmp_path, sequence, K[0].swapaxes(0, 1), v141_compat=True)
+    assert "minor 4" in path.read_text()
+    np.testing.assert_array_equal(mmv.open_scan(data, sequence=path)["kspace"], K[0])
+
+
+def test_an_old_gradient_echo_after_an_inversion_has_no_refocusing_pulse(tmp_path):
+    sequence = pp.Sequence()
+    sequence.add_block(pp.make_block_pulse(np.pi, duration=1e-3, use="inversion"))
+    for line in range(SIZE):
+        excited(sequence)
+        sequence.add_block(lobe("x", -READ.area / 2 * FOV), lobe("y", line - SIZE / 2 + 1e-9))
+        sequence.add_block(READ, ADC)
+    data, path = saved(tmp_path, sequence, K[0].swapaxes(0, 1), v141_compat=True)
+    np.testing.assert_array_equal(mmv.open_scan(data, sequence=path)["kspace"], K[0])
+
+
+@pytest.mark.parametrize("thickness", [None, 0.003])
+def test_a_stack_gets_its_slices_thickness_and_positions(tmp_path, thickness):
+    pulse, select, rewind = pp.make_sinc_pulse(
+        0.2, duration=2e-3, slice_thickness=0.004, return_gz=True, use="excitation"
+    )
+    sequence, readouts = pp.Sequence(), []
+    for line, number in np.ndindex(SIZE, 3):
+        pulse.freq_offset = select.amplitude * 0.005 * (number - 1)
+        sequence.add_block(pulse, select)
+        sequence.add_block(lobe("x", -READ.area / 2 * FOV), lobe("y", line - SIZE / 2), rewind)
+        sequence.add_block(READ, ADC)
+        readouts.append(K[number, :, line])
+    if thickness:
+        sequence.set_definition("SliceThickness", thickness)
+    data, path = saved(tmp_path, sequence, readouts, depth=0.014)
+    scan = mmv.open_scan(data, sequence=path)
+    np.testing.assert_allclose(scan["slice_position_mm"], [0, 5, 10], atol=0.01)
+    assert scan.attrs["slice_thickness_mm"] == pytest.approx(1000 * (thickness or 0.004), 0.01)
+
+
+def with_extension(folder, name, angles):
+    """One spoke along x in each repetition, whose gradient blocks have a rotation by each angle."""
+    sequence = pp.Sequence()
+    for _ in angles:
+        excited(sequence)
+        sequence.add_block(lobe("x", -READ.area / 2 * FOV))
+        sequence.add_block(READ, ADC)
+    data, path = saved(folder, sequence, K[0, :, : len(angles)].swapaxes(0, 1))
+    halves = enumerate(np.divide(angles, 2), 1)
+    rows = ["[EXTENSIONS]", *(f"{n} 7 {n} 0" for n in range(1, len(angles) + 1)), ""]
+    rows += [f"extension {name} 7", *(f"{n} {np.cos(a)} 0 0 {np.sin(a)}" for n, a in halves), ""]
+    lines = path.read_text().splitlines()
+    first = lines.index("[BLOCKS]") + 1
+    for number in (n for n in range(3 * len(angles)) if n % 3):
+        lines[first + number] = f"{lines[first + number][:-1]}{number // 3 + 1}"
+    text = "\n".join(lines).replace("[SHAPES]", "\n".join([*rows, "[SHAPES]"]))
+    path.write_text(text.replace("[DEFINITIONS]", f"[DEFINITIONS]\nRequiredExtensions {name}"))
+    return data, path
+
+
+def test_the_extension_for_rotations_turns_the_spokes(tmp_path):
+    angles = [0.0, 0.5, 2.0, -1.0]
+    data, path = with_extension(tmp_path, "ROTATIONS", angles)
+    ends = mmv.open_scan(data, sequence=path)["trajectory"].values[:, -1]
+    np.testing.assert_allclose(np.arctan2(*ends.T), angles, atol=1e-3)
+
+
+def test_a_required_extension_that_is_unknown_is_named(tmp_path):
+    data, path = with_extension(tmp_path, "WARPS", [0.0, 1.0])
+    with pytest.raises(mmv.InputError, match="needs the extension 'WARPS'"):
         mmv.open_scan(data, sequence=path)
+
+
+def counted(folder, readouts):
+    readouts = [{"data": data, "line": number} for number, data in enumerate(readouts)]
+    samples.write_twix(folder / "scan.dat", [(samples.protocol((48, 64), **IS_PULSEQ), readouts)])
+    return folder / "scan.dat"
+
+
+def test_lines_in_their_order_need_no_sequence(tmp_path):
+    kspace = samples.kspace(3, (48, 64))
+    with pytest.warns(mmv.InputWarning, match="in their order.*--sequence"):
+        scan = mmv.open_scan(counted(tmp_path, kspace.swapaxes(0, 1)))
+    np.testing.assert_array_equal(scan["kspace"], kspace)
+
+
+@pytest.mark.parametrize("order", ["centric", "interleaved", "echoes"])
+def test_lines_in_another_order_ask_for_it(tmp_path, order):
+    lines = samples.kspace(3, (48, 64)).swapaxes(0, 1)
+    readouts = {
+        "centric": lines[np.argsort(abs(np.arange(48) - 24), kind="stable")],
+        "interleaved": [*lines[::2], *lines[1::2]],
+        "echoes": [scale * line for line in lines for scale in (1, 0.7j)],
+    }
+    with pytest.raises(mmv.InputError, match=r"not the lines of one image.*--sequence"):
+        mmv.open_scan(counted(tmp_path, readouts[order]))
 
 
 def read(bipolar, content):
@@ -170,3 +300,20 @@ def test_real_scans_refuse_another_sequence_and_epi(shared):
         mmv.open_scan(data / "pulseq_3echo.dat", sequence=data / "pulseq_3echo_bipolar.seq")
     with pytest.raises(mmv.InputError, match="is EPI"):
         mmv.open_scan(data / "pulseq_epi.dat")
+
+
+@pytest.mark.parametrize("name", ["3echo", "3echo_bipolar", "radial"])
+def test_real_scans_that_are_not_one_image_in_order_ask_for_their_sequence(shared, name):
+    with pytest.raises(mmv.InputError, match="not the lines of one image"):
+        mmv.open_scan(shared / "data" / f"pulseq_{name}.dat")
+
+
+@pytest.mark.parametrize("name", ["gre", "spin_echo"])
+@pytest.mark.filterwarnings("ignore::mmvdist.errors.InputWarning")
+def test_real_scans_in_order_read_the_same_without_their_sequence(shared, name):
+    stem = shared / "data" / f"pulseq_{name}"
+    alone = mmv.open_scan(stem.with_suffix(".dat"))["kspace"].values
+    placed = mmv.open_scan(stem.with_suffix(".dat"), sequence=stem.with_suffix(".seq"))["kspace"]
+    placed = placed.values[:, placed.values.any((0, 2))]
+    # Only the sequence tells which way the axes run.
+    assert any(np.array_equal(alone, placed[:, ::y, ::x]) for y in (1, -1) for x in (1, -1))

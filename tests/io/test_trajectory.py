@@ -166,3 +166,18 @@ def test_a_trajectory_beside_cartesian_labels_is_left_out_with_a_warning():
     with pytest.warns(InputWarning, match="its trajectory is left out"):
         assert "trajectory" not in as_scan(xr.Dataset(data))
     check(as_scan(xr.Dataset(data), dims="coil,shot,sample"))
+
+
+def test_cycles_per_metre_need_a_field_of_view(tmp_path):
+    path = samples.spokes()
+    np.savez(tmp_path / "scan.npz", kspace=np.ones((2, 9, 32), "c8"), k=path / 0.0075)
+    scan = open_scan(tmp_path / "scan.npz", trajectory="k", fov_mm=240)
+    np.testing.assert_allclose(scan["trajectory"][..., 0], path.imag, atol=1e-6)
+    assert scan.attrs["recon_shape"] == [32, 32] and scan.attrs["voxel_size_mm"] == [7.5, 7.5]
+    for options, message in [
+        ({"trajectory_units": "1/m"}, "add its field of view"),
+        ({"fov_mm": 0.24}, "give millimetres"),
+        ({"fov_mm": "240,240,240"}, "as many sizes"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            open_scan(tmp_path / "scan.npz", trajectory="k", **options)

@@ -234,7 +234,7 @@ def test_the_command_corrects_one_slice_of_two_and_draws_its_motion(tmp_path, mo
         ({"shots": SHOTS[:7]}, "48 kx lines, of which 30 were measured"),
         ({"shots": SHOTS + 0.5}, "not whole numbers"),
         ({"shots": xr.DataArray(SHOTS, dims="time")}, "a number for each line"),
-        ({"shots": SHOTS, "method": "ias"}, "corrects no shots"),
+        ({"shots": SHOTS, "method": "ias"}, "corrects nothing: drop --shots"),
         ({"correct": "all"}, "correct"),
     ],
 )

@@ -198,7 +198,7 @@ def _doubts(plan: Plan, repeats: float) -> Iterator[str]:
 
 
 def _counts_kz(plan: Plan) -> bool:
-    """Whether the partition counter gives kz. A trajectory's third number may be a weight instead."""
+    """Whether the partition counter gives kz. A trajectory's third number may be a weight."""
     table = plan.lines["kspace"].table
     firsts = table[np.unique(table["index"][:, 0], return_index=True)[1]]
     if len(firsts) == 1 or table["path_rank"].min() == 2:

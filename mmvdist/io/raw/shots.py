@@ -32,7 +32,7 @@ def _by_segment(table: NDArray) -> list[NDArray]:
 
 
 def _by_train(table: NDArray) -> NDArray:
-    """A train of EPI runs one way through the lines. Siemens gives it two segments, by direction."""
+    """A train of EPI runs one way through the lines. On Siemens' it has two segments."""
     segments = table["segment"].astype(int)
     if np.count_nonzero(np.diff(segments)) >= len(table) / 2:
         segments = segments // 2 if (segments % 2 == table["reversed"]).all() else 0 * segments

@@ -34,7 +34,9 @@ class Corrected:
 
     @property
     def names(self) -> list[str]:
-        names = [term.name for term in self.terms]
+        names = [term.name for term in self.terms] + ["off-resonance"] * (
+            self.frame.field is not None
+        )
         return [*names, "disturbed lines"] if self.frame.lines_left_out else names
 
     def then(self, more: "Corrected") -> "Corrected":

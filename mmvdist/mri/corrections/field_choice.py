@@ -30,7 +30,7 @@ CLEAR = 1.2  # the given map's flaw over another's
 
 def field_doubts(frame: Acquisition, calibration: Calibration) -> Iterator[str]:
     is_reference_true = frame.reference is not None and frame.reference_backwards is None
-    if frame.field is None or not (frame.trajectory is not None or is_reference_true):
+    if (stated := frame.field) is None or not (frame.trajectory is not None or is_reference_true):
         return
     maps = calibration.maps_for(frame)
     maps = None if maps is None else maps[:, :COILS]
@@ -42,7 +42,7 @@ def field_doubts(frame: Acquisition, calibration: Calibration) -> Iterator[str]:
             return _imaginary_share(coils)
         return _mismatch(coils, calibration.centre)
 
-    given, negative, none = map(flaw, (frame.field, -frame.field, None))
+    given, negative, none = map(flaw, (stated, -stated, None))
     if given > CLEAR * negative and negative < CLEAR * none:
         yield "the field map would fit better with the other sign: a sample turns as exp(−2πi f t)"
     elif given > CLEAR * min(negative, none):

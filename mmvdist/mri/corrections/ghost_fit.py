@@ -60,7 +60,7 @@ def by_rank(kspace: NDArray, backwards: Mask, line_axis: int, is_navigated: bool
 
     A ghost adds a source to the place where it falls, and takes none away from its own.
     """
-    kspace, lines = np.moveaxis(kspace, line_axis, -1), backwards.any(line_axis)
+    kspace, lines = np.moveaxis(kspace, line_axis, -1), np.asarray(backwards.any(line_axis))
     echo, width = find_echo(kspace), min(SIDE, kspace.shape[-1])
     band, is_back = around(kspace, echo, (SIDE, width)), around(lines, echo[:1], (SIDE,))
     band = strongest(band.astype(complex), COILS)

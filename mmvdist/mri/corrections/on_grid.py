@@ -48,7 +48,8 @@ class OnGrid:
         if frame.backwards is None:
             return self._of_lines(frame)
         ghost = ghost_fit.by_maps([frame], self.first, self.is_navigated)
-        if len(frame.own_shots) > 1 and self._pilot(ghost.applied(frame)).suggests([SmoothPhase]):
+        has_shots = len(frame.own_shots) > 1 and frame.overlapping is None
+        if has_shots and self._pilot(ghost.applied(frame)).suggests([SmoothPhase]):
             # The shots' own phases have misled that fit. They cannot mislead one within each shot.
             ghost = ghost_fit.by_maps(frame.by_shot(), self.first, self.is_navigated)
             again = replace(self._of_lines(ghost.applied(frame)).frame, backwards=frame.backwards)

@@ -176,7 +176,7 @@ def _precisions() -> NDArray:
 
 
 def _gram(basis: list[NDArray], weights: NDArray) -> NDArray:
-    """The inner products of all products of a `basis` for each axis, under the pixels' `weights`."""
+    """That of the products of a `basis` for each axis, under the pixels' `weights`."""
     pairs = [(own[:, None] * own[:, :, None]).reshape(len(own), -1).T for own in basis]
     products = along_each(pairs, weights.astype(float)).reshape((COSINES,) * 4)
     return products.swapaxes(1, 2).reshape(COSINES**2, -1)
@@ -187,7 +187,7 @@ def _blurred(images: NDArray) -> NDArray:
 
 
 def _phase_of(image: NDArray) -> NDArray:
-    """The coefficients of its smooth phase. They fit the steps between pixels, which do not wrap."""
+    """The coefficients of its smooth phase. They fit its steps, which do not wrap."""
     image = _blurred(image)
     rows, columns = cosines(image.shape, COSINES)
     matrix, right = np.zeros((COSINES**2,) * 2), np.zeros((COSINES,) * 2)

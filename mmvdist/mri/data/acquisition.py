@@ -188,7 +188,7 @@ class Acquisition:
         def cut(kspace: NDArray) -> NDArray:
             return to_kspace(cropped(to_images(kspace, [axis]), shape), [axis])
 
-        arrays = {
+        arrays: dict[str, Any] = {
             name: cut(values) if name in SPECTRA else cropped(values, shape)
             for name, values in self.arrays(ARRAYS).items()
         }

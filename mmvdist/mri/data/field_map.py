@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import distance_transform_edt
 
+from mmvdist.arrays import add
 from mmvdist.errors import InputError
 from mmvdist.io import formats
 from mmvdist.io.layout import GRID, batch_dims, describe, sampled_dims, usual_name
@@ -113,7 +114,7 @@ def sample_times(frame: Acquisition, echoes: NDArray | None, attrs: Mapping[Any,
         lines = frame.pattern.any(axis, keepdims=True)
         shots = [0] if frame.shots is None else frame.shots.take([0], axis)
         trains = (lines & (shots == shot) for shot in np.unique(shots))
-        echoes = sum(own * own.cumsum().reshape(own.shape) for own in trains)
+        echoes = add(own * own.cumsum().reshape(own.shape) for own in trains)
     echoes = np.broadcast_to(echoes, frame.shape)
     central = echoes.flat[np.where(frame.pattern, frame.squared_radii(), np.inf).argmin()]
     is_measured = frame.pattern.any(frame.line_axis or -1, keepdims=True)

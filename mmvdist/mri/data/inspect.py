@@ -7,7 +7,15 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.io import geometry, store
-from mmvdist.io.layout import SHOTS, describe, describe_place, middle_slice, sampled_dims
+from mmvdist.io.layout import (
+    NAVIGATED,
+    OTHER_SLICE,
+    SHOTS,
+    describe,
+    describe_place,
+    middle_slice,
+    sampled_dims,
+)
 from mmvdist.io.store.location import ROOT, Location
 from mmvdist.mri import coverage
 from mmvdist.mri.data.survey import Survey, describe_dead_coils, survey
@@ -67,6 +75,12 @@ def _cartesian(scan: xr.Dataset, seen: Survey, at: dict[str, int]) -> Facts:
     axis = coverage.readout_axis(pattern)
     readout = scan.attrs.get("readout", None if axis is None else sampled[axis])
     yield "sampling", "Cartesian" + (f", readout along {readout}" if readout else "")
+    if "echo_number" in scan:
+        spacing = scan.attrs.get("echo_spacing_us")
+        apart = f", lines {spacing:.0f} µs apart" if spacing else ""
+        yield "EPI", ("with" if NAVIGATED in scan.attrs else "no") + " navigators" + apart
+    if "overlapping" in scan:
+        yield "simultaneous slices", str(1 + scan.sizes[OTHER_SLICE])
     share = "fully sampled" if pattern.all() else f"{pattern.mean():.1%} of k-space measured"
     yield "acceleration", f"{coverage.acceleration(pattern):.2f} ({share})"
     kind = ""

@@ -17,7 +17,7 @@ def constant_offset(kspace: NDArray) -> float:
     """
     width = kspace.shape[-1]
     samples = kspace.reshape(len(kspace), -1, width).swapaxes(1, 2).reshape(len(kspace), -1)
-    measured = np.flatnonzero(samples.any(0))
+    measured = np.flatnonzero(samples.any(0) & np.isfinite(samples).all(0))
     count = min(len(measured) // PARTS, SAMPLES)
     if count < CLEAR**2:
         return 0.0

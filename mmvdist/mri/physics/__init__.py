@@ -1,1 +1,1 @@
-"""A scan's forward model: its sampling, the coils' sensitivities, and what changes during the scan."""
+"""A scan's forward model: its sampling, the coils, and what changes during the scan."""

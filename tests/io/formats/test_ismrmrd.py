@@ -171,13 +171,14 @@ def test_calibration_lines_beside_spokes_are_named(opened, tmp_path):
 
 
 MULTIBAND = "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband>"
+BOTH_WAYS = lines(K, range(0, 16, 2)) + lines(K, range(1, 16, 2), flags=[22])
 
 
 @pytest.mark.parametrize(
     ("readouts", "xml", "message"),
     [
-        (lines(K), encoding((20, 16, 1), trajectory="epi"), "is EPI"),
-        (lines(K, range(0, 16, 2)) + lines(K, range(1, 16, 2), flags=[22]), PLAIN, "is EPI"),
+        (BOTH_WAYS, encoding((20, 16, 1), trajectory="radial"), "readouts in both directions"),
+        (BOTH_WAYS + lines(K, partition=1), encoding((20, 16, 2)), "volume without navigators"),
         (lines(K), encoding((20, 16, 1), more=MULTIBAND + "</parallelImaging>"), "multi-slice"),
         (lines(K, flags=[19]), PLAIN, "no imaging readouts"),
         (lines(K, [3] * 9), PLAIN, "on one line"),

@@ -105,7 +105,7 @@ def test_interleaved_slices_know_their_positions(opened):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (PLAIN + b'<ParamLong."alRegridMode">\n {\n 2 1 }', "EPI"),
+        (PLAIN + b'<ParamLong."alRegridMode">\n {\n 2 1 }', "readout gradient does not fit"),
         (protocol((16, 24), **{"sSliceAcceleration.lMultiBandFactor": 2}), "multi-slice"),
         (protocol((16, 24), **{"sKSpace.ucTrajectory": "0x2"}), "non-Cartesian.*--trajectory"),
     ],

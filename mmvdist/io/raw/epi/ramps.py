@@ -23,7 +23,7 @@ class Regridding:
 
     matrices: NDArray  # (2, sample, even sample)
     lags: NDArray  # (2, sample): how far each lies from an even one, in cycles per mm
-    noise_gain: float  # on the variance of the noise, within the object's width
+    noise_gain: float  # on the variance of the noise, in the middle of the image
 
     @classmethod
     def of(cls, places: NDArray, width_mm: float) -> "Regridding":
@@ -38,7 +38,7 @@ class Regridding:
         to_even = kept * np.sinc(kept * (places[:, :, None] - even))
         matrices = np.linalg.solve(between + RIDGE * width * np.eye(len(even)), to_even)
         lags = (widest * (even - even.mean()) - places) / (width_mm or np.inf)
-        gain = np.sum(matrices**2) / (places.size * kept)
+        gain = np.mean(matrices.sum(2) ** 2)
         return cls(matrices.astype(np.float32), lags, float(gain))
 
     def __call__(self, row: np.void, samples: NDArray) -> NDArray:

@@ -46,7 +46,7 @@ def _at(curves: Sequence[Callable[[NDArray], NDArray]], times: NDArray) -> NDArr
 
 
 def pulses_of(sequence: "pypulseq.Sequence", starts: NDArray, numbers: NDArray) -> NDArray:
-    """A `PULSE` for each block that has one. The blocks have these `starts`, and `numbers` of one."""
+    """A `PULSE` for each block that has one. `starts` and `numbers` are for all blocks."""
     from pypulseq import calc_rf_center
 
     used, which = np.unique(numbers[numbers > 0], return_inverse=True)

@@ -125,7 +125,8 @@ def _lengths(sequence: "pypulseq.Sequence", name: str, count: int) -> NDArray:
 
 def _without_extensions(file: File, text: str) -> tuple[str, Rotations]:
     """The text without the extensions that pypulseq does not read, and the rotations among them."""
-    rotations, required = {}, re.search(r"^RequiredExtensions (.*)$", text, re.MULTILINE)
+    rotations: Rotations = {}
+    required = re.search(r"^RequiredExtensions (.*)$", text, re.MULTILINE)
     if unknown := set(required[1].split() if required else ()) - {*READ, "ROTATIONS", "RF_SHIMS"}:
         raise InputError(
             f"{file} needs the extension {min(unknown)!r:.40}, which mmvdist does not know: write "

@@ -68,7 +68,7 @@ def separate(
     has_ghost: bool,
     name: object,
 ) -> tuple[Separated, Overlapping]:
-    """`groups` has the slices' indices as (group, member). Each member has a shift, maybe `given`."""
+    """`groups` has the slices' indices as (group, member). The members' shifts may be `given`."""
     members = groups[len(groups) // 2]
     if given is None:
         each_alone = np.stack([_first(references, member) for member in members])
