@@ -31,7 +31,7 @@ from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.batch import Labels, Vectors
 
 KEPT_IMAGES = 50  # the draws that a chain keeps by default
-ON_READING = {ALIGNED: "averages", NAVIGATED: "navigators"}  # corrections, by their attribute
+ON_READING = {ALIGNED: "averages", NAVIGATED: "ghost"}  # corrections, by their attribute
 ALL_ZERO = "the k-space is all zero: check that the right array was given"
 
 

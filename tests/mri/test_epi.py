@@ -90,7 +90,7 @@ def test_samples_on_the_ramps_are_regridded(tmp_path, write):
     assert scan.attrs["recon_shape"] == [SIZE, SIZE] and scan.attrs["voxel_size_mm"] == [2, 2]
     assert "shots" not in scan
     result = mmv.mri.reconstruct(scan)
-    assert result.attrs["corrections"] == "navigators, ghost"
+    assert result.attrs["corrections"] == "ghost" and scan.attrs["navigated"]
     assert error(result, np.sqrt(2) * IMAGES) < 0.03  # an orthonormal DFT of twice the samples
 
 
@@ -129,6 +129,15 @@ def test_each_shot_gets_a_smooth_phase_with_no_navigator(tmp_path, has_ghost):
 def test_shots_whose_phases_do_not_vary_get_no_smooth_one(tmp_path, phases, names):
     result = reconstructed(in_shots(Scanner(False).reference(IMAGES), phases), tmp_path)
     assert result.attrs.get("corrections") == names
+
+
+def test_shots_that_moved_get_poses_though_smooth_phases_explain_a_part(tmp_path):
+    scanner, maps = Scanner(False).reference(IMAGES), phantoms.sensitivities((SIZE, SIZE), 8)
+    for shot, columns in enumerate([0, 1, 2, 1, 0, -1, -2, -1]):
+        moved = maps * np.roll(IMAGES[0] / maps[0], columns, 1)
+        scanner.train(moved, lines=STEPS[shot::8], segment=shot)
+    result = reconstructed(scanner, tmp_path)
+    assert result.attrs["corrections"] == "motion" and error(result, IMAGES) < 0.03
 
 
 def test_smooth_phases_that_cannot_be_known_are_marked(tmp_path):

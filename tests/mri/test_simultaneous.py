@@ -88,6 +88,8 @@ def test_what_cannot_part_the_slices_refuses_them(stack):
         mmv.mri.reconstruct(scan, "gsbl")
     with pytest.raises(mmv.InputError, match="only ImagePrior"):
         mmv.solve(mmv.mri.problem(scan), mmv.IAS())
+    with pytest.raises(mmv.InputError, match="drop --joint slice"):
+        mmv.mri.reconstruct(scan, joint="slice")
     with pytest.raises(mmv.InputError, match="drop --field-map"):
         mmv.mri.reconstruct(scan, field_map=np.ones((4, SIZE, SIZE)))
 

@@ -34,9 +34,8 @@ class Corrected:
 
     @property
     def names(self) -> list[str]:
-        names = [term.name for term in self.terms] + ["off-resonance"] * (
-            self.frame.field is not None
-        )
+        names = [term.name for term in self.terms]
+        names += ["off-resonance"] * (self.frame.field is not None)
         return [*names, "disturbed lines"] if self.frame.lines_left_out else names
 
     def then(self, more: "Corrected") -> "Corrected":

@@ -23,7 +23,7 @@ from mmvdist.mri.terms.smooth_phase import SmoothPhase
 from mmvdist.mri.terms.term import applied
 
 CLEAR = 1.25  # smooth phases have many parameters, and must divide the misfit by this much
-ALL = 20.0  # if they divide it by this much, they have left nothing for poses
+ALL = 5.0  # if they divide it by this much, they have left nothing for poses
 MOST_SHOTS = 32  # with a pose or a smooth phase. Each costs as much as a whole scan, in every step
 
 UNSURE = (
@@ -90,16 +90,18 @@ class OnGrid:
         """The better of a rigid and a smooth correction, if the data ask for either."""
         frame, are_whole = pilot.frame, self._are_whole(pilot.frame)
         kinds: Kinds = (ShotPhase, Pose) if are_whole and frame.field is None else (ShotPhase,)
-        if not (are_whole and self.is_apart and (smooth := self._smooth(pilot))):
+        fit = self._smooth(pilot) if are_whole and self.is_apart else None
+        if fit is None:
             return _rigid(pilot, kinds) if pilot.suggests(kinds) else None
-        # A smooth phase explains a part of what poses do, and leaves the rest.
-        left = pilot.of(smooth.frame)
-        if Pose not in kinds or pilot.misfit > ALL * left.misfit or not left.suggests([Pose]):
+        term = fit.term()
+        smooth = Corrected(term.applied(frame), [term], doubts=[UNSURE] * (fit.scatter > SURE))
+        if Pose not in kinds or pilot.misfit > ALL * pilot.of(smooth.frame).misfit:
             return smooth
+        # Smooth phases explain a part of what poses do, so poses win unless they fit clearly worse.
         rigid = _rigid(pilot, kinds)
-        return rigid if rigid and pilot.of(rigid.frame).misfit < left.misfit else smooth
+        return rigid if rigid and rigid.fit and rigid.fit.noise < CLEAR * fit.noise else smooth
 
-    def _smooth(self, pilot: Pilot, clear: float = CLEAR) -> Corrected | None:
+    def _smooth(self, pilot: Pilot, clear: float = CLEAR) -> PhaseFit | None:
         """A smooth phase for each shot, if that fits clearly better than a constant one."""
         if not pilot.suggests([SmoothPhase]):
             return None
@@ -107,10 +109,8 @@ class OnGrid:
         virtual = replace(frame, kspace=first.mixed(frame.kspace) / first.unit)
         fit = PhaseFit.of(virtual, self.maps, first.weighted_maps[0])
         terms = fit.term(), fit.constant_term()
-        smooth, constant = (pilot.of(term.applied(frame)) for term in terms)
-        if min(constant.misfit, pilot.misfit) < clear * smooth.misfit:
-            return None
-        return Corrected(smooth.frame, terms[:1], doubts=[UNSURE] * (fit.scatter > SURE))
+        smooth, constant = (pilot.of(term.applied(frame)).misfit for term in terms)
+        return fit if min(constant, pilot.misfit) > clear * smooth else None
 
 
 def _rigid(pilot: Pilot, kinds: Kinds) -> Corrected | None:

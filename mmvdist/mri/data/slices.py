@@ -43,6 +43,8 @@ class Slices:
                 f"the scan has no batch dimension {joint!r}: "
                 + (f"give --joint one of {choices}" if choices else "drop --joint, or use --dims")
             )
+        if joint == "slice" and "overlapping" in scan:
+            raise InputError("simultaneous slices are solved together anyway: drop --joint slice")
         self.scan, self.joint, self.token = scan, joint, uuid.uuid4().hex
         self.batch = {dim: scan.sizes[dim] for dim in batch_dims(dims) if dim != joint}
         self.coils, self.vectors = scan.sizes["coil"], scan.sizes[joint] if joint else 1
