@@ -20,6 +20,7 @@ nav:
       - export.md
       - mri.md
       - corrections.md
+      - epi.md
       - design.md
   - Any signal:
       - python.md

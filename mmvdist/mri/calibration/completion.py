@@ -12,7 +12,7 @@ from mmvdist.arrays import last_axes
 from mmvdist.mri.calibration import nlinv
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.centre import LARGEST, SMALLEST, Centre
-from mmvdist.mri.data.gridding import widest_gap
+from mmvdist.mri.data.gridding import mean_gap
 from mmvdist.mri.grid import around, cropped, to_images
 
 MOST_FRAMES = 16  # that calibrate together
@@ -20,7 +20,7 @@ GRIDDED_SMALLEST = 16  # off the grid, frames with a smaller centre do better me
 NEAR_ECHO = 16  # the side of the box whose samples decide whether a centre can be completed
 STRONGEST_ALIAS = 0.95  # with an alias as strong as this, a pixel cannot be told from it
 EMPTY = 0.1  # a column of the image with this share of the power of others is background
-WIDEST_GAP = 0.9  # between readouts, in steps of the grid. At 1 the image's corners would alias
+WIDEST_GAP = 0.7  # between readouts, in the mean, in steps of the grid. More would alias
 WIDEST_HOLE = 3.0  # off the grid, some sample must lie within so many steps of the centre
 INSIDE = 0.45  # there the coarse grid fits the samples up to this many cycles a pixel
 MOST_DRIFT = 0.05  # a fit that still moves by more has not found the maps for sure
@@ -53,7 +53,7 @@ def has_gaps(frame: Acquisition) -> bool:
     if frame.trajectory is None or len(frame.kspace) == 1:
         return False
     places, steps = (each[frame.pattern] * frame.shape for each in (frame.trajectory, frame.steps))
-    return widest_gap(places, steps, SMALLEST) > WIDEST_GAP
+    return mean_gap(places, steps, SMALLEST) > WIDEST_GAP
 
 
 def _adds_samples(one: Acquisition, others: Sequence[Acquisition]) -> bool:

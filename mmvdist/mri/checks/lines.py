@@ -106,7 +106,7 @@ def order_doubts(y: NDArray, offsets: NDArray, size: int) -> Iterator[str]:
     """
     central = np.flatnonzero(abs(offsets) <= CENTRAL_LINES)
     if len(central) > 2 * CENTRAL_LINES and alternate(abs(fft.ifft(y[:, central])).swapaxes(0, 1)):
-        yield "the lines alternate in direction, as in EPI: turn and correct them with another tool"
+        yield "the lines alternate in direction, as in EPI: give the raw file, whose flags say so"
     power = squared(y).sum((0, 2), dtype=float)
     echo = int(power.argmax())
     is_far = abs(offsets - offsets[echo]) > FAR * size

@@ -33,8 +33,8 @@ def sample_steps(trajectory: NDArray) -> NDArray:
     return np.where((squared(before).sum(-1) < squared(after).sum(-1))[..., None], before, after)
 
 
-def widest_gap(places: NDArray, steps: NDArray, side: int) -> float:
-    """Twice the distance from a readout, of the grid point that is furthest within a central box.
+def mean_gap(places: NDArray, steps: NDArray, side: int) -> float:
+    """That between the readouts in a central box. Its points lie a quarter of it from the nearest.
 
     The samples' `places` and `steps` are (sample, axis), in steps of the grid.
     """
@@ -47,7 +47,7 @@ def widest_gap(places: NDArray, steps: NDArray, side: int) -> float:
     nearest = KDTree(places).query(grid)[1]
     offsets, along = grid - places[nearest], steps[nearest]
     shares = ratio(np.sum(offsets * along, -1), squared(along).sum(-1)).clip(-0.5, 0.5)
-    return 2 * float(np.linalg.norm(offsets - shares[:, None] * along, axis=-1).max())
+    return 4 * float(np.linalg.norm(offsets - shares[:, None] * along, axis=-1).mean())
 
 
 def least_squares(
