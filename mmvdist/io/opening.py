@@ -14,6 +14,7 @@ from mmvdist.io.containers.lazy import Held
 from mmvdist.io.guessing import labelled, partial_fourier, stacks, trajectory
 from mmvdist.io.guessing.arrays import Arrays, is_numeric, positions_in, to_scan
 from mmvdist.io.guessing.domain import centred_kspace
+from mmvdist.io.guessing.units import in_cycles
 from mmvdist.io.hints import Hints, as_matrix, as_numbers, as_words
 from mmvdist.io.layout import SHOTS, conform, sampled_dims
 from mmvdist.notices import warn
@@ -200,4 +201,4 @@ def _non_cartesian(
     settled = _is_trusted(found) and stated == "cycles" and "recon_shape" in scan.attrs
     if settled and not (planes or hints.describe_trajectory):
         return scan
-    return trajectory.in_cycles(scan, hints, stated, name, planes)
+    return in_cycles(scan, hints, stated, name, planes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack, cast
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,16 @@ from mmvdist.priors.image.prior import ImagePrior
 
 if TYPE_CHECKING:  # these need JAX, and so does `coilwise`, which is imported where it is used
     from mmvdist import Method, Prior, Problem
+
+
+class Beside(NamedTuple):
+    """The options of `problem` that only a model with sensitivities can use."""
+
+    joint: str | None
+    maps: Any
+    shots: Any
+    field_map: Any
+    dwell_us: float | None
 
 
 def problem(
@@ -183,16 +193,10 @@ def reconstruct(
         "coil by coil".
     """
     limits: Any = {"tolerance": tolerance, "max_rounds": max_rounds, "std": std}
-    beside = {
-        "joint": joint,
-        "maps": maps,
-        "shots": shots,
-        "field_map": field_map,
-        "dwell_us": dwell_us,
-    }
+    beside = Beside(joint, maps, shots, field_map, dwell_us)
     if method == "auto" or isinstance(method, ImagePrior):
         prior = method if isinstance(method, ImagePrior) else ImagePrior()
-        posed = problem(scan, correct=correct, **beside)
+        posed = problem(scan, correct=correct, **beside._asdict())
         return image(posed, api.solve(posed, prior, **limits, **options))
     from mmvdist.mri.coilwise.method import posed_by_coil
 
@@ -200,9 +204,13 @@ def reconstruct(
     return api.solve(*posed_by_coil(slices, method), **limits, **options)
 
 
-def _coil_slices(scan: Any, beside: Mapping[str, Any]) -> Slices:
+def _coil_slices(scan: Any, beside: Beside) -> Slices:
     """For the methods that take the coils as their vectors, and so nothing `beside` the scan."""
-    given = [f"--{name.replace('_', '-')}" for name, value in beside.items() if value is not None]
+    given = [
+        f"--{name.replace('_', '-')}"
+        for name, value in beside._asdict().items()
+        if value is not None
+    ]
     if given:
         raise InputError(
             "this method takes the coils as its vectors, uses no sensitivities and corrects "
@@ -255,18 +263,12 @@ def sample(
     """
     check_choice("method", method, ("auto", "ias", "gsbl"))
     lengths: Any = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "seed": seed}
-    beside = {
-        "joint": joint,
-        "maps": maps,
-        "shots": shots,
-        "field_map": field_map,
-        "dwell_us": dwell_us,
-    }
+    beside = Beside(joint, maps, shots, field_map, dwell_us)
     if method != "auto":
         from mmvdist.mri.coilwise.chain import sample_coils
 
         return sample_coils(_coil_slices(scan, beside), method, lengths, options)
-    posed: Any = problem(scan, correct=correct, **beside)
+    posed: Any = problem(scan, correct=correct, **beside._asdict())
     tree = api.sample(posed, ImagePrior(), **lengths, **options)
     _report_model(tree.attrs, "maps" in posed.slices.scan)
     return tree

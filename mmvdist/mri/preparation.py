@@ -12,9 +12,9 @@ from mmvdist.mri.calibration import field_of_view
 from mmvdist.mri.calibration.coils import Calibration, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
 from mmvdist.mri.corrections import corrected, ghost_fit
+from mmvdist.mri.corrections.after_calibration import AfterCalibration
 from mmvdist.mri.corrections.corrected import Corrected
 from mmvdist.mri.corrections.field_choice import field_doubts
-from mmvdist.mri.corrections.on_grid import OnGrid
 from mmvdist.mri.data.acquisition import Acquisition
 
 UNCORRECTED = "the scan is EPI, and its ghost was left in: drop --correct none"
@@ -92,20 +92,16 @@ class Preparation:
             [name for one in mended.values() for name in one.names],
             {vector: one.frame.hole() for vector, one in mended.items()},
             sources[0].pixel,
-            [
-                *self._field_doubts(mended, calibration),
-                *(text for one in mended.values() for text in one.doubts),
-            ],
+            self._doubts(mended, calibration),
         )
         return Prepared(mended, calibration, transposed, findings)
 
-    def _field_doubts(
-        self, own: Mapping[int, Corrected], calibration: Calibration
-    ) -> Sequence[str]:
-        """One frame stands for all that share its calibration."""
+    def _doubts(self, own: Mapping[int, Corrected], calibration: Calibration) -> list[str]:
+        """The field map is judged on one frame, for all that share its calibration."""
+        doubts = [text for one in own.values() for text in one.doubts]
         if self.shared:
-            return self.shared.findings.doubts
-        return list(field_doubts(own[0].frame, calibration)) if 0 in own else []
+            return [*self.shared.findings.doubts, *doubts]
+        return [*field_doubts(own[0].frame, calibration), *doubts] if 0 in own else doubts
 
     def _is_apart(self, frame: Acquisition) -> bool:
         """Whether the maps will come from other samples than the frame's own."""
@@ -119,33 +115,37 @@ class Preparation:
             has_ghost = frame.backwards is not None and not self.is_navigated
             return Corrected(frame, doubts=[UNCORRECTED] * has_ghost)
         frame = ghost_fit.with_sound_reference(frame, self.is_navigated)
-        if frame.backwards is None or (len(frame.kspace) > 1 and self._is_apart(frame)):
-            return corrected.before_calibration(frame)
+        can_wait = frame.backwards is None or self._is_apart(frame)
+        first = Corrected(frame) if can_wait else self._without_ghost(frame)
+        return first.then(corrected.before_calibration(first.frame))
+
+    def _without_ghost(self, frame: Acquisition) -> Corrected:
+        """By the fit that needs no maps."""
+        if frame.backwards is None:
+            return Corrected(frame)
         axis = frame.line_axis or -1
         ghost = ghost_fit.by_rank(frame.kspace, frame.backwards, axis, self.is_navigated)
-        return Corrected(frame, [ghost]).then(corrected.before_calibration(ghost.applied(frame)))
+        return Corrected(ghost.applied(frame), [ghost])
 
     def _on_grid(
         self, own: Mapping[int, Corrected], sources: list[Acquisition], first: Calibration
     ) -> tuple[dict[int, Corrected], Calibration]:
         """The frames corrected, and a calibration from the corrected `sources`."""
         if first.maps is None or first.maps.ndim != 4 or len(first.mixing) < 2:
-            return dict(own), first  # only coils show a line's faults
+            # Only the maps of several coils show a line's other faults.
+            return {v: one.then(self._without_ghost(one.frame)) for v, one in own.items()}, first
         is_apart = self._is_apart(sources[0])
 
-        def under(calibration: Calibration, frames: list[Acquisition]) -> OnGrid:
-            maps = calibration.maps_for(*([] if is_apart else frames))
-            return OnGrid(
-                calibration, np.asarray(maps)[0], is_apart, self.may_change, self.is_navigated
-            )
+        def under(calibration: Calibration, frames: list[Acquisition]) -> AfterCalibration:
+            maps = np.asarray(calibration.maps_for(*([] if is_apart else frames)))[0]
+            return AfterCalibration(calibration, maps, is_apart, self.may_change, self.is_navigated)
 
         frames = {one.vector: one for one in [*(each.frame for each in own.values()), *sources]}
         how = under(first, sources)
         mended = {vector: how.of(one) for vector, one in frames.items()}
         used, calibration = [mended[one.vector] for one in sources], first
-        if not is_apart and any(
-            one.frame is not old for one, old in zip(used, sources, strict=True)
-        ):
+        have_changed = any(one.frame is not old for one, old in zip(used, sources, strict=True))
+        if have_changed and not is_apart:
             stills = for_calibration(one.still or one.frame for one in used)
             calibration = calibrate(stills, self.covariance)
             if calibration.maps is not None:

@@ -29,7 +29,7 @@ def test_a_phase_ramp_is_found_however_often_it_wraps(phase, shift, size):
 
 @pytest.mark.parametrize(
     ("coils", "factor", "reference"),
-    [(1, 1, None), (8, 1, None), (8, 2, "plain"), (8, 2, "epi"), (8, 3, "plain")],
+    [(1, 1, None), (1, 1, "plain"), (8, 1, None), (8, 2, "plain"), (8, 2, "epi"), (8, 3, "plain")],
 )
 def test_the_ghost_is_learned_from_the_image(tmp_path, coils, factor, reference):
     images, scanner = coil_images(coils), Scanner()

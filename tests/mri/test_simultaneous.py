@@ -24,7 +24,6 @@ def together(shifts, has_ghost=False, factor=1):
     [
         ([0, 1 / 3, 2 / 3], {}),
         ([1 / 3, 0, -1 / 3], {}),
-        ([0, 0], {}),
         ([0, 1 / 4], {"factor": 2}),
         ([0, 1 / 3], {"has_ghost": True}),
     ],
@@ -34,6 +33,12 @@ def test_the_shifts_are_found_and_each_slice_lies_in_place(tmp_path, shifts, mor
     assert result["image"].shape == (len(shifts), SIZE, SIZE)
     assert result["reliable"].all()
     assert error(result, SLICES[: len(shifts)]) < 0.03
+
+
+def test_slices_that_show_no_shifts_get_a_warning(tmp_path):
+    with pytest.warns(mmv.InputWarning, match="not shifted against their reference"):
+        scan = mmv.open_scan(together([0, 0]).write(tmp_path))
+    assert error(mmv.mri.reconstruct(scan), SLICES[:2]) < 0.03
 
 
 @pytest.fixture(scope="module")

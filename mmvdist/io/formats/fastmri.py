@@ -16,6 +16,7 @@ from mmvdist.io.guessing.axes import Names
 from mmvdist.io.hints import Hints
 from mmvdist.io.layout import check_limits
 from mmvdist.io.raw.placement import thickness
+from mmvdist.notices import warn
 
 SUFFIXES = (".h5",)
 
@@ -48,7 +49,10 @@ def read(file: File, hints: Hints) -> Arrays:
 
 def _geometry(header: hdf5.Stored, height: int, width: int) -> dict:
     """The crop and the voxel size. The header's x is the readout, which is the array's height."""
-    encoding = ismrmrd_header.parse(read_text(header), header.file)[0]
+    stated = ismrmrd_header.parse(read_text(header), header.file)[0]
+    encoding, notices = ismrmrd_header.in_millimetres(stated)
+    for notice in notices:
+        warn(f"{header.file} {notice}")
     (_, *fov), (_, *crop) = encoding.fov, encoding.recon_matrix
     attrs: dict = thickness(encoding)
     if min(crop) >= 1:

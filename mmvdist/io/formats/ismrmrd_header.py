@@ -10,6 +10,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from mmvdist.io.containers.file import File, damaged
+from mmvdist.io.hints import LEAST_FOV
 from mmvdist.io.raw.readouts import Encoding, Trapezoid, Triple
 
 
@@ -46,6 +47,23 @@ def encodings(root: ElementTree.Element, file: File) -> list[Encoding]:
     is_multiband = _parameters(root, "userParameters").get("multibandfactor", 0) > 1
     spacing = 1e3 * _number(root, "sequenceParameters/echo_spacing")
     return [replace(_encoding(each, is_multiband, spacing), **shared) for each in elements]
+
+
+def in_millimetres(encoding: Encoding) -> tuple[Encoding, list[str]]:
+    """A field of view that is narrower than any scanner's is in metres. A notice says so."""
+
+    def scaled(sizes: Triple) -> Triple:
+        depth, height, width = sizes
+        if not 0 < max(height, width) < LEAST_FOV:
+            return sizes
+        return 1e3 * depth if depth < LEAST_FOV else depth, 1e3 * height, 1e3 * width
+
+    found = replace(encoding, fov=scaled(encoding.fov), recon_fov=scaled(encoding.recon_fov))
+    if found == encoding:
+        return encoding, []
+    size = max(encoding.fov[1:]) or max(encoding.recon_fov[1:])
+    notice = f"has a field of view of {size:.3g} mm, which is taken to be in metres: check it"
+    return found, [notice]
 
 
 def _parameters(element: ElementTree.Element, path: str) -> dict[str, float]:

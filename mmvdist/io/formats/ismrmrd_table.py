@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File, damaged
-from mmvdist.io.hints import LEAST_FOV
+from mmvdist.io.formats import ismrmrd_header
 from mmvdist.io.raw import readouts
 from mmvdist.io.raw.readouts import (
     CALIBRATION,
@@ -16,7 +16,6 @@ from mmvdist.io.raw.readouts import (
     UNUSED,
     Encoding,
     Measurement,
-    Triple,
     has_signal,
 )
 
@@ -52,15 +51,13 @@ def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding])
     table["centre"][:, :2] = np.array([each.centre for each in spaces])[space]
     notices = _sort_out_coil_correction(table)
     main = int(np.bincount(space[table["role"] & IMAGE != 0], minlength=1).argmax())
-    stated, spaces = spaces[main], list(map(_in_millimetres, spaces))
-    if spaces[main] != stated:
-        notices.append(
-            f"has a field of view of {max(stated.fov[1:]):.3g} mm, which is taken to be in "
-            "metres: check the size of its voxels"
-        )
-    encoding = _with_oversampling(
-        spaces[main], table[(space == main) & (table["role"] & IMAGE != 0)]
-    )
+    notices += ismrmrd_header.in_millimetres(spaces[main])[1]
+    is_own = np.where(space == main, table["role"] & IMAGE != 0, has_signal(table))
+    spaces = [
+        _with_oversampling(ismrmrd_header.in_millimetres(each)[0], table[is_own & (space == n)])
+        for n, each in enumerate(spaces)
+    ]
+    encoding = spaces[main]
     # Reference lines from another encoding fit the grid only if they share its field of view.
     fits = np.array([np.allclose(each.fov, encoding.fov, 0.01) for each in spaces])
     reference = (space != main) & (table["role"] == CALIBRATION) & fits[space]
@@ -74,29 +71,15 @@ def measurement(file: File, format: str, table: NDArray, spaces: list[Encoding])
     return Measurement(file, format, table, encoding, notices)
 
 
-def _in_millimetres(encoding: Encoding) -> Encoding:
-    """A field of view that is narrower than any scanner's was stated in metres."""
-
-    def scaled(sizes: Triple) -> Triple:
-        depth, height, width = sizes
-        if not 0 < max(height, width) < LEAST_FOV:
-            return sizes
-        return 1e3 * depth if depth < LEAST_FOV else depth, 1e3 * height, 1e3 * width
-
-    return replace(encoding, fov=scaled(encoding.fov), recon_fov=scaled(encoding.recon_fov))
-
-
-def _with_oversampling(encoding: Encoding, image: NDArray) -> Encoding:
-    """EPI's header states the matrix that its readouts span, however many samples they have."""
-    (depth, lines, stated), (thick, high, wide) = encoding.matrix, encoding.fov
-    samples = float(image["samples"].max(initial=0))
-    if not (encoding.epi and 0 < stated < samples) or (
-        image["discard"].any() and not encoding.trapezoid
-    ):
+def _with_oversampling(encoding: Encoding, lines: NDArray) -> Encoding:
+    """EPI's header states the matrix that its `lines` span, however many samples they have."""
+    (depth, height, stated), (thick, high, wide) = encoding.matrix, encoding.fov
+    samples = float(lines["samples"].max(initial=0))
+    are_all_used = encoding.trapezoid or not lines["discard"].any()
+    if not (encoding.epi and are_all_used and 0 < stated < samples):
         return encoding
-    return replace(
-        encoding, matrix=(depth, lines, samples), fov=(thick, high, wide * samples / stated)
-    )
+    matrix, fov = (depth, height, samples), (thick, high, wide * samples / stated)
+    return replace(encoding, matrix=matrix, fov=fov)
 
 
 def _sort_out_coil_correction(table: NDArray) -> list[str]:

@@ -12,6 +12,7 @@ from mmvdist.io.containers.lazy import Complex, Readable, arranged, is_complex, 
 from mmvdist.io.guessing import axes, partial_fourier, stacks, trajectory
 from mmvdist.io.guessing.axes import Names
 from mmvdist.io.guessing.domain import centred_kspace, glance, power
+from mmvdist.io.guessing.units import in_cycles
 from mmvdist.io.hints import Hints
 from mmvdist.io.layout import RE_IM, SHOTS, conform, describe, ordered, sampled_dims, usual_name
 from mmvdist.notices import log, warn
@@ -77,7 +78,7 @@ def to_scan(arrays: Arrays, hints: Hints, external: Arrays | None = None) -> xr.
     if hints.dims is None:
         log.info("reading %s as %s (--dims changes that)", what, describe(sizes))
     if points is not None:
-        return trajectory.in_cycles(scan, hints, (external or arrays).units, what, planes)
+        return in_cycles(scan, hints, (external or arrays).units, what, planes)
     if "readout" in scan.attrs and not _has_whole_lines(scan, scan.attrs["readout"]):
         del scan.attrs["readout"]
     return partial_fourier.padded(centred_kspace(scan, hints.domain, what), hints.centre, what)

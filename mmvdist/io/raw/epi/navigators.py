@@ -23,14 +23,17 @@ def set_aside(measurement: Measurement) -> None:
     slices = table["counters"][:, 0]
     for number in np.unique(slices[is_navigator]) if measurement.encoding.epi else ():
         (own,) = np.nonzero((slices == number) & is_alike)
-        for run in (
-            np.split(own, np.flatnonzero(np.diff(is_navigator[own])) + 1) if own.size else ()
-        ):
-            if is_navigator[run[0]] and table["reversed"][run].mean() % 1:  # it has both directions
-                measurement.navigators.append(table[run])
-                later = own[own > run[-1]] if table["navigators"][own].any() else own
-                table["navigators"][later] = len(measurement.navigators) * table["reversed"][later]
+        runs = np.split(own, np.flatnonzero(np.diff(is_navigator[own])) + 1)
+        groups = [run for run in runs if is_navigator[run].any() and _has_both_ways(table[run])]
+        if groups:
+            last = np.searchsorted([run[0] for run in groups], own).clip(1)
+            table["navigators"][own] = (len(measurement.navigators) + last) * table["reversed"][own]
+            measurement.navigators += [table[run] for run in groups]
     measurement.table = table[~is_navigator]
+
+
+def _has_both_ways(rows: NDArray) -> bool:
+    return bool(rows["reversed"].any() and not rows["reversed"].all())
 
 
 def ghost(measurement: Measurement, group: int) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from mmvdist.errors import InputError
 from mmvdist.io.containers.lazy import Box, Readable, extent, whole
 from mmvdist.io.raw.readouts import COUNTERS
 from mmvdist.io.raw.simultaneous import shifts
-from mmvdist.notices import log
+from mmvdist.notices import log, warn
 
 LEAD = len(COUNTERS)  # the sources are (*counters, coil, z, y, x), with the slice first
 
@@ -81,6 +81,11 @@ def separate(
                 f"the likeliest is --slice-shifts {words}"
             )
         log.info("%s has slices at once, shifted by %s (--slice-shifts)", name, words)
+        if not any(found):
+            warn(
+                f"{name} has slices at once that are not shifted against their reference lines: if "
+                "those were shifted too, so are the images (--slice-shifts confirms that none is)"
+            )
         given = list(map(float, found))
     if len(given) != len(members):
         raise InputError(f"{name} has {len(members)} slices at once: give as many --slice-shifts")

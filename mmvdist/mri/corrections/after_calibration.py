@@ -37,7 +37,7 @@ NO_REFERENCE = (
 
 
 @dataclass(frozen=True)
-class OnGrid:
+class AfterCalibration:
     first: Calibration  # of the frames as they were read
     maps: NDArray  # (coil, *grid): one set of its maps
     is_apart: bool  # whether those come from other data than the frames', and so have no ghosts
