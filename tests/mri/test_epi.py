@@ -9,6 +9,7 @@ import mmvdist as mmv
 from mmvdist.cli.main import main
 from mmvdist.io.raw.epi.navigators import phase_ramp
 from mmvdist.io.raw.epi.ramps import Regridding
+from mmvdist.methods.image.evidence import ImageEvidence
 from tests.mri import echo_planar, phantoms
 from tests.mri.echo_planar import LATE, PHASE, SIZE, STEPS, Scanner, coil_images, error
 
@@ -170,6 +171,23 @@ def test_workers_and_a_converted_store_give_the_same_repetitions(diffusion, tmp_
     expected = mmv.mri.reconstruct(mmv.open_scan(diffusion))
     for name in ("image", "ghost_phase", "shot_phase_map"):
         np.testing.assert_allclose(result[name], expected[name], atol=1e-3)
+
+
+def test_an_interrupted_run_resumes_with_the_same_corrections(diffusion, tmp_path, monkeypatch):
+    scan, step = mmv.open_scan(diffusion), ImageEvidence.global_step
+    options = {"store": tmp_path / "out.zarr", "checkpoint_seconds": 0}
+
+    def interrupted(method, info, *states):
+        if info.entry == 1 and info.round == 2:
+            raise KeyboardInterrupt
+        return step(method, info, *states)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ImageEvidence, "global_step", interrupted)
+        mmv.mri.reconstruct(scan, **options)
+    resumed, whole = mmv.mri.reconstruct(scan, resume=True, **options), mmv.mri.reconstruct(scan)
+    for name in ("image", "ghost_slope", "shot_phase_map"):
+        np.testing.assert_allclose(resumed[name], whole[name], atol=1e-4)
 
 
 def test_a_spoiled_first_repetition_fails_alone(tmp_path):

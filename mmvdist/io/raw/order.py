@@ -44,10 +44,8 @@ def are_in_order(lines: Iterable[NDArray]) -> bool:
     kspace = np.stack([line[:COILS].astype(np.complex64) for line in lines], 1)
     power, count = squared(kspace / (abs(kspace).max() or 1)).sum((0, 2)), kspace.shape[1]
     distances = abs(np.arange(count) - power.argmax()) / count
-    if (
-        not 0.5 - NEAR < distances.max() < 1 - NEAR
-        or power[distances > NEAR].max() >= FAINT * power.max()
-    ):
+    is_inside = distances.max() < 1 - NEAR
+    if not (is_inside and power[distances > NEAR].max(initial=0) < FAINT * power.max()):
         return False
     images = fft.ifft2(kspace / abs(kspace).max())
     details = squared(images).sum(0) ** 0.25

@@ -29,10 +29,8 @@ class Samples:
         values = np.zeros((*extent(box[:-3]), *grid), self.dtype)
         plan = plan_of(self.raw)
         measurement, corrects = plan.measurement, self.raw.corrects
-        aligns, ghost = (
-            corrects and self.key == "kspace",
-            cache(partial(navigators.ghost, measurement)),
-        )
+        aligns = corrects and self.key == "kspace"
+        ghost = cache(partial(navigators.ghost, measurement))
         with self.raw.file.open() as stream, np.errstate(all="ignore"):
             for at, table in plan.lines[self.key].within(box[:-4]):
                 repeats = (counts := tally(table, grid)).max() > 1
@@ -41,10 +39,9 @@ class Samples:
                     samples = measurement.read(stream, row := table[number], coils)
                     if corrects and row["navigators"]:
                         samples = navigators.without_ramp(samples, *ghost(int(row["navigators"])))
-                    samples = (
-                        samples[:, used] if factors is None else factors[number] * samples[:, used]
-                    )
-                    values[at][:, *place] += samples
+                    if factors is not None:
+                        samples = factors[number] * samples
+                    values[at][:, *place] += samples[:, used]
                 if repeats:
                     values[at] /= np.maximum(counts, 1)
         return values[..., z, y, x]

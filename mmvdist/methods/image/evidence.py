@@ -227,11 +227,8 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         weights = np.asarray(self.sharing(info).own_frame(window, local, shared, rule).own_weights)
         stack = local.x.shape[2]
         shown = stack - window.images.others
-        each = (
-            1 / own[1:].reshape(BANDS - 1, -1, min(stack, own.shape[1]), *info.shape)
-            for own in weights
-        )
-        details = add(variances[:, :, :shown].sum((1, 2)) for variances in each)
+        by_image = (BANDS - 1, -1, min(stack, weights.shape[2]), *info.shape)  # or one for all
+        details = add((1 / own[1:]).reshape(by_image)[:, :, :shown].sum((1, 2)) for own in weights)
         details *= along_axis(SHARES[1:], 0, details.ndim)
         # The prior gives the local mean no variance, so its square stands in the place of one.
         x = backend.asarray(local.x[:, :, :shown]).reshape(-1, math.prod(info.shape))

@@ -145,10 +145,8 @@ def calibrate(
 
 def _of_other(own: Calibration, reference: NDArray, level: float) -> Calibration:
     """That of an overlapping slice, in the same virtual coils."""
-    centre, shape = (
-        _in_virtual_coils(centre_of(reference), own.mixing / own.unit),
-        reference.shape[1:],
-    )
+    centre = _in_virtual_coils(centre_of(reference), own.mixing / own.unit)
+    shape = reference.shape[1:]
     if own.maps is None or not centre.is_enough(shape):
         raise InputError(
             f"simultaneous slices each need {SMALLEST} reference lines at the centre of k-space, "

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize
 
 from mmvdist.arrays import Mask, add, squared
 from mmvdist.io.raw.epi.navigators import phase_ramp
@@ -23,21 +22,20 @@ from mmvdist.mri.data.centre import find_echo
 from mmvdist.mri.grid import around, to_images
 from mmvdist.mri.terms.ghost import Ghost
 
-COILS = 8  # so many virtual coils are fitted at most
+COILS = 8  # so many virtual coils are fitted at most, for each of any simultaneous slices
 SAMPLES, NOISE = 48, 3e-2  # as for the `Pilot`. Half of the lines leave more to the prior
 ACCURACY = Accuracy(1e-4, 30)
 CLEAR = 1.05  # after navigators, the misfit must be this many times larger without the term
-SIDE, PART = (
-    64,
-    8,
-)  # without maps: the side of the coarse image, and the length of a part of a column
+SIDE = 64  # of the coarse image, without maps
+PART = 8  # its columns are judged in parts of so many pixels
 FLOOR = 1e-3  # a source with this share of the parts' mean power counts as half of one
 
 
 def by_maps(parts: Sequence[Acquisition], calibration: Calibration, is_navigated: bool) -> Ghost:
     """The phase under which one image fits both directions best, in each part of a frame."""
-    mixing, maps = calibration.mixing / calibration.unit, calibration.weighted_maps
-    pilots = [Pilot(part, mixing[:COILS], maps[:, :COILS], SAMPLES, NOISE) for part in parts]
+    coils = COILS * len(calibration.weighted_maps)
+    mixing, maps = calibration.mixing[:coils], calibration.weighted_maps[:, :coils]
+    pilots = [Pilot(part, mixing / calibration.unit, maps, SAMPLES, NOISE) for part in parts]
     products, width = add(map(_products, pilots)), parts[0].shape[parts[0].line_axis or -1]
     phase, slope = phase_ramp(products)
     if is_navigated:
@@ -80,6 +78,8 @@ def by_rank(kspace: NDArray, backwards: Mask, line_axis: int, is_navigated: bool
 
 def _fewest_sources(ahead: NDArray, back: NDArray, places: NDArray, is_near: bool) -> NDArray:
     """The coefficients of `places` (2, column), for the images (coil, row, column) of each way."""
+    from scipy import optimize  # it is slow to import
+
     ahead, back = (
         images.reshape(len(images), -1, PART, images.shape[-1]).transpose(3, 1, 0, 2)
         for images in (ahead, back)
@@ -96,9 +96,8 @@ def _fewest_sources(ahead: NDArray, back: NDArray, places: NDArray, is_near: boo
     start = np.zeros(2)
     if not is_near:  # to second order, the objective is a cosine of twice the phase
         relative = np.linalg.solve(own, cross)
-        start = (
-            np.multiply(phase_ramp(np.sum(relative * relative.mT, (1, 2, 3))), [1, len(own)]) / 2
-        )
+        phase, slope = phase_ramp(np.sum(relative * relative.mT, (1, 2, 3)))
+        start = np.array([phase, slope * len(own)]) / 2
     return np.asarray(optimize.minimize(objective, start, jac=True, tol=1e-3).x)
 
 

@@ -25,7 +25,8 @@ from mmvdist.mri.terms.shot_phase import ShotPhase
 from mmvdist.mri.terms.smooth_phase import SmoothPhase, cosines
 
 COSINES = 12  # along each axis
-STD, CORNER, FALL = 2.0, 2.0, 3.0  # a coefficient's prior is STD / (1 + (order / CORNER)²)^(FALL/2)
+# A coefficient's prior variance is STD² / (1 + (order / CORNER)²)^FALL.
+STD, CORNER, FALL = 2.0, 2.0, 3.0
 FIRST_BAND, LAST_BAND = 32, 64
 FIRST_NOISE = 1e-3  # as a share of the samples' mean power
 BLUR = 0.03  # of an image whose phase is taken, over the field of view

@@ -1,5 +1,7 @@
 """A constant that a receiver has added to all samples."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,7 @@ from mmvdist.arrays import ratio
 
 PARTS = 8  # of k-space, which are judged apart
 SAMPLES = 1024  # of a part, at most
+COILS = 3  # so many show which samples were measured
 CLEAR = 4.0  # standard errors, by which the phases of a part must lean one way
 
 
@@ -15,14 +18,13 @@ def constant_offset(kspace: NDArray) -> float:
 
     The signal's phase changes across k-space, and its size too. An offset is the same all over.
     """
-    width = kspace.shape[-1]
-    samples = kspace.reshape(len(kspace), -1, width).swapaxes(1, 2).reshape(len(kspace), -1)
-    measured = np.flatnonzero(samples.any(0) & np.isfinite(samples).all(0))
-    count = min(len(measured) // PARTS, SAMPLES)
+    lines = kspace.reshape(len(kspace), -1, kspace.shape[-1])
+    columns, rows = np.nonzero(lines[:: math.ceil(len(lines) / COILS)].any(0).T)
+    count = min(len(rows) // PARTS, SAMPLES)
     if count < CLEAR**2:
         return 0.0
-    chosen = measured[np.linspace(0, len(measured) - 1, PARTS * count).astype(int)]
-    parts = samples[:, chosen].reshape(len(kspace), PARTS, count)
+    chosen = np.linspace(0, len(rows) - 1, PARTS * count).astype(int).reshape(PARTS, count)
+    parts = np.nan_to_num(lines[:, rows[chosen], columns[chosen]], posinf=0, neginf=0)
     directions = ratio(parts, abs(parts))
     mean = directions.mean((1, 2), keepdims=True)
     along = ratio(mean, abs(mean)).conj()

@@ -76,10 +76,8 @@ def _made_even(
     firsts = [np.sort(paths[at][:, axis]) for at in (np.argmin(ways), np.argmax(ways))]
     count, widest = len(firsts[0]), np.diff(firsts[0]).max()
     for path, way in zip(paths, ways, strict=True):
-        if (
-            len(path) != count
-            or abs(np.sort(path[:, axis]) - firsts[way]).max() > OFF_GRID * widest
-        ):
+        own = np.sort(path[:, axis])
+        if len(own) != count or abs(own - firsts[way]).max() > OFF_GRID * widest:
             raise refusal(measurement, "EPI whose lines differ in their samples")
     pixel = 1 / fov if fov else widest
     step = 2 * pixel * np.ceil(abs(np.array(firsts)).max() / pixel - OFF_GRID) / count
