@@ -141,7 +141,8 @@ class ScanProblem(ScanBatch):
         own = ScanVectors(
             selection, vectors, self.vectors, windows, self.covariance, outputs, corrects
         )
-        if "echo_number" not in slices.scan or not index.get("repetition"):
+        has_own_maps = "maps" in slices.scan and "repetition" in slices.scan["maps"].dims
+        if "echo_number" not in slices.scan or not index.get("repetition") or has_own_maps:
             return own
         first = {**index, "repetition": 0}
         key = (slices.token, corrects, *first.values())

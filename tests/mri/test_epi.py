@@ -197,6 +197,14 @@ def test_a_spoiled_first_repetition_fails_alone(tmp_path):
     assert error(failure.value.result.isel(repetition=1), IMAGES) < 0.02
 
 
+def test_repetitions_keep_the_maps_that_were_given_for_each(tmp_path):
+    scanner, maps = Scanner(), phantoms.sensitivities((SIZE, SIZE), 8)
+    for number, images in enumerate([IMAGES, IMAGES[::-1]]):
+        scanner.train(images, lines=STEPS[::2], repetition=number)
+    result = reconstructed(scanner, tmp_path, maps=np.stack([maps, maps[::-1]]))
+    assert error(result.isel(repetition=1), IMAGES) < 0.02
+
+
 def test_repetitions_can_be_one_series(tmp_path):
     scanner = Scanner().reference(IMAGES)
     for number in range(3):

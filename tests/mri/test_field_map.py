@@ -140,6 +140,12 @@ def test_an_array_on_the_grid_is_one_train_of_lines():
     assert error(result, IMAGES) < 0.03
 
 
+def test_single_points_on_the_grid_have_no_times():
+    kspace = phantoms.to_kspace(IMAGES) * (np.random.default_rng(0).random((SIZE, SIZE)) < 0.7)
+    with pytest.raises(mmv.InputError, match="no lines"):
+        mmv.mri.reconstruct(kspace, field_map=FIELD, dwell_us=5)
+
+
 def test_each_slice_takes_its_own_map_in_any_formats_order(blurred, tmp_path):
     scan = blurred.assign(kspace=blurred["kspace"].expand_dims(slice=2, echo=3))
     maps = np.stack([FIELD, FIELD.T])

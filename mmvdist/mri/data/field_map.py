@@ -61,9 +61,8 @@ def _named(
         lead = {dim: size for dim, size in sizes.items() if dim not in image}
         fits = all(0 < sizes.get(dim, 0) <= size for dim, size in image.items())
         if fits and needed.items() <= lead.items() <= batch.items():
-            return xr.Variable(order, values).transpose(
-                *(d for d in (*batch, *image) if d in order)
-            )
+            ours = [dim for dim in (*batch, *image) if dim in order]
+            return xr.Variable(order, values).transpose(*ours)
     raise InputError(
         f"the field map has shape {np.shape(field_map)}, and the scan needs "
         f"{describe(needed | image)}: give it on the image's grid, or on a coarser one"
@@ -110,7 +109,9 @@ def sample_times(frame: Acquisition, echoes: NDArray | None, attrs: Mapping[Any,
     if frame.trajectory is not None:
         return 1e-6 * attrs["dwell_us"] * _sample_numbers(frame)
     if echoes is None:
-        axis = frame.line_axis if frame.varying_axes else -2 if attrs.get("readout") == "ky" else -1
+        stated = -2 if attrs.get("readout") == "ky" else -1
+        if (axis := frame.line_axis if frame.varying_axes else stated) is None:
+            raise InputError("the scan has no lines whose times are known: drop --field-map")
         lines = frame.pattern.any(axis, keepdims=True)
         shots = [0] if frame.shots is None else frame.shots.take([0], axis)
         trains = (lines & (shots == shot) for shot in np.unique(shots))
