@@ -90,6 +90,11 @@ def from_parts(parts: SameArray, axis: int = 0) -> SameArray:
     return real + 1j * imaginary[0] if imaginary else real
 
 
+def principal_axes(samples: NDArray, count: int) -> NDArray:
+    """(channel, count): the directions that hold most of `samples` (channel, sample)."""
+    return np.linalg.eigh(samples @ samples.conj().T)[1][:, -count:]
+
+
 def last_axes(rank: int) -> tuple[int, ...]:
     return tuple(range(-rank, 0))
 

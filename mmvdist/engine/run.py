@@ -86,8 +86,9 @@ def run(
         raise InputError(f"the time between checkpoints is {checkpoint_seconds!r}: give 0 or more")
     labels = batch.labels
     bare_labels = replace(labels, coords={}, attrs={}, spare_coords={})
-    job = Job(method, options, bare_labels, batch.vectors, None, checkpoint_seconds)
-    job = replace(job, parameter_prior=batch.parameter_prior)
+    job = Job(
+        method, options, bare_labels, batch.vectors, None, checkpoint_seconds, batch.parameter_prior
+    )
     output = None if store is None else ResultStore(store, batch, job, resume, overwrite)
     batch = output.batch if output else batch
     executor = _executor(batch, client)

@@ -10,6 +10,12 @@ from mmvdist.operators.base import Operator, apply_real
 from mmvdist.parameters import as_shape
 
 
+def untraceable(rule: str, error: Exception) -> InputError:
+    """The refusal of a user's function that raised `error` in JAX, and so broke the `rule`."""
+    cause = str(error).partition("\n")[0]
+    return InputError(f"{rule}; tracing it gave: {cause}")
+
+
 class Function(Operator, kind="function"):
     """x ↦ function(x), for a linear function written in JAX. JAX derives its adjoint.
 
@@ -42,11 +48,8 @@ class Function(Operator, kind="function"):
             self.out_shape, self.is_complex = output.shape, jnp.iscomplexobj(output)
             jax.eval_shape(self.adjoint, output)
         except Exception as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"the function must be linear, written in jax.numpy, and take shape "
-                f"{self.in_shape}; tracing it gave: {cause}"
-            ) from error
+            rule = "the function must be linear, written in jax.numpy, and take shape"
+            raise untraceable(f"{rule} {self.in_shape}", error) from error
 
     def forward(self, x: Array) -> Array:
         if self.is_complex:

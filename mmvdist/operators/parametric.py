@@ -13,6 +13,7 @@ from mmvdist.arrays import Array, LinearMap, Shape, is_traced
 from mmvdist.errors import InputError
 from mmvdist.operators.base import Operator
 from mmvdist.operators.conversion import as_operator
+from mmvdist.operators.function import untraceable
 from mmvdist.operators.sparse import Sparse
 from mmvdist.parameters import as_numbers
 from mmvdist.precision import precision
@@ -71,10 +72,10 @@ class Parametric(Operator, kind="parametric"):
         except InputError:
             raise
         except Exception as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(
+            raise untraceable(
                 f"make must take parameters of shape {guess.shape}, and build an operator of them "
-                f"in jax.numpy; tracing it gave: {cause}"
+                "in jax.numpy",
+                error,
             ) from error
         if nodes(first):
             raise InputError("make gives another Parametric: put all parameters into one")

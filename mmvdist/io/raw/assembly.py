@@ -205,9 +205,9 @@ def _counts_kz(plan: Plan) -> bool:
         return len(firsts) > 1
     with plan.measurement.file.open() as stream:
         thirds = [read_path(stream, row)[:, 2] for row in firsts]
-    return all(third.min() >= 0 for third in thirds) and not (
-        all(third.min() == third.max() for third in thirds) and thirds[0][0] != thirds[-1][0]
-    )
+    could_be_weights = all(third.min() >= 0 for third in thirds)
+    are_planes = all(third.min() == third.max() for third in thirds)
+    return could_be_weights and not (are_planes and thirds[0][0] != thirds[-1][0])
 
 
 def _with_trajectory(scan: xr.Dataset, raw: Raw, plan: Plan) -> xr.Dataset:

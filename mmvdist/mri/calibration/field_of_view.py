@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from mmvdist.arrays import Shape, squared
+from mmvdist.arrays import Shape, principal_axes, squared
 from mmvdist.backends.fourier import to_points
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.gridding import least_squares
@@ -75,7 +75,7 @@ def _residual(scan: Acquisition, widths: NDArray) -> tuple[float, float]:
     samples, weights = scan.kspace[:, inside].astype(complex), scan.sample_weights[inside] ** 2
     unit = abs(samples).max()
     samples = samples / unit
-    mixing = np.linalg.eigh(samples @ samples.conj().T)[1][:, -COILS:].conj().T
+    mixing = principal_axes(samples, COILS).conj().T
     samples, noise = mixing @ samples, squared(mixing @ scan.outskirts() / unit).sum(0).mean()
     shape = tuple(int(n) for n in np.round(coarse * widths))
     image = least_squares(shape, places[inside], weights, samples, 1e-4, STEPS)

@@ -162,9 +162,8 @@ class _Model:
         maps, factors = (
             weights * along_each([own.conj().T for own in waves], each) for each in (maps, factors)
         )
-        return Unknowns(
-            fft.fftn(images, axes=self.axes, norm="ortho") / _emphasis(self.grid), maps, factors
-        )
+        spectra = fft.fftn(images, axes=self.axes, norm="ortho") / _emphasis(self.grid)
+        return Unknowns(spectra, maps, factors)
 
 
 def _with_second_image(unknowns: Unknowns) -> Unknowns:

@@ -13,6 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.arrays import principal_axes
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.terms.term import Term
 
@@ -94,8 +95,7 @@ class Fit(ABC):
 def strongest(kspace: NDArray, count: int, samples: NDArray | None = None) -> NDArray:
     """`kspace` (coil, ...) in the virtual coils that hold most of it, or most of some `samples`."""
     samples = kspace.reshape(len(kspace), -1) if samples is None else samples
-    principal = np.linalg.eigh(samples @ samples.conj().T)[1][:, -count:]
-    return np.tensordot(principal.conj().T, kspace, 1)
+    return np.tensordot(principal_axes(samples, count).conj().T, kspace, 1)
 
 
 def white(random: np.random.Generator, like: NDArray) -> NDArray:

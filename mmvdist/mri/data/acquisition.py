@@ -44,7 +44,7 @@ class Acquisition:
     spikes: Mask | None = None  # samples of `pattern` that are now zero, and not to be used
     shots: NDArray | None = None  # (*sampled): the number of each sample's shot, if that is known
     pixel: tuple[float, ...] = ()  # its size along each axis; 1 if that is not known
-    lines_left_out: int = 0  # as disturbed; `pattern` no longer has them
+    lines_left_out: int = 0  # as disturbed; `pattern` lacks them
     vector: int = 0  # its number in a series
     movements: Sequence[Movement] = ()  # of the object in each shot, if it moved
     shot_phases: NDArray | None = None  # (shot, *shape), in radians, if they are not constant

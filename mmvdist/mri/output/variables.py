@@ -73,10 +73,10 @@ class ScanOutputs(Outputs):
         tables: dict[str, NDArray] = {}
         for place, corrected in group.corrections.items():
             for name, values in corrected.variables(self.transposed, self.shots).items():
-                shape = (len(group.index), *np.shape(values))
-                tables.setdefault(name, np.full(shape, np.nan, np.result_type(values, "f4")))[
-                    place
-                ] = values
+                if name not in tables:
+                    shape = (len(group.index), *np.shape(values))
+                    tables[name] = np.full(shape, np.nan, np.result_type(values, "f4"))
+                tables[name][place] = values
         return {name: self._of_shots(table) for name, table in tables.items()}
 
     def _of_shots(self, table: NDArray) -> Output:

@@ -73,9 +73,8 @@ def follow_header(measurement: Measurement) -> None:
 def regrid(measurement: Measurement, places: NDArray, width_mm: float = 0) -> None:
     """Have the lines read as `Regridding` has it, if the `places` are uneven."""
     table, count = measurement.table, places.shape[1]
-    if not (
-        np.isfinite(places).all() and 1 < count <= MOST_SAMPLES and (np.diff(places) > 0).all()
-    ):
+    are_in_order = np.isfinite(places).all() and (np.diff(places) > 0).all()
+    if not (are_in_order and 1 < count <= MOST_SAMPLES):
         raise damaged(measurement.file, "its readout gradient does not fit its samples")
     if not is_uneven(places[0]):
         return

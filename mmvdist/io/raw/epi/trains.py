@@ -29,14 +29,14 @@ def settle(measurement: Measurement) -> None:
     table["centre"][is_alike & table["reversed"], 2] = first["centre"][2]
     if not encoding.echo_spacing:
         rows, length = one_image(image), float(first["dwell"] * first["samples"])
-        train = rows[shots_of(rows, is_epi=True) == 0]
+        train = rows[shots(rows) == 0]
         by_clock = 1e3 * np.ptp(train["time"]) / max(len(train) - 1, 1)
         spacing = by_clock if length < by_clock < SLOWEST * length else length
         measurement.encoding = replace(encoding, echo_spacing=spacing if spacing > 0 else 0.0)
 
 
 def shots(table: NDArray) -> NDArray:
-    """These three functions give a value for each readout of one image."""
+    """Like the functions below, this gives a value for each readout of one image."""
     return shots_of(table, is_epi=True)
 
 

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import uniform_filter
 
+from mmvdist.arrays import principal_axes
+
 Shifts = tuple[Fraction, ...]
 
 LINES, SAMPLES, COILS = 32, 16, 12  # at most, of the centre of k-space
@@ -74,8 +76,7 @@ def _cost(
     lines = np.flatnonzero(references.any((1, 3)).all(0)) - middle
     reach = np.clip(min(-lines.min(initial=0), lines.max(initial=0) + 1), 1, LINES // 2)
     together, references = (_centre(each, reach) for each in (together, references))
-    flat = together.reshape(len(together), -1)
-    mixing = np.linalg.eigh(flat @ flat.conj().T)[1][:, -COILS:].conj()
+    mixing = principal_axes(together.reshape(len(together), -1), COILS).conj()
     seen = _images(together) @ mixing
 
     @cache
