@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 import mmvdist
 from mmvdist.engine.run import RunOptions, run
 from mmvdist.errors import InputError
 from mmvdist.messages import SolveOptions
 from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.notices import warn
 from mmvdist.parameters import check_choice
-from mmvdist.priors.base import Prior, checked_prior
+from mmvdist.priors.base import Prior
 from mmvdist.priors.image.prior import ImagePrior
 from mmvdist.problem.base import checked_problem
 
@@ -64,10 +66,11 @@ def solve(
         `outlier_probability`.
     """
     solving = SolveOptions(tolerance, max_rounds, bool(std))
+    if checked_problem(problem).noise_prior is not None:
+        warn("only mmvdist.sample uses the distribution of noise_variance, so here it is estimated")
     if isinstance(method, ImagePrior):
-        return run(*ImageEvidence.posed(method, checked_problem(problem)), solving, **options)
+        return run(*ImageEvidence.posed(method, problem), solving, **options)
     method = as_method(mmvdist.Evidence() if method is None else method)
-    checked_problem(problem)
     return run(method.pose(problem), method, solving, **options)
 
 
@@ -95,11 +98,15 @@ def sample(
     thin: int | None = None,
     seed: int = 0,
     sampler: Literal["auto", "gibbs", "nuts"] = "auto",
+    groups: ArrayLike | None = None,
+    group_covariance: ArrayLike | Literal["learn"] | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.DataTree:
-    """Draw x, θ and any unknown scale and noise level from their joint posterior.
+    """Draw x, θ and all else that is unknown from their joint posterior.
 
-    A run whose chains have not mixed gives a `ConvergenceWarning`.
+    That is any unknown scale and noise level, the unknowns of a `noise_model` that the problem
+    names, and the parameters of a `Parametric` operator. A run whose chains have not mixed gives a
+    `ConvergenceWarning`. With `resume=True` and more `draws`, a run in a store is extended.
 
     Args:
         problem: The data and how they were measured.
@@ -107,48 +114,51 @@ def sample(
             chains sample around the variances that `solve` learns, and are calibrated as its `std`.
         chains: How many independent chains. They run side by side, on threads or on `client`.
         draws: In each chain, after the warm-up.
-        warmup: Draws that each chain discards first: by default 200 for Gibbs on up to 1024
-            unknowns in a vector, 20 for `ImagePrior`, and otherwise 500.
-        thin: Keep one draw in this many. By default all are kept, up to 256 MB for a problem.
+        warmup: Draws that each chain discards first: by default 200 where Gibbs has an exact
+            solver, 20 for `ImagePrior`, and otherwise 500.
+        thin: Keep one draw in this many. By default all are kept, up to 256 MB for a problem, and
+            a run that is resumed keeps its own.
         seed: The same seed gives the same draws, however the work is spread.
         sampler: "auto" is "gibbs". "nuts" is NumPyro's, which is far slower on these posteriors.
+        groups: A label for each row of the transform. Rows with one label share a θ.
+        group_covariance: As for `Evidence`: a matrix across the vectors, or "learn" to sample it.
         **options: Where and how to run, as for `mmvdist.solve`.
 
     Returns:
         A tree in ArviZ's layout. `posterior` has `x` as (chain, draw, batch..., vector, *shape),
         `theta`, and where they were unknown `noise_variance` and `vartheta` or `tau`. A complex x
         has a last dimension `part`. `summary` has each one's `_mean`, `_std`, `_lower` and `_upper`
-        (90%), `_rhat` and `_ess`, such as `x_rhat`. The root has `converged` and `reliable`.
+        (90%), `_rhat` and `_ess`, such as `x_rhat`. `observed_data`, `posterior_predictive` and
+        `log_likelihood` each have `y`. The root has `converged` and `reliable`.
         Under `ImagePrior`, `vartheta` is the geometric mean of θ, which is itself not kept, and the
         problem of a scan gives the tree of `mmvdist.mri.sample`.
     """
-    from mmvdist.sampling.chains import Chains
-    from mmvdist.sampling.image_chain import ImageChain
     from mmvdist.sampling.plan import Plan
     from mmvdist.sampling.results import run_chains
 
     check_choice("sampler", sampler, ("auto", "gibbs", "nuts"))
     nuts = sampler == "nuts"
-    checked_problem(problem).require_known_model("a posterior")
+    checked_problem(problem)
     if isinstance(prior, ImagePrior) and not nuts:
+        from mmvdist.sampling.chains.image import image_chain
+
+        if groups is not None or group_covariance is not None:
+            raise InputError(
+                "ImagePrior has its own groups and covariance: leave out groups and "
+                "group_covariance, or use another prior"
+            )
         images, method = ImageEvidence.posed(prior, problem)
-        plan = Plan.of(images, chains, draws, 20 if warmup is None else warmup, thin, seed)
-        return run_chains(Chains(images, chains), ImageChain(plan, method), **options)
+        plan = Plan.of(images, chains, draws, warmup, thin, seed, options, usual_warmup=20)
+        return run_chains(*image_chain(images, method, plan), **options)
 
     from mmvdist.problem.definition import with_operators
-    from mmvdist.sampling import hierarchy, matrix_free, propriety
-    from mmvdist.sampling.small import kernels, merging
+    from mmvdist.sampling.chains.choice import chain_for, is_factorised
+    from mmvdist.sampling.posterior.target import Target
 
-    prior = checked_prior(mmvdist.GeneralizedGamma() if prior is None else prior)
-    is_small = with_operators(problem).is_small()
-    if warmup is None:
-        warmup = 200 if is_small and not nuts else 500
-    plan = Plan.of(problem, chains, draws, warmup, thin, seed)
-    target = hierarchy.Target(prior, propriety.redundancy(problem, prior))
-    if nuts or is_small:
-        chain = kernels.KernelChain(plan, target, nuts)
-        return run_chains(merging.WholeChains(problem, chains), chain, **options)
-    return run_chains(Chains(problem, chains), matrix_free.GibbsRounds(plan, target), **options)
+    problem, target = Target.posed(with_operators(problem), prior, groups, group_covariance)
+    usual = 200 if is_factorised(problem) and not nuts else 500
+    plan = Plan.of(problem, chains, draws, warmup, thin, seed, options, usual_warmup=usual)
+    return run_chains(*chain_for(problem, target, plan, nuts), **options)
 
 
 def choose_measurements(

@@ -15,6 +15,7 @@ from mmvdist.row_groups import RowGroups
 
 VECTOR = "vector"
 OTHER_VECTOR = "other_vector"  # the second dimension of a matrix across the vectors
+DRAW = "draw"  # the dimension along which a sampler's result grows
 ERROR_DRAW = "error_draw"  # the dimension of the draws that a result keeps beside its error bars
 
 State: TypeAlias = Any  # a state or statistics, as a named tuple of whichever method made them
@@ -40,6 +41,14 @@ class ParameterPrior(NamedTuple):
     guess: NDArray  # (row, parameter); NaN for a vector whose operator is known
     std: NDArray
     shape: Shape  # of one row, as the user has it
+
+    def output(self, tables: ArrayLike) -> "Output":
+        """Such tables, which may lie behind other axes, in the user's shape."""
+        values = np.where(np.isnan(self.guess), np.nan, tables)
+        dims, shape = numbered("parameter", len(self.shape)), self.shape
+        if len(self.guess) > 1:
+            dims, shape = (VECTOR, *dims), (len(self.guess), *shape)
+        return Output(dims, values.reshape((*values.shape[:-2], *shape)))
 
 
 class LearnedOperator(NamedTuple):
@@ -183,11 +192,13 @@ class Output(NamedTuple):
         values: The array, with no axis for a dimension of the batch.
         within: Where a piece lies: {"draw": (start, size)} puts it at `start` along a dimension of
             that size. All such pieces must be equally long, but for the last.
+        without: Dimensions of the batch that it does not have, since it is the same along them.
     """
 
     dims: tuple[str, ...]
     values: Any  # an array or a number
     within: Mapping[str, tuple[int, int]] = {}
+    without: tuple[str, ...] = ()
 
 
 class Round(NamedTuple):

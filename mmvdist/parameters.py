@@ -69,6 +69,25 @@ def check_positive(name: str, value: Any, *, per_row: bool = False, required: bo
         raise InputError(f"{name} must be {wanted}; it is {found}")
 
 
+def is_distribution(value: object) -> bool:
+    """Whether it is one of NumPyro's, which is slow to import."""
+    return hasattr(value, "log_prob") and hasattr(value, "support")
+
+
+def check_level(name: str, value: Any) -> None:
+    """Accept None, a positive number or one a row, or a distribution of one positive number."""
+    if not is_distribution(value):
+        return check_positive(name, value, per_row=True)
+    lowest = getattr(value.support, "lower_bound", -math.inf)
+    is_proper = type(value).__name__ != "ImproperUniform"
+    if value.shape() or value.support.is_discrete or np.any(lowest < 0) or not is_proper:
+        raise InputError(
+            f"the distribution of {name} must be a proper one of a single positive number, such as "
+            f"LogNormal, Gamma or HalfCauchy; it is a {type(value).__name__} of shape "
+            f"{value.shape()}"
+        )
+
+
 def check_count(name: str, value: Any, *, least: int = 1, optional: bool = False) -> None:
     """Accept a whole number of at least `least`, which is 0 or 1, and None if it is `optional`."""
     if optional and value is None:

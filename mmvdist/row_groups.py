@@ -1,10 +1,12 @@
 """Groups of rows that share a θ, such as the three directions of a dipole."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mmvdist.arrays import Shape
 from mmvdist.errors import InputError
 
 
@@ -47,3 +49,13 @@ def as_group_numbers(labels: ArrayLike) -> NDArray:
             "in threes, give np.arange(rows) // 3"
         )
     return numbers.reshape(given.shape)
+
+
+def in_shape_of_rows(numbers: ArrayLike, rows: Shape) -> NDArray:
+    """The groups' numbers, which may be flat, for a transform whose output has this shape."""
+    if np.shape(numbers) not in (rows, (math.prod(rows),)):
+        raise InputError(
+            f"groups has shape {np.shape(numbers)}, and the transform's rows have shape {rows}: "
+            "give a label for each row"
+        )
+    return np.reshape(numbers, rows)

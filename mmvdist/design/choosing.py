@@ -84,6 +84,8 @@ class Design(Method, kind="design"):
                 f"method is {method!r}: a design needs an instance of mmvdist.Variational"
             )
         forward = _common_forward(list(map(with_operators, problems)))
+        for problem in problems:
+            problem.require_known_model("a design")
         rows = blocks(candidates, forward)
         start = _checked_start(start, count, len(rows))
         for problem in problems:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from numpy.typing import NDArray
+
 from mmvdist import __version__
 from mmvdist.errors import RunError
 from mmvdist.io.store import WORK
@@ -12,6 +14,14 @@ from mmvdist.io.store.location import Location
 from mmvdist.messages import ParameterPrior, SolveOptions
 from mmvdist.methods.base import Rounds
 from mmvdist.problem.batch import Labels
+
+
+class Start(NamedTuple):
+    """A checkpoint in memory, for a run that has no store."""
+
+    position: Any  # as in `checkpoints`
+    shared: Mapping[str, NDArray]
+    local: Mapping[str, NDArray]  # with all vectors on their first axis
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,8 @@ class Job:
     parameter_prior: ParameterPrior | None = None
     entry: int = 0
     owner: str = ""  # the file among the store's checkpoints that marks it as this run's
+    copies: tuple[int, ...] = ()  # other entries, for which this one finds the start too
+    start: Start | None = None  # that another entry has found
 
     @property
     def index(self) -> Mapping[str, int]:
@@ -65,6 +77,7 @@ class ProblemStatus:
 class JobResult(NamedTuple):
     status: ProblemStatus
     pieces: list[Any]  # of its outputs, if there is no store to take them
+    start: Start | None = None
 
 
 class ProblemError(Exception):

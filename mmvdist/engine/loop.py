@@ -3,13 +3,14 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Protocol
 
 from mmvdist import __version__
 from mmvdist.checks import residuals
 from mmvdist.engine import states
-from mmvdist.engine.job import DataChangedError, Job, JobResult, ProblemError, ProblemStatus
+from mmvdist.engine.job import DataChangedError, Job, JobResult, ProblemError, ProblemStatus, Start
 from mmvdist.engine.shard import Answer
 from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.checkpoints import CorruptCheckpointError, Position
@@ -44,7 +45,10 @@ def hash_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobRes
 
 
 def run_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResult:
-    """Solve `job`, or if that is done already, check that its inputs are still the same."""
+    """Solve `job`, or if that is done already, check that its inputs are still the same.
+
+    A job with `copies` goes only as far as they are alike.
+    """
     if status := checkpoints.load_status(job.folder):
         _check_inputs(status, hash_problem(job, shards).status)
         return JobResult(status, [])
@@ -52,7 +56,8 @@ def run_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResu
     if not totals.vectors:
         return _finish_empty(totals)
     try:
-        return _Loop(job, shards, watch, totals).run()
+        loop = _Loop(job, shards, watch, totals)
+        return loop.share_start() if job.copies else loop.run()
     except ProblemError:
         checkpoints.forget(job)  # so that a resumed run accepts mended data
         raise
@@ -95,6 +100,10 @@ class _Loop:
 
     def _restore(self) -> None:
         folder, fresh = self.job.folder, self.position
+        if (start := self.job.start) is not None:
+            self.position = deepcopy(start.position)
+            self.shared = on_host(states.unflatten(start.shared, self.stages[-1].method.Shared))
+            self.shards.answer("restore_start")
         if folder is None or (saved := checkpoints.load_position(folder)) is None:
             return
         _check_inputs(saved.status, fresh.status)
@@ -112,25 +121,53 @@ class _Loop:
     def run(self) -> JobResult:
         position = self.position
         with precision(self.info.dtype):
-            while position.stage < len(self.stages):
-                self._run_stage(self.stages[position.stage])
-                position.stage, position.round = position.stage + 1, 0
+            self._run_stages(len(self.stages))
             statistics = self._ask("local_result", self.shared)
             self._keep(self.job.method.global_result(self.info, self.shared, statistics))
         position.status.parameters.setdefault("noise_model", "white")
         checkpoints.save_status(self.job, position.status)
         return JobResult(position.status, self.pieces)
 
-    def _run_stage(self, stage: Stage) -> None:
+    def share_start(self) -> JobResult:
+        """Set the last stage up, and leave that as the checkpoint of this job and its copies."""
+        job, position, last = self.job, self.position, self.stages[-1]
+        with precision(self.info.dtype):
+            self._run_stages(len(self.stages) - 1)
+            self._enter(last)
+        if job.store is None:
+            shared = states.flatten(self.shared, last.method.Shared)
+            start = Start(position, shared, self.shards.answer("arrays").statistics.by_name)
+            return JobResult(position.status, [], start)
+        for entry in (*job.copies, job.entry):
+            self._save(last, replace(job, entry=entry))
+        return JobResult(position.status, [])
+
+    def _run_stages(self, stop: int) -> None:
         position = self.position
-        if not position.round and not stage.method._is_needed(self.info, self.shared):
-            return
+        while position.stage < stop:
+            self._run_stage(self.stages[position.stage])
+            position.stage, position.round, position.is_set_up = position.stage + 1, 0, False
+
+    def _enter(self, stage: Stage) -> None:
+        position = self.position
         self.info = replace(self.info, tolerance=stage.tolerance or 0.0)
         self.shards.answer("enter_stage", position.stage)
-        if not position.round:
+        if not (position.round or position.is_set_up):
             statistics = self._ask("init_local", self.shared)
             self.shared = on_host(stage.method.init_global(self.info, self.shared, statistics))
+        position.is_set_up, position.has_start = True, stage is self.stages[-1]
+
+    def _run_stage(self, stage: Stage) -> None:
+        position = self.position
+        is_new = not (position.round or position.is_set_up)
+        if is_new and not stage.method._is_needed(self.info, self.shared):
+            return
+        self._enter(stage)
+        may_grow = bool(self.job.method._length) and stage is self.stages[-1]
         while True:
+            # A last round may be cut short and sums things up, so a longer run takes it again.
+            if may_grow and position.round == stage.max_rounds - 1:
+                self._save(stage, self.job)
             record = self._round(stage)
             if stage.is_over(position.round, record):
                 return
@@ -162,16 +199,21 @@ class _Loop:
         return record
 
     def _checkpoint(self, stage: Stage) -> None:
-        folder, started = self.job.folder, time.monotonic()
-        if folder is None or started < self.next_checkpoint:
+        started = time.monotonic()
+        if self.job.folder is None or started < self.next_checkpoint:
             return
-        self.position.states = checkpoints.new_name()
-        self.shards.answer("save", folder / self.position.states)
-        checkpoints.save(folder, self.position, states.flatten(self.shared, stage.method.Shared))
+        self._save(stage, self.job)
         if seconds := self.job.checkpoint_seconds:
             now = time.monotonic()
             self.next_checkpoint = now + max(seconds, (now - started) / CHECKPOINT_SHARE)
         self.shards.checkpointed()
+
+    def _save(self, stage: Stage, job: Job) -> None:
+        if (folder := job.folder) is not None:
+            self.position.states = checkpoints.new_name()
+            self.shards.answer("save", folder / self.position.states)
+            shared = states.flatten(self.shared, stage.method.Shared)
+            checkpoints.save(folder, self.position, shared)
 
     def _ask(self, call: str, *arguments: Any) -> Any:
         """Call a `local_` hook on all groups, and return their reduced statistics."""

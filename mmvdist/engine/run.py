@@ -12,7 +12,7 @@ import xarray as xr
 from mmvdist import __version__
 from mmvdist.engine import results
 from mmvdist.engine.executor import Executor, Task
-from mmvdist.engine.job import DataChangedError, Job, ProblemStatus
+from mmvdist.engine.job import DataChangedError, Job, ProblemStatus, Start
 from mmvdist.engine.local import LocalExecutor
 from mmvdist.engine.loop import hash_problem, run_problem
 from mmvdist.engine.progress import Progress
@@ -57,6 +57,7 @@ class _Outcomes:
     statuses: Statuses = field(default_factory=dict)
     failed: dict[int, Exception] = field(default_factory=dict)
     pieces: list[Piece] = field(default_factory=list)
+    starts: dict[int, Start | None] = field(default_factory=dict)  # of the entries that have one
 
     def inputs(self) -> dict[str, str]:
         """For each input, one hash over all problems."""
@@ -101,6 +102,9 @@ def run(
         result = with_units(result, runner.units)
     else:
         done = runner.recall(output)
+        if output.is_extended:
+            output.reopen()
+            done = {}
         if output.finished:
             output.close()
             log.info("%s is finished already", output.final)
@@ -139,8 +143,10 @@ class _Runner:
         self.labels = executor.batch.labels
         self.units = units_by_variable(self.labels.units, job.method)
 
-    def _run_all(self, task: Task, entries: Iterable[int], shown: bool = False) -> _Outcomes:
-        jobs = [replace(self.job, entry=entry) for entry in entries]
+    def _jobs(self, entries: Iterable[int]) -> list[Job]:
+        return [replace(self.job, entry=entry) for entry in entries]
+
+    def _run_all(self, task: Task, jobs: list[Job], shown: bool = False) -> _Outcomes:
         outcomes = _Outcomes()
         if not jobs:
             return outcomes
@@ -155,6 +161,7 @@ class _Runner:
                 else:
                     outcomes.statuses[job.entry] = outcome.status
                     outcomes.pieces += outcome.pieces
+                    outcomes.starts |= dict.fromkeys((job.entry, *job.copies), outcome.start)
                 progress.problem()
         return outcomes
 
@@ -176,14 +183,17 @@ class _Runner:
         if change := self._changed_input(output.finished, begun):
             output.start_again(f"other data ({change})")
             return {}
-        if done:
+        if output.is_extended:
+            log.info("extending the run in %s", output.final)
+        elif done:
             log.info("resuming: %d of %d problems are done", len(done), self.labels.entries)
         elif checkpoint_holds:
             log.info("resuming from the last checkpoint")
         return done
 
     def _changed_input(self, finished: Mapping[str, str] | None, begun: Statuses) -> str | None:
-        present = self._run_all(hash_problem, range(self.labels.entries) if finished else begun)
+        entries = range(self.labels.entries) if finished else begun
+        present = self._run_all(hash_problem, self._jobs(entries))
         if present.failed:
             raise InputError(results.faults(present.failed, self.labels))
         if finished and (names := changed_inputs(finished, present.inputs())):
@@ -197,7 +207,11 @@ class _Runner:
     def solve(self, done: Statuses) -> _Outcomes:
         """All problems but those that are `done`. It is an error if none succeeds."""
         entries = [entry for entry in range(self.labels.entries) if entry not in done]
-        outcomes = self._run_all(run_problem, entries, self.shown)
+        jobs = self._jobs(entries)
+        if self.job.method._shares_start:
+            starts = self._run_all(run_problem, self._first_copies(jobs), self.shown).starts
+            jobs = [replace(job, start=starts.get(job.entry)) for job in jobs]
+        outcomes = self._run_all(run_problem, jobs, self.shown)
         outcomes.statuses |= done
         if all(status.is_empty for status in outcomes.statuses.values()):
             if not outcomes.failed:
@@ -207,13 +221,27 @@ class _Runner:
             raise error(results.faults(outcomes.failed, self.labels))
         return outcomes
 
+    def _first_copies(self, jobs: list[Job]) -> list[Job]:
+        """One job for each problem, of which several copies have yet to find their start."""
+        problems = self.labels.entries // self.executor.batch.copies
+        by_problem: dict[int, list[Job]] = {}
+        for job in jobs:
+            if not ((position := checkpoints.last_position(job.folder)) and position.has_start):
+                by_problem.setdefault(job.entry % problems, []).append(job)
+        return [
+            replace(first, copies=tuple(other.entry for other in others))
+            for first, *others in by_problem.values()
+            if others
+        ]
+
     def solve_into(self, output: ResultStore, done: Statuses, kind: str) -> _Outcomes:
         self.job = replace(self.job, store=output.draft, owner=output.owner)
         try:
             output.open()
             outcomes = self.solve(done)
+            output.drop_outgrown()
             small = self.small_variables(outcomes, output.variables)
-            small.attrs[RECORD] = json.dumps({**output.record, "inputs": outcomes.inputs()})
+            small.attrs[RECORD] = json.dumps(output.final_record(outcomes.inputs(), small))
             self.job.check_store()
             output.seal(kind, with_units(small, self.units), self.units, whole=not outcomes.failed)
         except DataChangedError as change:

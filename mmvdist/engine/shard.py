@@ -20,7 +20,7 @@ from mmvdist.noise.model import Whitening
 from mmvdist.outputs import AnyGroup, with_empty_vectors
 from mmvdist.precision import precision
 from mmvdist.problem.batch import Batch, Vectors
-from mmvdist.reductions import on_host, reduce
+from mmvdist.reductions import Concatenated, on_host, reduce
 from mmvdist.survey import Survey
 
 # Their names in a checkpoint, which no field of a named tuple can have.
@@ -37,6 +37,12 @@ class Answer(NamedTuple):
     doubts: tuple[str, ...] = ()
     residuals: State = None
     seconds: float = 0.0  # that the slowest worker took
+
+
+class Arrays(NamedTuple):
+    """The local states as a checkpoint holds them."""
+
+    by_name: Concatenated[dict[str, np.ndarray]]
 
 
 def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
@@ -171,17 +177,33 @@ class Shard:
         with precision(info.dtype):
             return combine(map(answer, range(len(self.groups))), self.job.store)
 
+    def _arrays(self, place: int) -> dict[str, np.ndarray]:
+        arrays = states.flatten(self.states[place], self.method.Local)
+        arrays |= states.flatten(self.whitenings[place], Whitening, WHITENING)
+        return arrays | states.flatten(self.operators[place], LearnedOperator, OPERATOR)
+
     def save(self, folder: Location) -> None:
         self.job.check_store()
         for place, span in enumerate(self.spans):
-            arrays = states.flatten(self.states[place], self.method.Local)
-            arrays |= states.flatten(self.whitenings[place], Whitening, WHITENING)
-            arrays |= states.flatten(self.operators[place], LearnedOperator, OPERATOR)
-            checkpoints.save_local(folder, span, arrays)
+            checkpoints.save_local(folder, span, self._arrays(place))
+
+    def arrays(self) -> Answer:
+        """What `save` would write."""
+        return combine(Answer(Arrays(self._arrays(place))) for place in range(len(self.spans)))
 
     def restore(self, folder: Location | None, stage: int = 0) -> None:
         """Take up that stage's states from `folder`, or with None drop all states."""
-        arrays = [checkpoints.load_local(folder, span) if folder else {} for span in self.spans]
+        self._take_up(
+            [checkpoints.load_local(folder, s) if folder else {} for s in self.spans], stage
+        )
+
+    def restore_start(self) -> None:
+        assert self.job.start is not None
+        position, _, local = self.job.start
+        arrays = [{name: own[s.start : s.stop] for name, own in local.items()} for s in self.spans]
+        self._take_up(arrays, position.stage)
+
+    def _take_up(self, arrays: list[dict[str, np.ndarray]], stage: int) -> None:
         self.whitenings = [states.unflatten(own, Whitening, WHITENING) for own in arrays]
         self.operators = [states.unflatten(own, LearnedOperator, OPERATOR) for own in arrays]
         learned = WHITENING, OPERATOR

@@ -18,8 +18,15 @@ def units_by_variable(units: Units, method: Rounds) -> dict[str, str]:
     of_x = dict.fromkeys(("std", "x_draws", "x_separate"), units.signal)
     found: dict[str, str | None] = {**of_x, "theta_image": of_theta}
     for name, own in sampled.items():
-        names = [name, f"posterior/{name}", *(f"summary/{name}_{key}" for key in SUMMARIES)]
+        names = [
+            name,
+            f"posterior/{name}",
+            f"prior/{name}",
+            *(f"summary/{name}_{key}" for key in SUMMARIES),
+        ]
         found |= dict.fromkeys(names, own)
+    of_data = ("observed_data/y", "posterior_predictive/y", "prior_predictive/y")
+    found |= dict.fromkeys(of_data, units.data)
     return {name: own for name, own in found.items() if own}
 
 

@@ -76,9 +76,14 @@ def is_laid_out(group: Group) -> TypeGuard[Banded]:
 
 
 class BandedGaussian:
-    """The posterior of a `Banded` group, given the weights of its rows, or each vector's own."""
+    """The posterior of a `Banded` group, given the weights of its rows, or each vector's own.
 
-    def __init__(self, group: Banded, weights: Array, noise_factor: Scalar):
+    `of_forward` are any factors on the rows of the layout's F, which the data have already.
+    """
+
+    def __init__(
+        self, group: Banded, weights: Array, noise_factor: Scalar, of_forward: NDArray | None = None
+    ):
         group = group.apart() if np.ndim(weights) > len(group.rows) else group
         self.group, self.noise_factor = group, float(noise_factor)
         self.measurements = group.layout.forward.shape[0]
@@ -89,14 +94,19 @@ class BandedGaussian:
         # A row's energy is read off its weighted residual, so no weight may be zero.
         self.weights = np.broadcast_to(np.asarray(weights, float).clip(FAINT), rows).ravel()
         self.scales = np.concatenate([of_data, np.sqrt(self.weights)])
-        self.system = LeastSquares(group.layout.band, self.scales)
+        scales = self.scales
+        if of_forward is not None:
+            scales = np.concatenate([of_data * of_forward.ravel(), scales[self.measurements :]])
+        self.system = LeastSquares(group.layout.band, scales)
         self.sharing = group.count // blocks * (1 if group.real else 2)  # real numbers, of a row
 
     def solve(self, start: Array, linear: Array | None = None) -> tuple[NDArray, Moments]:
-        """The mean, with its energy and misfit, and its change from `start`.
+        """The `mean`, with its change from `start`."""
+        x, moments = self.mean(linear)
+        return x, moments._replace(change=change(x, np.asarray(start)))
 
-        `linear` is as for `e_step`, and needs one real vector.
-        """
+    def mean(self, linear: Array | None = None) -> tuple[NDArray, Moments]:
+        """With its energy and misfit. `linear` is as for `e_step`, and needs one real vector."""
         group, cut = self.group, self.measurements
         y = _columns(group.y, cut)
         b = np.zeros((len(self.scales), y.shape[1]), y.dtype)
@@ -109,9 +119,13 @@ class BandedGaussian:
         squares = np.einsum("rv,rv->r", residuals.view(float), residuals.view(float))
         energy = group.pool(squares[cut:] / self.weights)
         misfit = (squares[:cut].sum() - 2 * pull) * self.noise_factor
-        moments = Moments(energy, misfit, residual=0.0)
         x = _vectors(x, group.forward.in_shape).astype(group.y.dtype, copy=False)
-        return x, moments._replace(change=change(x, np.asarray(start)))
+        return x, Moments(energy, misfit, residual=0.0)
+
+    def coefficients(self, x: NDArray) -> NDArray:
+        """R x, with a column for each right-hand side."""
+        transform = self.group.layout.transform
+        return transform @ _columns(x, transform.shape[1])
 
     def with_variances(self, moments: Moments) -> Moments:
         leverages, cut = 1 - self.system.residual_shares, self.measurements
@@ -148,8 +162,12 @@ class BandedGaussian:
         shape = (1 if group.real else 2, math.prod(group.forward.in_shape))
         seeds = [(vector, number) for vector in np.asarray(group.index).tolist()]
         white = np.stack([np.random.default_rng(seed).normal(size=shape) for seed in seeds])
-        white = np.ascontiguousarray(_columns(from_parts(white, 1), len(group.layout.places)))
-        return _vectors(self.system.coloured(white), group.forward.in_shape)
+        return self.coloured(from_parts(white, 1))
+
+    def coloured(self, white: NDArray) -> NDArray:
+        """A draw of x − mean, from standard normal numbers for each vector."""
+        columns = np.array(_columns(white, len(self.group.layout.places)), order="C")
+        return _vectors(self.system.coloured(columns), self.group.forward.in_shape)
 
     def spread(self) -> Spread:
         group = self.group

@@ -100,7 +100,9 @@ def conjugate_gradients(
     return last.x, xp.sqrt(ratio(xp.abs(last.size), scale))
 
 
-def solve_for_draw(system: System, right: Array, start: Array, unit: Scalar) -> tuple[Array, Array]:
+def solve_for_draw(
+    system: System, right: Array, start: Array, unit: Scalar, error: float = DRAW_ERROR
+) -> tuple[Array, Array]:
     """Solve for a draw, where the matrix is `unit` times a precision. Returns x and the steps.
 
     A solve that stops early leaves the least determined directions too narrow, and a residual hides
@@ -109,12 +111,12 @@ def solve_for_draw(system: System, right: Array, start: Array, unit: Scalar) -> 
     be k times the recent decrease, which errs high once convergence has set in.
     """
     xp, first = namespace(right), Iterate.at(system, right, start)
-    goal = DRAW_ERROR * unit * start.size * (2 if np.iscomplexobj(start) else 1)
+    goal = error * unit * start.size * (2 if np.iscomplexobj(start) else 1)
     rounding = (xp.finfo(first.size.dtype).eps / 10) ** 2 * first.size
 
     def is_unfinished(state: Iterate) -> Array:
-        error = xp.maximum(state.steps, 1) * xp.maximum(*state.gains)
-        return (error > goal) & (state.size > rounding) & (state.steps < MAX_DRAW_STEPS)
+        left = xp.maximum(state.steps, 1) * xp.maximum(*state.gains)
+        return (left > goal) & (state.size > rounding) & (state.steps < MAX_DRAW_STEPS)
 
     last = first.run(system, is_unfinished)
     return last.x, xp.asarray(last.steps)

@@ -23,6 +23,8 @@ from mmvdist.linalg.prepared import Prepared, WhiteNoise, dense
 from mmvdist.operators.base import Operator
 
 QUADRATURE_STEPS = 30  # Lanczos steps behind an estimated log determinant
+# As in `cg`, but less: a sparse prior's θ follows single rows, and so would follow their errors.
+DRAW_ERROR = 1e-3
 
 
 def is_direct(group: Group) -> bool:
@@ -102,7 +104,7 @@ class IterativeGaussian(Gaussian):
     def draw(self, white: WhiteNoise, start: Array) -> tuple[Array, Array]:
         def one(equations: NormalEquations, right: Array, start: Array) -> tuple[Array, Array]:
             variance = equations.noise_variance
-            return solve_for_draw(equations.system(), variance * right, start, variance)
+            return solve_for_draw(equations.system(), variance * right, start, variance, DRAW_ERROR)
 
         x, steps = self.map(one, self.data_term() + self.perturbation(white), start)
         return x, steps.max()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mmvdist.arrays import DENSE_LIMIT, Array, Shape, ratio, squared
+from mmvdist.arrays import DENSE_LIMIT, Array, Shape, namespace, ratio, squared
 from mmvdist.checks import residuals
 from mmvdist.checks.residuals import Checks, Residuals
 from mmvdist.linalg.layout import is_banded
@@ -166,21 +166,29 @@ class Group(eqx.Module):
         """These vectors with each `Parametric` operator at its row of the `table`."""
         return replace(self, forward=with_parameters(self.forward, jnp.asarray(table)))
 
+    def with_outputs(self, outputs: Outputs) -> Self:
+        return replace(self, outputs=outputs)
+
     def with_errors(self, errors: NDArray) -> Self:
         """With error bars that allow for `errors` (source, vector, *shape) of the signals."""
-        return replace(self, outputs=OutputsWithErrors(errors))
+        return self.with_outputs(OutputsWithErrors(errors))
 
     def whitened(self, whitening: Whitening) -> "Group":
         """W y = W F x + white noise, for the W that `whitening` describes."""
         scales, lags, previous = whitening.arrays(self.measured())
         real_type = np.finfo(self.y.dtype).dtype
+        y, forward = jax.tree.map(np.asarray, (self.y, self.forward))
         arrays = scales.astype(real_type), lags.astype(real_type), previous
-        own = self.own_forward or whitening.weights is not None
-        forward = jax.tree.map(np.asarray, self.forward)
+        return replace(self, y=y, forward=forward).whitened_by(*arrays)
+
+    def whitened_by(self, *arrays: Array) -> "Group":
+        """The same for the arrays of `Whitened`, whose first axis is for each vector or for all."""
+        forward, own = self.forward, self.own_forward or len(arrays[0]) > 1
         if own and not self.own_forward:
-            forward = jax.tree.map(lambda a: np.broadcast_to(a, (self.count, *a.shape)), forward)
+            xp = namespace(*arrays)
+            forward = jax.tree.map(lambda a: xp.broadcast_to(a, (self.count, *a.shape)), forward)
         white = Whitened(forward, *(array if own else array[0] for array in arrays))
-        y, alike = white.whiten(np.asarray(self.y)), self.alike and not own
+        y, alike = white.whiten(self.y), self.alike and not own
         return self.extended(Group, y=y, forward=white, own_forward=own, alike=alike)
 
     def measured(self) -> NDArray:

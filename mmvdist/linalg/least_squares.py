@@ -57,12 +57,12 @@ class LeastSquares:
     def __init__(self, band: Band, scales: NDArray):
         from mmvdist.backends.numba import givens  # Numba loads only for a banded problem
 
-        self.band, self.kernels = band, givens
+        self.band, self.kernels, self.scales = band, givens, scales[band.rows]
         self.triangle = np.zeros((len(band.places), band.values.shape[1]), band.values.dtype)
         cosines, sines = np.empty(band.values.shape), np.empty_like(band.values)
         self.rotations = band.first, band.stop, cosines, sines
         givens.factorise(
-            band.values, scales[band.rows], band.first, band.stop, self.triangle, cosines, sines
+            band.values, self.scales, band.first, band.stop, self.triangle, cosines, sines
         )
 
     def solve(self, b: NDArray) -> tuple[NDArray, NDArray]:

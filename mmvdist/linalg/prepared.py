@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.layout import Layout, with_layout_constraint
 
 from mmvdist.arrays import Array, LinearMap, Shape, from_parts, random_signs
 from mmvdist.linalg.group import Group
@@ -92,4 +93,6 @@ def _dense_gram(group: Group) -> Array:
 def dense(function: LinearMap, shape: Shape) -> Array:
     """The matrix of a linear function on arrays of `shape`."""
     size = math.prod(shape)
-    return jax.vmap(function)(jnp.eye(size).reshape(size, *shape)).reshape(size, -1).T
+    columns = jax.vmap(function)(jnp.eye(size).reshape(size, *shape)).reshape(size, -1)
+    # XLA would carry the transposed layout back into an FFT, which then fails on a CPU.
+    return with_layout_constraint(columns, Layout((0, 1))).T

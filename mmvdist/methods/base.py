@@ -31,6 +31,13 @@ class Rounds(Settings):
     _takes_zero_data: ClassVar[Any] = False  # whether its parameters hold data, such as labels
     _ignores_offsets: ClassVar[bool] = False  # whether its prior is flat where R x = 0
     _skips_empty_vectors: ClassVar[bool] = False  # which then come back as NaN
+    _learns_its_model: ClassVar[bool] = False  # so no stages fit the noise model or the operator
+    # The path among its parameters to one that only lengthens the last stage, such as a number of
+    # draws. A finished run then keeps a checkpoint, from which a longer one goes on.
+    _length: ClassVar[tuple[str, ...]] = ()
+    # Whether all copies of a problem are alike up to the first round of the last stage, so that one
+    # of them can get there for all.
+    _shares_start: ClassVar[bool] = False
 
     def _amended(self, info: ProblemInfo) -> ProblemInfo:
         """`info` with what the parameters add to it, for all stages."""

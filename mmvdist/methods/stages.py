@@ -9,6 +9,8 @@ from mmvdist.methods.base import Rounds
 def stages_of(method: Rounds, info: ProblemInfo) -> Sequence[Stage]:
     """The first two kinds are imported only for a run that has them, since they need JAX."""
     stages = list(method.stages(info))
+    if method._learns_its_model:
+        return stages
     if info.noise.model not in ("auto", "white"):
         from mmvdist.methods.noise.choice import named_stages
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import dot
+from mmvdist.arrays import Array, Scalar, dot, namespace
 from mmvdist.reductions import Sum
 
 LONGEST_GAP = 8  # after a longer one the noise starts afresh, which keeps a banded problem narrow
@@ -24,16 +24,21 @@ class Neighbours(NamedTuple):
     pairs: Sum[float]
 
 
-def innovations(correlation: float, sound: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """The scales, lags and places of `operators.whitened`. Only `sound` values predict others."""
+def predecessors(sound: NDArray) -> tuple[NDArray, NDArray]:
+    """For each value, the place of the last `sound` one before it, and the distance to that."""
     places = np.arange(sound.shape[-1])
     latest = np.maximum.accumulate(np.where(sound, places, -LONGEST_GAP - 1), -1)
     previous = np.insert(latest[..., :-1], 0, -LONGEST_GAP - 1, -1)
-    distance = places - previous
-    powers = np.append(correlation ** np.arange(LONGEST_GAP + 1), 0)
-    kept = powers[np.minimum(distance, LONGEST_GAP + 1)]
+    return np.maximum(previous, 0), np.minimum(places - previous, LONGEST_GAP + 1)
+
+
+def scales_and_lags(correlation: Scalar, distance: Array) -> tuple[Array, Array]:
+    """Those of `operators.whitened`, for values that are predicted from this `distance`."""
+    xp = namespace(correlation, distance)
+    powers = xp.asarray([*(correlation**power for power in range(LONGEST_GAP + 1)), 0.0])
+    kept = powers[distance]
     scales = (1 - kept**2) ** -0.5
-    return scales, scales * kept, np.maximum(previous, 0)
+    return scales, scales * kept
 
 
 def neighbours(sound: NDArray, residuals: NDArray, *deviations: NDArray) -> Neighbours:

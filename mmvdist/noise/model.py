@@ -23,7 +23,8 @@ class Whitening(NamedTuple):
     def arrays(self, measured: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """Those of `operators.whitened`. An outlier's noise says nothing of its neighbours'."""
         weights = measured * (1.0 if self.weights is None else self.weights)
-        scales, lags, previous = autoregression.innovations(self.correlations[0], weights > 0.5)
+        previous, distance = autoregression.predecessors(weights > 0.5)
+        scales, lags = autoregression.scales_and_lags(self.correlations[0], distance)
         return np.sqrt(weights) * scales, np.sqrt(weights) * lags, previous
 
     def log_jacobian(self, measured: NDArray, y: NDArray) -> float:

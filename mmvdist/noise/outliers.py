@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import squared
+from mmvdist.arrays import Array, namespace, squared
 from mmvdist.reductions import Sum
 
 FREEDOM = 2.0  # of the t, so heavy that outliers of any size can stand side by side
@@ -52,7 +52,7 @@ def judge(
     squares, doubt = squared(residuals) / (weights * shares**2), (1 - shares) / (weights * shares)
     spread = outliers.spread + doubt
     gaussian = _log_gaussian(squares, 1 + doubt, parts)
-    wild = math.log(outliers.share) + _log_student(squares, spread, parts)
+    wild = math.log(outliers.share) + log_student(squares, spread, parts)
     either = np.logaddexp(math.log(1 - outliers.share) + gaussian, wild)
     probability = measured * np.exp(wild - either)
     precision = (FREEDOM + parts) / (FREEDOM + squares / spread)  # the mean of the t's own
@@ -78,8 +78,8 @@ def _log_gaussian(squares: NDArray, variance: NDArray, parts: int) -> NDArray:
     return -(squares / variance + parts * np.log(variance)) / 2
 
 
-def _log_student(squares: NDArray, spread: NDArray, parts: int) -> NDArray:
-    power = (FREEDOM + parts) / 2
+def log_student(squares: Array, spread: Array, parts: int) -> Array:
+    xp, power = namespace(squares, spread), (FREEDOM + parts) / 2
     constant = math.lgamma(power) - math.lgamma(FREEDOM / 2)
-    tail = power * np.log1p(squares / (FREEDOM * spread))
-    return constant - parts / 2 * np.log(FREEDOM / 2 * spread) - tail
+    tail = power * xp.log1p(squares / (FREEDOM * spread))
+    return constant - parts / 2 * xp.log(FREEDOM / 2 * spread) - tail

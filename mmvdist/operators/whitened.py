@@ -70,5 +70,6 @@ class Whitened(Operator, kind="whitened"):
     def _matrix(self) -> Array | None:
         if (inner := self.inner._matrix()) is None:
             return None
-        whitener = self._whitener(math.prod(inner.shape[:-2]))
-        return (whitener @ inner.reshape(-1, inner.shape[-1])).reshape(inner.shape)
+        columns = namespace(inner).moveaxis(inner, -1, 0)
+        white = self.whiten(columns.reshape(*columns.shape[:-1], *self.out_shape))
+        return namespace(white).moveaxis(white.reshape(columns.shape), 0, -1)

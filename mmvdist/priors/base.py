@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.arrays import Array, namespace
 from mmvdist.errors import InputError
-from mmvdist.parameters import Settings
+from mmvdist.parameters import Settings, is_distribution
 from mmvdist.priors import density
 from mmvdist.reductions import ABSENT
 
@@ -29,7 +29,8 @@ class Prior(Settings):
 
     Its annotated attributes are its parameters, as in a frozen dataclass. One that is called
     `vartheta` is the scale ϑ in the data's units: a number, or one a row. Without it, `solve` sets
-    ϑ from the data and `sample` samples it.
+    ϑ from the data and `sample` samples it. For `sample` it may also be a NumPyro distribution,
+    which is then the prior of ϑ.
 
     Source: Glaubitz and Gelb (2024), sections 2.2 and 2.3.
 
@@ -71,7 +72,13 @@ class Prior(Settings):
 
     @property
     def _scale(self) -> ArrayLike | None:
-        return getattr(self, self._scale_name)
+        """The scale, if it is known."""
+        return None if self._scale_prior is not None else getattr(self, self._scale_name)
+
+    @property
+    def _scale_prior(self) -> "Distribution | None":
+        given = getattr(self, self._scale_name)
+        return given if is_distribution(given) else None
 
     @property
     def _vartheta(self) -> NDArray | None:
@@ -79,6 +86,14 @@ class Prior(Settings):
         if self._scale is None:
             return None
         return np.asarray(self._scale, float) ** (1 / self._scale_power)
+
+    def _check_scale_is_plain(self) -> None:
+        """For the methods that estimate the scale, and so could only ignore a prior of it."""
+        if self._scale_prior is not None:
+            raise InputError(
+                f"only mmvdist.sample takes a distribution for {self._scale_name}: here give a "
+                "number, or leave it out to have it set from the data"
+            )
 
     def _check_is_density(self) -> None:
         """Raise `InputError` unless `log_density` says all, with one θ for each row."""

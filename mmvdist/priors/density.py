@@ -30,7 +30,7 @@ class Profile(NamedTuple):
     order_at_zero: float  # the power with which P(t < ε) vanishes
 
 
-def _evaluated(law: Law, log_t: NDArray) -> NDArray:
+def evaluated(law: Law, log_t: NDArray) -> NDArray:
     """The log density of log t in double precision, and −∞ where it is out of range."""
     import jax
 
@@ -44,7 +44,7 @@ def profile(law: Law) -> Profile:
     """Read off a fine grid that spans the range of floating point."""
     step = 0.01
     log_t = np.arange(-700, 700, step)
-    values = _evaluated(law, log_t)
+    values = evaluated(law, log_t)
     peak = int(np.argmax(values))
     if not 0 < peak < len(values) - 1 or not np.isfinite(values[peak - 1 : peak + 2]).all():
         raise InputError(
@@ -55,6 +55,12 @@ def profile(law: Law) -> Profile:
     typical = log_t[peak] + (after - before) / (2 * step * curvature)
     order = (values[100] - values[0]) / (100 * step) if np.isfinite(values[0]) else np.inf
     return Profile(float(typical), min(1.0, float(curvature**-0.5)), round(float(order), 6))
+
+
+def fine_grid(law: Law) -> NDArray:
+    """Values of log t that span all that matters. Between them the density is nearly linear."""
+    typical, width, _ = profile(law)
+    return typical + width * np.arange(-80, 80, 0.02)
 
 
 def bisect_peak(log_density: LinearMap, low: Scalar, high: Scalar) -> Array:
@@ -75,17 +81,19 @@ def potential(law_for: Callable[[int], Law], moment: NDArray, size: NDArray) -> 
     for count in np.unique(size):
         law, own = law_for(int(count)), size == count
         places = np.log(np.maximum(moment[own], 1e-300)) - profile(law).typical
-        found[:, own] = [np.interp(places, LOG_MOMENTS, row) for row in _table(law, int(count))]
+        found[:, own] = [
+            np.interp(places, LOG_MOMENTS, row) for row in potential_table(law, int(count))
+        ]
     return np.stack([found[0], np.exp(found[1])])
 
 
 @lru_cache(32)
-def _table(law: Law, size: int) -> NDArray:
+def potential_table(law: Law, size: int) -> NDArray:
     """The penalty and the logarithm of the width at the `LOG_MOMENTS`, by sums over log t."""
     typical, width, _ = profile(law)
     step = min(0.02, width, size**-0.5)  # less than the width of the integrand
     log_t = typical + np.arange(-80, 80, step)
-    of_variance, precisions = _evaluated(law, log_t) - size / 2 * log_t, np.exp(-log_t)
+    of_variance, precisions = evaluated(law, log_t) - size / 2 * log_t, np.exp(-log_t)
 
     def integrals(moment: float) -> tuple[float, float]:
         logs = of_variance - moment / 2 * precisions

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from mmvdist.arrays import Array
-from mmvdist.parameters import check_positive
+from mmvdist.parameters import check_level, check_positive
 from mmvdist.priors.base import Prior
 from mmvdist.priors.generalized_gamma import GeneralizedGamma
 
@@ -22,8 +22,8 @@ class GammaPrecision(Prior, kind="GammaPrecision"):
 
     Args:
         beta: The shape β.
-        vartheta: The scale ϑ, a precision: a number, or one a row of the transform. If it is left
-            out, it is sampled too.
+        vartheta: The scale ϑ, a precision: a number, or one a row of the transform. `sample` draws
+            it too, if it is left out or given as a NumPyro distribution.
 
     Examples:
         With one vector the most probable precision is (β − 1/2) / (x²/2 + 1/ϑ).
@@ -35,14 +35,14 @@ class GammaPrecision(Prior, kind="GammaPrecision"):
     """
 
     beta: float = 1.0
-    vartheta: ArrayLike | None = None
+    vartheta: "ArrayLike | Distribution | None" = None
 
     _theta_power = -1
     _scale_power = -1
 
     def __post_init__(self) -> None:
         check_positive("beta", self.beta)
-        check_positive("vartheta", self.vartheta, per_row=True)
+        check_level("vartheta", self.vartheta)
 
     def log_density(self, t: Array) -> Array:
         return GeneralizedGamma(-1.0, self.beta).log_density(t)

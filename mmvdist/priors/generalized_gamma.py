@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mmvdist.arrays import Array
 from mmvdist.errors import InputError
-from mmvdist.parameters import check_positive
+from mmvdist.parameters import check_level, check_positive
 from mmvdist.priors.base import Prior
 
 if TYPE_CHECKING:
@@ -25,8 +25,8 @@ class GeneralizedGamma(Prior, kind="GeneralizedGamma"):
     Args:
         r: Any number but 0. The smaller it is, the more the prior favours sparsity.
         beta: The shape β. The default is that of `IAS`.
-        vartheta: The scale ϑ, in the units of θ: a number, or one a row of the transform. If it is
-            left out, it is sampled too.
+        vartheta: The scale ϑ, in the units of θ: a number, or one a row of the transform. `sample`
+            draws it too, if it is left out or given as a NumPyro distribution.
 
     Examples:
         For r = β = 1 the law is exponential.
@@ -38,13 +38,13 @@ class GeneralizedGamma(Prior, kind="GeneralizedGamma"):
 
     r: float = -1.0
     beta: float | None = None
-    vartheta: ArrayLike | None = None
+    vartheta: "ArrayLike | Distribution | None" = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.r, int | float | np.number) or not 0 < abs(self.r) < np.inf:
             raise InputError(f"r must be a number other than 0, such as -1 or 1; it is {self.r!r}")
         check_positive("beta", self.beta)
-        check_positive("vartheta", self.vartheta, per_row=True)
+        check_level("vartheta", self.vartheta)
 
     def log_density(self, t: Array) -> Array:
         log_t = jnp.log(t)

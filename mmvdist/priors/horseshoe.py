@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from mmvdist.arrays import Array
-from mmvdist.parameters import check_positive
+from mmvdist.parameters import check_level
 from mmvdist.priors.base import Prior
 
 if TYPE_CHECKING:
@@ -22,8 +22,8 @@ class Horseshoe(Prior, kind="Horseshoe"):
     Source: Carvalho, Polson and Scott (2010).
 
     Args:
-        tau: The scale τ, in the units of R x: a number, or one a row of the transform. If it is
-            left out, it is sampled too.
+        tau: The scale τ, in the units of R x: a number, or one a row of the transform. `sample`
+            draws it too, if it is left out or given as a NumPyro distribution.
 
     Examples:
         >>> problem = mmv.Problem([[5, 0.1, -0.1], [4, -0.1, 0.1]], noise_variance=0.01)
@@ -31,13 +31,13 @@ class Horseshoe(Prior, kind="Horseshoe"):
         [0]
     """
 
-    tau: ArrayLike | None = None
+    tau: "ArrayLike | Distribution | None" = None
 
     _scale_power = 0.5
     _scale_name = "tau"
 
     def __post_init__(self) -> None:
-        check_positive("tau", self.tau, per_row=True)
+        check_level("tau", self.tau)
 
     def log_density(self, t: Array) -> Array:
         return -jnp.log(t) / 2 - jnp.log1p(t)

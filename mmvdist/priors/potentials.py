@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.arrays import Array
 from mmvdist.errors import InputError
-from mmvdist.parameters import as_numbers, check_positive
+from mmvdist.parameters import as_numbers, check_level, check_positive
 from mmvdist.priors.base import Prior
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class Potential(Prior):
     _scale_name = "tau"
 
     def __post_init__(self) -> None:
-        check_positive("tau", self._scale, per_row=True)
+        check_level("tau", vars(self)["tau"])
         if self._groups is None:
             return
         isotropic = isinstance(self._groups, str) and self._groups == "isotropic"
@@ -44,7 +44,7 @@ class Potential(Prior):
         if self._groups is not None:
             raise InputError(
                 "this method gives each row a θ of its own, so rows cannot share one in groups: "
-                f"leave out groups, or use Variational({self._kind}(groups=...))"
+                f"leave out groups, or use sample or Variational({self._kind}(groups=...))"
             )
 
 
@@ -58,7 +58,7 @@ class Laplace(Potential, kind="Laplace"):
 
     Args:
         tau: In the inverse of the coefficients' units: a number or one a row. By default it is
-            set from the data.
+            set from the data. For `sample` it may be a NumPyro distribution.
         groups: Rows that share one potential on their norm: one whole number a row, or
             "isotropic" for the differences or bands at one position. The vectors of a row, and
             real and imaginary parts, always share one.
@@ -71,7 +71,7 @@ class Laplace(Potential, kind="Laplace"):
         9.9
     """
 
-    tau: ArrayLike | None = None
+    tau: "ArrayLike | Distribution | None" = None
     _: KW_ONLY
     groups: ArrayLike | None = field(default=None, repr=False)
 
@@ -119,7 +119,7 @@ class StudentT(Potential, kind="StudentT"):
     Args:
         nu: The degrees of freedom. Fewer ask for more sparsity.
         tau: In the inverse square of the coefficients' units: a number or one a row. By default
-            it is set from the data.
+            it is set from the data. For `sample` it may be a NumPyro distribution.
         groups: As for `Laplace`.
 
     Examples:
@@ -131,7 +131,7 @@ class StudentT(Potential, kind="StudentT"):
     """
 
     nu: float = 2.1
-    tau: ArrayLike | None = None
+    tau: "ArrayLike | Distribution | None" = None
     _: KW_ONLY
     groups: ArrayLike | None = field(default=None, repr=False)
 
@@ -191,7 +191,7 @@ class Bernoulli(Potential, kind="Bernoulli"):
         found = set(np.unique(as_numbers(self.labels, "labels")).tolist())
         if not found or not (found <= {-1, 1} or found <= {0, 1}):
             raise InputError("labels must name two classes: give −1 and 1, 0 and 1, or booleans")
-        if self.tau is None:
+        if self._scale is None:
             raise InputError("labels do not tell the scale of x: give tau, or leave it at 1")
         super().__post_init__()
 

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from copy import copy
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike, NDArray
 
@@ -32,6 +32,7 @@ class BaseProblem(Batch):
     transforms: "list[Operator]"
     paces: tuple[Pace, Pace]  # under `ImagePrior`: for single images, and for a series
     noise_model = "white"
+    noise_prior: Any = None  # the NumPyro distribution of a noise variance that is unknown
     windows = 0  # under `ImagePrior`, into how many `Images` its vectors are divided
 
     @abstractmethod
@@ -48,7 +49,7 @@ class BaseProblem(Batch):
         return self.noise_model not in ("auto", "white")
 
     def require_known_model(self, purpose: str) -> None:
-        """Refuse an operator or a noise model that only `solve` can learn."""
+        """Refuse an operator or a noise model that `purpose` has no way to learn."""
         if self.parameter_prior is not None:
             raise InputError(
                 f"{purpose} cannot be found under a Parametric operator: use mmvdist.solve with "

@@ -18,14 +18,16 @@ MEASUREMENT = "measurement"  # our name for the data's dimension; several are nu
 VECTOR_DIMS = "vector_dims"  # the attribute of a result that has several of those, or none
 # Names in a posterior, which the input's dimensions and coordinates cannot take.
 POSTERIOR_NAMES = {"chain", "draw", "part", "posterior", "summary", "moments", "sample_stats"}
+POSTERIOR_NAMES |= {"observed_data", "posterior_predictive"}
 
 
 class Units(NamedTuple):
-    """Those of x, of R x and of the noise. None means not known."""
+    """Those of x, of R x, of the noise and of y. None means not known."""
 
     signal: str | None = None
     rows: str | None = None
     noise: str | None = None
+    data: str | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ class Batch(ABC):
     labels: Labels
     vectors: int
     splits: bool = True  # whether one problem's vectors may go to different workers
+    copies: int = 1  # of each problem, along the first dimension of the batch
     parameter_prior: ParameterPrior | None = None  # if the forward operator has any to learn
 
     def with_shared_results(self, client: Any) -> Self:

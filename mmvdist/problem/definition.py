@@ -18,7 +18,7 @@ from mmvdist.notices import warn
 from mmvdist.operators import Identity, Operator
 from mmvdist.operators.base import common_shape, reshaped
 from mmvdist.operators.foreign import Foreign
-from mmvdist.parameters import check_choice
+from mmvdist.parameters import check_choice, check_level, is_distribution
 from mmvdist.problem.arguments import as_list, fitted, once_each, signal_shape
 from mmvdist.problem.base import BaseProblem, checked_problem
 from mmvdist.problem.batch import footprint
@@ -47,7 +47,7 @@ class Problem(BaseProblem):
         transform: R, in the same forms. The default is the identity.
         noise_variance: Of one real component: a number, one a vector, one a measurement in the
             form of `y`, or a DataArray over any of its dimensions. None estimates one level for all
-            vectors of a problem.
+            vectors of a problem. So does a NumPyro distribution, which `sample` takes as its prior.
         noise_covariance: Of the measured entries within a vector: a matrix, or one a vector.
         vector_covariance: Of the noise across vectors: an L × L matrix. Either may be singular, as
             under an average reference. Those of the last three arguments that are given multiply,
@@ -136,6 +136,9 @@ class Problem(BaseProblem):
             self.vector_covariance = matrix
         self._check_noise_model()
         self.splits = vector_covariance is None
+        if is_distribution(noise_variance):
+            self._check_noise_prior(noise_variance)
+            self.noise_prior, noise_variance = noise_variance, None
         if self.whiteners or vector_covariance is not None:
             self._forget_units(noise=None)  # the covariance may hold them, and not the variance
             noise_variance = 1.0 if noise_variance is None else noise_variance
@@ -307,6 +310,14 @@ class Problem(BaseProblem):
             check_common_kernel(forward, basis, self.real, name)
             checked.add(pair)
 
+    def _check_noise_prior(self, distribution: Any) -> None:
+        check_level("noise_variance", distribution)
+        if self.whiteners or self.vector_covariance is not None:
+            raise InputError(
+                "a covariance of the noise makes its level known: leave out the covariance, or the "
+                "distribution of noise_variance"
+            )
+
     def _check_noise_model(self) -> None:
         if not self.names_noise_model:
             return
@@ -320,7 +331,6 @@ class Problem(BaseProblem):
 def with_operators(problem: object) -> Problem:
     """`problem`, for what needs its operators and its noise before a worker has read any data."""
     checked_problem(problem).forwards  # noqa: B018 (a problem that has none yet says why)
-    checked_problem(problem).require_known_model("a posterior or a design")
     return cast(Problem, problem)
 
 

@@ -60,10 +60,10 @@ class ProblemVectors(Vectors):
         return self.data.read()
 
     def other_inputs(self) -> Iterator[tuple[str, int, np.ndarray]]:
-        return zip(repeat("noise variance"), count(self.first), self._variances)
+        return zip(repeat("noise variance"), count(self.first), self.variances)
 
     @cached_property
-    def _variances(self) -> list[np.ndarray]:
+    def variances(self) -> list[np.ndarray]:
         return self.variances_within.read() if self.variances_within else []
 
     def centred(self) -> Vectors:
@@ -102,22 +102,30 @@ class ProblemVectors(Vectors):
     def groups_without(self, empty: tuple[int, ...], data: list[np.ndarray]) -> list[AnyGroup]:
         """A group has consecutive vectors, unless they are coupled and so all in one."""
         places = np.setdiff1d(np.arange(len(data)), np.array(empty) - self.first)
-        cuts = np.flatnonzero((np.diff(places) > 1) & (not self._is_coupled)) + 1
+        cuts = np.flatnonzero((np.diff(places) > 1) & (not self.is_coupled)) + 1
         runs = [run for run in np.split(places, cuts) if len(run)]
-        return [group for run in runs for group in self._only(run).groups([data[p] for p in run])]
+        return [group for run in runs for group in self.only(run).groups([data[p] for p in run])]
 
     @property
-    def _is_coupled(self) -> bool:
+    def is_coupled(self) -> bool:
         return self.vector_covariance is not None or self.group_covariance is not None
 
-    def _only(self, places: np.ndarray) -> "ProblemVectors":
+    def as_given(self) -> "ProblemVectors":
+        """The same vectors, whose groups hold the data and the operators as the user has them."""
+        unused = "variances_within", "whiteners", "vector_covariance", "group_covariance", "windows"
+        nothing: dict[str, Any] = dict.fromkeys(unused)
+        return replace(self, centres=False, **nothing)
+
+    def only(self, places: np.ndarray) -> "ProblemVectors":
+        """Those at these places among them."""
+
         def picked(each: Any) -> Any:
             return each and [each[place] for place in places]
 
         def square(matrices: np.ndarray | None) -> np.ndarray | None:
             return None if matrices is None else matrices[..., places[:, None], places]
 
-        variances = picked(self._variances)
+        variances = picked(self.variances)
         return replace(
             self,
             first=self.first + int(places[0]),
@@ -166,7 +174,7 @@ class ProblemVectors(Vectors):
     def _evened(self, data: list[np.ndarray]) -> list[Group]:
         if not self.variances_within:
             return self._without_offsets(data) if self.centres else self._whitened(data)
-        each = map(weighted, data, self.forwards, self._variances)
+        each = map(weighted, data, self.forwards, self.variances)
         scaled, forwards, levels = zip(*each, strict=True)
         even = replace(
             self, forwards=forwards, noise_variance=np.array(levels), variances_within=None
@@ -194,7 +202,7 @@ class ProblemVectors(Vectors):
             white = replace(self, forwards=forwards, whiteners=None)
             return white._whitened([in_precision_of(y, dtype) for y in data])
         data = [y.astype(dtype, copy=False) for y in data]
-        return [self.coupling().group(data)] if self._is_coupled else self._independent(data)
+        return [self.coupling().group(data)] if self.is_coupled else self._independent(data)
 
     def _independent(self, data: list[np.ndarray]) -> list[Group]:
         """A group for each run of vectors in one window whose operators have the same structure."""

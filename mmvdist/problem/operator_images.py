@@ -24,6 +24,7 @@ from mmvdist.operators import Fourier
 from mmvdist.operators.algebra import Masked
 from mmvdist.operators.base import Operator
 from mmvdist.operators.circulant import symmetric
+from mmvdist.outputs import Outputs
 from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
 from mmvdist.survey import Survey
 from mmvdist.uncertainty import held_out, rings
@@ -103,6 +104,9 @@ class OperatorImages(Images):
 
     def with_parameters(self, table: NDArray) -> Self:
         return replace(self, groups=[group.with_parameters(table) for group in self.groups])
+
+    def with_outputs(self, outputs: Outputs) -> Self:
+        return replace(self, groups=[group.with_outputs(outputs) for group in self.groups])
 
     def with_errors(self, errors: NDArray) -> Self:
         return replace(self, groups=[group.with_errors(errors) for group in self.groups])

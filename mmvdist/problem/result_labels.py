@@ -93,4 +93,4 @@ def _units(of_y: str | None, keeps_grid: bool, transforms: Sequence[Operator]) -
         return Units()
     pure_numbers = Isometry | Difference | PolynomialAnnihilation
     keeps_units = keeps_grid and all(isinstance(each, pure_numbers) for each in transforms)
-    return Units(of_y if keeps_grid else None, of_y if keeps_units else None, of_y)
+    return Units(of_y if keeps_grid else None, of_y if keeps_units else None, of_y, of_y)

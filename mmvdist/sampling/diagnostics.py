@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from mmvdist.messages import DRAW
 from mmvdist.reliability import DOUBTS
 from mmvdist.sampling import moments
-from mmvdist.sampling.chains import CHAIN
-from mmvdist.sampling.plan import Plan
+from mmvdist.sampling.plan import CHAIN, Plan
 
 PROBABILITY = 0.9  # of the stored interval
 MOST_RHAT, LEAST_ESS = 1.05, 100
 # Some entries fail by chance, so in a variable with more than MANY the worst share SPARED may fail.
 MANY, SPARED = 2000, 0.05
+GROSS_RHAT = 1.2  # but none by this much, which chance does not reach even in a million entries
 BLOCK = 2**20  # numbers that are ranked at a time
 
 
@@ -26,7 +27,9 @@ def summarise(result: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
     import dask
 
     found: dict[str, xr.Variable] = {}
-    for name in [str(n).removeprefix("posterior/") for n in result if "posterior/" in str(n)]:
+    for name in [
+        str(n).removeprefix("posterior/") for n in result if str(n).startswith("posterior/")
+    ]:
         draws = result[f"posterior/{name}"].variable
         values = dict(zip(("lower", "upper"), _apply(_interval, 2, draws), strict=True))
         tallied = "log_theta" if name == "theta" else name
@@ -46,7 +49,7 @@ def summarise(result: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
 
 def _apply(function: Callable[..., Any], count: int, *variables: xr.Variable) -> Any:
     """`function` of arrays with (chain, draw) last, for one stored chunk of the rest at a time."""
-    core = [dim for dim in (CHAIN, "draw") if dim in variables[0].dims]
+    core = [dim for dim in (CHAIN, DRAW) if dim in variables[0].dims]
     whole = dict.fromkeys(core, -1)
     return xr.apply_ufunc(
         function,
@@ -86,7 +89,9 @@ def _of_block(draws: np.ndarray) -> np.ndarray:
         # Very short chains can give any number, of either sign.
         most = halves[0].size * np.log10(halves[0].size)
         ess = np.where((ess < 0) | (ess > most), most, ess)
-        return np.stack([draws.mean((1, 2)), draws.std((1, 2), ddof=1), rhat, ess])
+    # What is known, such as a parameter with no spread, has nothing to mix.
+    rhat, ess = np.where(np.ptp(draws, (1, 2)) > 0, [rhat, ess], np.nan)
+    return np.stack([draws.mean((1, 2)), draws.std((1, 2), ddof=1), rhat, ess])
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -103,27 +108,59 @@ def labelled(
 ) -> dict[str, xr.Variable]:
     """`summary` as a group of the result, and the coordinates of all groups."""
     found = {f"summary/{name}": variable for name, variable in summary.items()}
-    for group in {str(name).split("/")[0] for name in result} & {"posterior", "sample_stats"}:
-        for dim, size in ((CHAIN, plan.chains), ("draw", plan.kept)):
-            found[f"{group}/{dim}"] = xr.Variable(dim, np.arange(size))
-    if any("part" in variable.dims for variable in summary.values()):
-        part = xr.Variable("part", np.array(["real", "imag"], object))
-        found |= {"posterior/part": part, "summary/part": part}
+    labels = {CHAIN: np.arange(plan.chains), DRAW: np.arange(plan.kept)}
+    labels["part"] = np.array(["real", "imag"], object)
+    for name, variable in [*result.variables.items(), *found.items()]:
+        group, is_inner, _ = str(name).partition("/")
+        for dim in labels.keys() & set(variable.dims if is_inner else ()):
+            found[f"{group}/{dim}"] = xr.Variable(dim, labels[dim])
     return found
 
 
-def verdict(result: xr.Dataset, plan: Plan, summary: Mapping[str, xr.Variable]) -> xr.Dataset:
-    """`converged` for each problem, and the worst diagnostics. NaN in `summary` is not judged."""
-    names = [name.removesuffix("_rhat") for name in summary if name.endswith("_rhat")]
-    rhats = [_worst(summary[f"{name}_rhat"], plan) for name in names]
-    sizes = [-_worst(-summary[f"{name}_ess"], plan) for name in names]
-    rhat, ess = (xr.Variable.concat(values, "name") for values in (rhats, sizes))
-    worst = np.argmax(np.nan_to_num([value.max() for value in rhats]))
-    found = {"converged": ~((rhat > MOST_RHAT) | (ess < LEAST_ESS)).any("name")}
-    attrs = {"worst_rhat": float(rhat.max()), "worst_ess": float(ess.min())}
+def verdict(
+    result: xr.Dataset,
+    plan: Plan,
+    summary: Mapping[str, xr.Variable],
+    bulk: Mapping[str, xr.Variable],
+) -> xr.Dataset:
+    """`converged` for each problem, and the worst diagnostics in all of `summary`.
+
+    The entries in `bulk` must nearly all pass, and no entry at all may be gross. NaN is not judged.
+    """
+
+    def worst(variables: Mapping[str, xr.Variable], key: str, sign: int, spared: float) -> Any:
+        own = [sign * values for name, values in variables.items() if name.endswith(key)]
+        return sign * np.fmax.reduce([_largest(values, plan, spared) for values in own])
+
+    rhat, ess = worst(summary, "_rhat", 1, 0), worst(summary, "_ess", -1, 0)
+    fails = (worst(bulk, "_rhat", 1, SPARED) > MOST_RHAT) | (rhat > GROSS_RHAT)
+    fails |= worst(bulk, "_ess", -1, SPARED) < LEAST_ESS
+    attrs = {"worst_rhat": float(np.fmax.reduce(rhat, None)), **_worst_place(summary)}
+    attrs["worst_ess"] = float(np.fmin.reduce(ess, None))
     if "sample_stats/diverging" in result:
         attrs["divergences"] = int(np.sum(result["sample_stats/diverging"].values))
-    return xr.Dataset(found, attrs=attrs | {"worst_variable": names[worst]})
+    return xr.Dataset({"converged": (plan.batch, ~fails)}, attrs=attrs)
+
+
+def _worst_place(summary: Mapping[str, xr.Variable]) -> dict[str, Any]:
+    """The variable and the entry with the largest R-hat."""
+    rhats = {name: values.fillna(0) for name, values in summary.items() if name.endswith("_rhat")}
+    name = max(rhats, key=lambda name: float(rhats[name].max()))
+    variable, rhat = name.removesuffix("_rhat"), rhats[name]
+    places = zip(rhat.dims, np.unravel_index(np.argmax(rhat.values), rhat.shape), strict=True)
+    index = ", ".join(f"{dim}={place}" for dim, place in places)
+    return {
+        "worst_variable": variable,
+        "worst_place": f"{variable}[{index}]" if index else variable,
+    }
+
+
+def of_independent_draws(
+    result: xr.Dataset, plan: Plan, summary: Mapping[str, xr.Variable]
+) -> xr.Dataset:
+    """The review of draws that have nothing to mix."""
+    converged = {"converged": result["converged"].variable.all(CHAIN)}
+    return with_reliability(xr.Dataset(converged | labelled(result, plan, summary)), result)
 
 
 def with_reliability(verdict: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
@@ -137,18 +174,17 @@ def with_reliability(verdict: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     return verdict
 
 
-def _worst(values: xr.Variable, plan: Plan) -> xr.Variable:
-    """The largest value in each problem of the batch, or nearly if there are many."""
+def _largest(values: xr.Variable, plan: Plan, spared: float) -> np.ndarray:
+    """The largest value in each problem of the batch, but for the share `spared` if it has many."""
 
     def largest(own: np.ndarray) -> float:
         own = own[~np.isnan(own)]
-        spared = SPARED if own.size > MANY else 0
-        return float(np.quantile(own, 1 - spared, method="higher")) if own.size else np.nan
+        share = 1 - spared if own.size > MANY else 1
+        return float(np.quantile(own, share, method="higher")) if own.size else np.nan
 
     ordered = values.transpose(*plan.batch, ...)
     shape = ordered.shape[: len(plan.batch)]
-    found = [largest(own) for own in ordered.values.reshape(math.prod(shape), -1)]
-    return xr.Variable(plan.batch, np.reshape(found, shape))
+    return np.reshape(list(map(largest, ordered.values.reshape(math.prod(shape), -1))), shape)
 
 
 def complaints(result: xr.Dataset) -> list[str]:
@@ -157,10 +193,11 @@ def complaints(result: xr.Dataset) -> list[str]:
     if "worst_rhat" in attrs and not converged.all():
         unmixed, problems = np.sum(~converged), converged.size
         where = f" in {unmixed} of {problems} problems" if problems > 1 else ""
+        place = attrs.get("worst_place", attrs["worst_variable"])
         other = ", or use sampler='gibbs'" if attrs["method"] == "NUTS" else ""
         found.append(
             f"the chains have not mixed{where}: R-hat reaches {attrs['worst_rhat']:.3g} (in "
-            f"{attrs['worst_variable']}) and the effective sample size falls to "
+            f"{place}) and the effective sample size falls to "
             f"{attrs['worst_ess']:.0f}, where at most {MOST_RHAT} and at least {LEAST_ESS} are "
             f"needed, so the intervals may be too narrow; raise draws and warmup (--draws, "
             f"--warmup){other}"

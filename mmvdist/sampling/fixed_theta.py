@@ -21,10 +21,10 @@ from mmvdist.priors.base import Prior
 from mmvdist.problem.definition import Problem, with_operators
 from mmvdist.reductions import ABSENT, DriverOnly
 from mmvdist.sampling import diagnostics
-from mmvdist.sampling.chains import CHAIN, Chains
+from mmvdist.sampling.chains.observations import ProblemChains
+from mmvdist.sampling.chains.stepwise import Drawn, Local, StepwiseChain, Tally, Variables
 from mmvdist.sampling.plan import WORKERS, Plan
 from mmvdist.sampling.results import run_chains
-from mmvdist.sampling.stepwise import Drawn, Local, StepwiseChain, Tally, Variables
 
 
 def at_map(
@@ -61,8 +61,9 @@ def at_map(
         raise InputError(
             f"method is {method!r}: give an instance of mmvdist.IAS or mmvdist.GSBL, or a prior"
         )
-    plan = Plan.of(with_operators(problem), 1, draws, 0, thin, seed)
-    chains, solving = Chains(method.pose(problem), 1), SolveOptions(tolerance, max_rounds)
+    with_operators(problem).require_known_model("the Gaussian at a MAP estimate")
+    plan = Plan.of(problem, 1, draws, 0, thin, seed, options)
+    chains, solving = ProblemChains(method.pose(problem), plan), SolveOptions(tolerance, max_rounds)
     return run_chains(chains, AtMap(plan, method), solving, **options)
 
 
@@ -94,6 +95,9 @@ class AtMap(StepwiseChain, Method, kind="draws at a MAP estimate"):
         x, steps = _around(group, local.centre, weights, shared.solved.noise_factor, key)
         return x, Drawn(steps=steps)
 
+    def _noise_factor(self, shared: Shared) -> float:
+        return shared.solved.noise_factor
+
     def _draw_rest(
         self, info: ProblemInfo, shared: Shared, drawn: Drawn
     ) -> tuple[State, Variables]:
@@ -105,9 +109,7 @@ class AtMap(StepwiseChain, Method, kind="draws at a MAP estimate"):
 
     def review(self, result: xr.Dataset) -> xr.Dataset:
         summary = diagnostics.summarise(result, self.plan)
-        converged = {"converged": result["converged"].variable.all(CHAIN)}
-        verdict = xr.Dataset(converged | diagnostics.labelled(result, self.plan, summary))
-        return diagnostics.with_reliability(verdict, result)
+        return diagnostics.of_independent_draws(result, self.plan, summary)
 
 
 @jax.jit

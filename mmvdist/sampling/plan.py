@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmvdist.engine.run import RunOptions
+from mmvdist.engine.storage.result_store import stored_settings
 from mmvdist.errors import InputError
-from mmvdist.messages import Output
+from mmvdist.messages import DRAW, Output
 from mmvdist.parameters import check_count
 from mmvdist.problem.base import BaseProblem
-from mmvdist.sampling.chains import CHAIN
 
-START, WORKERS, DRIVER, RECORD = range(4)  # the streams of random numbers within a chain
+CHAIN = "chain"
+START, WORKERS, DRIVER, RECORD, PREDICTIVE = range(5)  # the streams of random numbers in a chain
 LEAST_KEPT = 25  # in a chain, however large they are
 
 
@@ -26,14 +28,29 @@ class Plan:
 
     @classmethod
     def of(
-        cls, problem: BaseProblem, chains: int, draws: int, warmup: int, thin: int | None, seed: int
+        cls,
+        problem: BaseProblem,
+        chains: int,
+        draws: int,
+        warmup: int | None,
+        thin: int | None,
+        seed: int,
+        options: RunOptions,
+        usual_warmup: int = 0,
     ) -> "Plan":
-        """From the caller's arguments. Without `thin`, the problem says how many draws to keep."""
+        """From the caller's arguments.
+
+        Without `warmup` or `thin`, a run that is resumed keeps its own. In a new one, the problem
+        says how many draws to keep.
+        """
         check_count("chains", chains)
         check_count("draws", draws)
         check_count("thin", thin, optional=True)
-        check_count("warmup", warmup, least=0)
+        check_count("warmup", warmup, least=0, optional=True)
         check_count("seed", seed, least=0)
+        stored = _stored(options, draws)
+        warmup = stored.get("warmup", usual_warmup) if warmup is None else warmup
+        thin = thin or stored.get("thin")
         thin = thin or math.ceil(draws / max(problem.kept_draws(chains), LEAST_KEPT))
         if draws // thin < 4:
             less = ", or thin them less" if thin > 1 else ""
@@ -59,8 +76,16 @@ class Plan:
     def placed(self, variable: Output, start: int) -> Output:
         """Kept draws from number `start` on, given on the first axis, in ArviZ's layout."""
         batch = [dim for dim in self.batch if dim not in variable.dims]
-        dims = (CHAIN, "draw", *batch, *variable.dims)
-        return Output(dims, variable.values, {"draw": (start, self.kept)})
+        dims = (CHAIN, DRAW, *batch, *variable.dims)
+        return Output(dims, variable.values, {DRAW: (start, self.kept)})
 
     def attributes(self) -> dict[str, int]:
         return {name: value for name, value in vars(self).items() if name != "batch"}
+
+
+def _stored(options: RunOptions, draws: int) -> dict[str, int]:
+    """The plan of the run which these options continue, if there is one."""
+    if not options.get("resume") or (store := options.get("store")) is None:
+        return {}
+    stored = stored_settings(store).get("method", {}).get("plan", {})
+    return stored if stored.get("draws", 0) <= draws else {}

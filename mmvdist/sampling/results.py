@@ -11,10 +11,11 @@ from mmvdist.io.store.location import Location, PathLike
 from mmvdist.messages import SolveOptions
 from mmvdist.notices import warn
 from mmvdist.problem.batch import Batch
+from mmvdist.sampling.chains.sampler import Sampler
 from mmvdist.sampling.diagnostics import complaints
-from mmvdist.sampling.sampler import Sampler
 
-GROUPS = ("posterior", "sample_stats", "summary", "moments", "log_likelihood")
+GROUPS: tuple[str, ...] = ("posterior", "sample_stats", "summary", "moments", "log_likelihood")
+GROUPS += ("observed_data", "posterior_predictive", "prior", "prior_predictive")
 
 
 def run_chains(

@@ -31,7 +31,7 @@ CONTEXT.set_forkserver_preload(
         "dask.array",
         "mmvdist.engine.dask.executor",
         "mmvdist.mri.api",
-        "mmvdist.sampling.small.kernels",
+        "mmvdist.sampling.chains.whole",
     ]
 )
 

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 import pytest
+from mmvdist.sampling.hierarchy import SPREAD, Hierarchy
 from scipy import stats
 
 import mmvdist as mmv
-from mmvdist.sampling.hierarchy import SPREAD, Hierarchy
-from mmvdist.sampling.small.kernels import jit_small_loops
+from mmvdist.sampling.chains.whole import jit_small_loops
 
 RUNS, DRAWS, WARMUP = 300, 7, 3
 VECTORS, MEASURED, UNKNOWNS, NOISE = 2, 4, 5, 0.1

@@ -45,6 +45,10 @@ class Position:
     round: int = 0  # how many of this stage are done
     states: str = ""  # the name of the folder that holds the workers' states
     banded: bool = False  # as in `ProblemInfo`. An older release's run goes on without such solves
+    is_set_up: bool = (
+        False  # whether the states are those of this stage, even before its first round
+    )
+    has_start: bool = False  # whether it is past all that the copies of a problem share
 
 
 def new_name() -> str:
@@ -116,7 +120,13 @@ def save_status(job: Job, status: ProblemStatus) -> None:
     if job.folder:
         with writing(job.folder):
             (job.folder / STATUS).write(to_json(asdict(status)).encode())
-        _clear(job.folder, keep={STATUS})
+        if not job.method._length:
+            _clear(job.folder, keep={STATUS})
+
+
+def reopen(folder: Location) -> None:
+    """Make a finished problem go on from the checkpoint that it has kept."""
+    (folder / STATUS).remove()
 
 
 def load_status(folder: Location | None) -> ProblemStatus | None:

@@ -107,6 +107,7 @@ def _place(name: str, output: Output, job: Job, single: bool, first: int | None)
     own = [dim for dim in output.dims if dim not in labels.batch or dim in ours]
     lengths = dict(zip(own, values.shape, strict=True))
     leading = [dim for dim in labels.batch if dim in own or dim not in output.dims]
+    leading = [dim for dim in leading if dim not in output.without]
     sizes, region, chunks, axis = {}, [], [], None
     for place, dim in enumerate([*leading, *output.dims]):
         if place < len(leading) or dim not in own:
@@ -199,6 +200,8 @@ def _write_box(piece: Piece, shards: Sequence[int], store: Location) -> None:
         array = require_array(
             store / piece.name, piece.sizes, piece.chunks, piece.values.dtype, shards
         )
+        if array.shape != (shape := tuple(piece.sizes.values())):  # the run is being extended
+            array.resize(shape)
         try:
             values = piece.values.astype(array.dtype, copy=False)
         except FloatingPointError as error:

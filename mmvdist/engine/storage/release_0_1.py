@@ -14,7 +14,9 @@ from mmvdist.operators.base import Operator
 from mmvdist.problem.batch import Batch
 
 ADDED_FIELDS = {"Evidence": ("group_covariance", "select", "groups")}
+ADDED_FIELDS["Target"] = ("groups", "group_covariance", "noise_prior")
 RENAMED = {"SolveOptions": "Request", "ScanIAS": "_IAS", "ScanGSBL": "_GSBL", "AtMap": "_AtMap"}
+RENAMED["LargeChain"] = "GibbsRounds"
 
 
 def settings_digest(batch: Batch, job: Job) -> str:

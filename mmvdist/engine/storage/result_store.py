@@ -4,6 +4,8 @@ import json
 import uuid
 from collections.abc import Container, Mapping
 from contextlib import suppress
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import xarray as xr
@@ -14,13 +16,38 @@ from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
-from mmvdist.io.store import RECORD, WORK
+from mmvdist.io.store import RECORD, STATES, WORK
 from mmvdist.io.store.labels import NOTE, check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
+from mmvdist.messages import DRAW
 from mmvdist.problem.batch import Batch
 
 RUN, OWNER = "run.json", "owner-"
 NOISE_MODEL, CORRECT = "noise_model", "correct"  # settings that older releases did not record
+SEALED = "sealed"  # in a record: the variables that sum the run up, which a longer one writes anew
+
+
+def stored_settings(path: PathLike) -> dict[str, Any]:
+    """Those of the run that `resume=True` would continue, as far as it has recorded any."""
+    final = Location.of(path)
+    records = filter(None, map(_record_in, (store.replacement(final), final)))
+    settings = next(records, {}).get("settings")
+    return settings if isinstance(settings, dict) else {}
+
+
+def _record_in(folder: Location) -> dict[str, Any] | None:
+    """The record of the run in `folder`. Only that of a finished run has "inputs"."""
+    if (folder / WORK / RUN).exists():
+        return _read_json(folder / WORK / RUN)
+    if ROOT not in folder.names():
+        return None
+    attrs = _read_json(folder / ROOT).get("attributes", {})
+    if RECORD in attrs:
+        return dict(json.loads(attrs[RECORD]))
+    if "mmvdist_fingerprint" in attrs:  # from release 0.1
+        settings, _, data = attrs["mmvdist_fingerprint"].partition("-")
+        return {"settings": settings, "inputs": {"data": data}}
+    return None
 
 
 class ResultStore:
@@ -32,49 +59,62 @@ class ResultStore:
         self.batch, self.job, self.overwrite = batch, job, overwrite
         problem = {"vectors": batch.vectors, "batch": batch.labels.batch, **batch.settings()}
         settings = describe({**problem, "method": job.method, **vars(job.options)})
-        self.record = {"settings": settings, "state_version": job.method.state_version}
+        self.record: dict[str, Any] = {
+            "settings": settings,
+            "state_version": job.method.state_version,
+        }
         self.owner = f"{OWNER}{uuid.uuid4().hex}"  # the name of the file that marks this run
-        self.fresh = False
+        self.fresh = self.is_extended = False
         self.finished: dict[str, str] | None = None  # the inputs' hashes, if nothing is left to do
         if resume:
-            self._reopen()
+            self._resume()
         else:
             self.start_again()
 
-    def _reopen(self) -> None:
+    def _resume(self) -> None:
         other = None
         for folder in (store.replacement(self.final), self.final):
             if (stored := self._stored_record(folder)) is None:
                 continue
             present = self._present_settings(stored.get("settings"))
-            if not (changes := self._changes(stored.get("settings"), present)):
+            changes = self._changes(stored.get("settings"), present)
+            if len(changes) == 1 and self._is_longer(stored, present):
+                changes, self.is_extended = [], True
+            if not changes:
                 if NOISE_MODEL not in present:
                     self.batch = self.batch.with_white_noise()
                 if CORRECT not in present:
                     self.batch = self.batch.without_corrections()
                 self.record["settings"] = present
+                if SEALED in stored:
+                    self.record[SEALED] = stored[SEALED]
                 self.draft, self.finished = folder, stored.get("inputs")
                 return
             other = f"other settings or sizes ({'; '.join(changes[:3])})"
         self.start_again(other)
 
     def _stored_record(self, folder: Location) -> dict[str, Any] | None:
-        """The record of the run in `folder`. Only that of a finished run has "inputs"."""
-        if (folder / WORK / RUN).exists():
-            return _read_json(folder / WORK / RUN)
+        if (record := _record_in(folder)) is not None:
+            return record
         if folder.names() == [WORK]:
             folder.remove()  # its run was killed before it could note its settings
-        if ROOT not in folder.names():
-            return None
-        attrs = _read_json(folder / ROOT).get("attributes", {})
-        if RECORD in attrs:
-            return dict(json.loads(attrs[RECORD]))
-        if "mmvdist_fingerprint" in attrs:  # from release 0.1
-            settings, _, data = attrs["mmvdist_fingerprint"].partition("-")
-            return {"settings": settings, "inputs": {"data": data}}
-        if not self.overwrite:
+        if ROOT in folder.names() and not self.overwrite:
             raise InputError(f"{folder} is not a result, so it cannot be resumed")
         return None
+
+    def _is_longer(self, stored: dict[str, Any], present: dict[str, Any]) -> bool:
+        """Whether this run would be the stored one, but for going on further."""
+        path = ("method", *self.job.method._length)
+        with suppress(KeyError, TypeError):
+            if reduce(getitem, path, stored["settings"]) >= reduce(getitem, path, present):  # type: ignore[operator]
+                return False
+            if stored.get("state_version") != self.record["state_version"] and not self.overwrite:
+                raise InputError(
+                    f"{self.final} is from a release whose chains cannot be extended: choose "
+                    "another output, or start again with --overwrite (overwrite=True)"
+                )
+            return stored.get("state_version") == self.record["state_version"]
+        return False
 
     def _present_settings(self, stored: Any) -> dict[str, Any]:
         """A run from before there were noise models or corrections goes on without them."""
@@ -99,7 +139,8 @@ class ResultStore:
         if other and not self.overwrite:
             raise self.refusal(other)
         self.draft = store.claim(self.final, self.overwrite)
-        self.fresh, self.finished = True, None
+        self.fresh, self.finished, self.is_extended = True, None, False
+        self.record.pop(SEALED, None)
 
     def refusal(self, other: str) -> InputError:
         return InputError(
@@ -111,6 +152,15 @@ class ResultStore:
         """The problems that have a checkpoint or a status."""
         return sorted(int(name) for name in (self.draft / WORK).names() if name.isdecimal())
 
+    def reopen(self) -> None:
+        """Make all problems go on from their checkpoints, for a run that is extended."""
+        with writing(self.final):
+            if (self.draft / STATES).exists():
+                (self.draft / STATES).replace(self.draft / WORK)
+            for entry in self.begun():
+                checkpoints.reopen(self.draft / WORK / str(entry))
+        self.finished = None
+
     def open(self) -> None:
         """Take the store over. A run that is still at work on it stops at its next checkpoint."""
         work = self.draft / WORK
@@ -121,6 +171,22 @@ class ResultStore:
             (work / self.owner).write(b"")
             store.mark_group(work, {})
             (work / RUN).write(json.dumps(self.record, indent=2).encode())
+            if SEALED in self.record:
+                for name in [ROOT, *filter(self.record[SEALED].__contains__, self._arrays())]:
+                    (self.draft / name).remove()
+
+    def drop_outgrown(self) -> None:
+        """Remove the arrays that a shorter run had room for, and this one has not written."""
+        if not self.job.method._length:
+            return
+        lengths = {name: own.sizes.get(DRAW) for name, own in self.variables(()).items()}
+        for name, length in lengths.items():
+            if length and length < max(filter(None, lengths.values())):
+                (self.draft / name.partition("/")[0]).remove()
+
+    def final_record(self, inputs: Mapping[str, str], small: xr.Dataset) -> dict[str, Any]:
+        sealed = {SEALED: list(small.data_vars)} if self.job.method._length else {}
+        return {**self.record, **sealed, "inputs": inputs}
 
     def variables(self, known: Container) -> dict[str, xr.Variable]:
         """What the workers have written, lazily. The `known` names may be left from a seal."""
@@ -172,8 +238,15 @@ class ResultStore:
                 self.close()
 
     def close(self) -> None:
-        (self.draft / WORK / RUN).remove()
-        (self.draft / WORK).remove()
+        work = self.draft / WORK
+        (work / RUN).remove()
+        if self.job.method._length and self.begun():
+            # As an array, so that zarr's readers do not look inside it.
+            for name in (ROOT, self.owner):
+                (work / name).remove()
+            store.require_array(work, {}, (), bool)
+            work.replace(self.draft / STATES)
+        work.remove()
         if self.draft != self.final:
             self.draft.replace(self.final)
             self.draft = self.final

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mmvdist.engine.storage.hashes import digest
+from mmvdist.parameters import is_distribution
 
 RESPONSE_TOLERANCE = 1e-10  # rounding errors, which differ between machines, stay below this
 
@@ -20,6 +21,9 @@ def describe(value: Any) -> Any:
     """`value` as plain JSON."""
     if getattr(value, "_runs_users_code", False):
         return {"kind": value._kind, "shape": list(value.in_shape), "response": _response(value)}
+    if is_distribution(value):
+        fields = {name: item for name, item in vars(value).items() if not name.startswith("_")}
+        return describe({"kind": type(value).__name__, **fields})
     if dataclasses.is_dataclass(value):
         # A field that is not compared holds what was derived from the others.
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}

@@ -19,7 +19,7 @@ from mmvdist import __version__
 from mmvdist.errors import InputError
 from mmvdist.io.store import labels
 from mmvdist.io.store.as_json import to_json
-from mmvdist.io.store.location import ROOT, WORK, Location, PathLike, check_apart, writing
+from mmvdist.io.store.location import ROOT, STATES, WORK, Location, PathLike, check_apart, writing
 
 FORMAT = 1
 RECORD = "mmvdist_run"  # the attribute that holds a finished store's record, as JSON
@@ -185,7 +185,7 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
             storage_options=options,
             decode_timedelta=labels.TIMEDELTAS,
         )
-        store = labels.restored(store)
+        store = labels.restored(store.drop_vars(STATES, errors="ignore"))
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is not a zarr store that xarray can read: {error}") from error
     version = store.attrs.get("mmvdist_format", FORMAT)

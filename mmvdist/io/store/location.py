@@ -23,6 +23,7 @@ from mmvdist.errors import InputError, RunError
 
 ROOT = "zarr.json"  # zarr's metadata file; a folder counts as a store only once it has one
 WORK = "_unfinished"  # holds what a run needs to resume; gone once the store is whole
+STATES = "_chain_states"  # what a finished sampler keeps of that, so that it can be extended
 PARTIAL = ".partial"  # the suffix of a file that is still being written; zarr uses it too
 
 PathLike = str | os.PathLike[str]

@@ -31,7 +31,7 @@ from mmvdist.methods.selection.selecting import (
 from mmvdist.outputs import signal_result
 from mmvdist.parameters import check_choice, check_count, check_positive
 from mmvdist.problem.definition import Problem
-from mmvdist.row_groups import RowGroups, as_group_numbers
+from mmvdist.row_groups import RowGroups, as_group_numbers, in_shape_of_rows
 
 LEAST_NOISE = 0.75  # without a selection, the noise stays above this share of its first estimate
 
@@ -97,13 +97,7 @@ class Evidence(Selecting, Method, kind="Evidence"):
     def _amended(self, info: ProblemInfo) -> ProblemInfo:
         if self.groups is None:
             return info
-        shape, count = np.shape(self.groups), math.prod(info.rows)
-        if shape not in (info.rows, (count,)):
-            raise InputError(
-                f"groups has shape {shape}, and the transform's rows have shape {info.rows}: give "
-                "a label for each row"
-            )
-        return replace(info, row_groups=RowGroups(np.reshape(self.groups, info.rows)))
+        return replace(info, row_groups=RowGroups(in_shape_of_rows(self.groups, info.rows)))
 
     def pose(self, problem: Problem) -> Problem:
         if self.group_covariance is None:

@@ -26,6 +26,7 @@ MODE_RANGE = (-14.0, 50.0)  # log t stays within this range around its typical v
 def map_estimate(prior: Prior) -> Alternating:
     """The method that finds it. A subclass of our priors may have a density of its own."""
     prior._check_is_density()
+    prior._check_scale_is_plain()
     scale = prior._vartheta
     if type(prior) is GeneralizedGamma:
         return IAS(**vars(prior))

@@ -1,19 +1,15 @@
 """The stages that learn an operator before a method runs, and what the result says of it."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mmvdist.messages import (
-    VECTOR,
     LearnedOperator,
-    Output,
     ProblemInfo,
     Reply,
     Result,
     Round,
     Stage,
     State,
-    numbered,
 )
 from mmvdist.methods.base import Rounds, Shared
 from mmvdist.methods.image.evidence import ImageEvidence
@@ -57,15 +53,8 @@ class Adoption(Rounds):
     def global_step(self, info: ProblemInfo, shared: State, sums: State) -> tuple[State, Round]:
         prior, estimate = info.parameter_prior, best(info, shared).estimate
         assert prior is not None
-        dims, shape = numbered("parameter", len(prior.shape)), prior.shape
-        if len(prior.guess) > 1:
-            dims, shape = (VECTOR, *dims), (-1, *shape)
-
-        def output(table: NDArray) -> Output:
-            return Output(dims, np.where(np.isnan(prior.guess), np.nan, table).reshape(shape))
-
         variables = {
-            "forward_parameters": output(estimate.values),
-            "forward_parameters_std": output(estimate.std),
+            "forward_parameters": prior.output(estimate.values),
+            "forward_parameters_std": prior.output(estimate.std),
         }
         return Shared(), Round(variables=variables, final=True)

@@ -29,6 +29,7 @@ def lay_out(potentials: Sequence[Prior], transform: Operator) -> tuple[np.ndarra
         )
     terms, ends = [], [0]
     for potential, part in zip(potentials, parts, strict=True):
+        potential._check_scale_is_plain()
         if potential._scale is not None:
             per_row(potential._scale_name, potential._scale, part.out_shape)
         if isinstance(potential, Bernoulli):

@@ -25,12 +25,12 @@ from mmvdist.notices import warn
 from mmvdist.operators import Difference
 from mmvdist.priors.gamma_precision import GammaPrecision
 from mmvdist.priors.generalized_gamma import GeneralizedGamma
-from mmvdist.sampling.chains import Chains
-from mmvdist.sampling.hierarchy import Target
-from mmvdist.sampling.matrix_free import GibbsRounds
+from mmvdist.sampling.chains.batch import Chains
+from mmvdist.sampling.chains.matrix_free import GibbsRounds
+from mmvdist.sampling.chains.stepwise import Drawn, Variables
 from mmvdist.sampling.plan import RECORD, Plan
+from mmvdist.sampling.posterior.target import Target
 from mmvdist.sampling.results import run_chains
-from mmvdist.sampling.stepwise import Drawn, Variables
 
 PRIORS = {"ias": GeneralizedGamma(), "gsbl": GammaPrecision()}
 
@@ -40,7 +40,7 @@ def sample_coils(
 ) -> xr.DataTree:
     """Run the chains under one of the `PRIORS`. `lengths` are the arguments of `Plan.of`."""
     coils = CoilProblem(slices)
-    plan = Plan.of(coils, **lengths)
+    plan = Plan.of(coils, **lengths, options=options)
     warn(f"however well the chains mix, {TOO_NARROW}")  # the run may take long
     rows, rank = Difference(slices.shape).out_shape[0], math.prod(slices.shape) - 1
     target = Target(PRIORS[name], 2.0 * slices.coils * (rows - rank))

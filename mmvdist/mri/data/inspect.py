@@ -146,7 +146,7 @@ def _of_result(result: xr.Dataset, names: list[str]) -> Facts:
             variable = result[key]
             shape = f"{describe(variable.sizes)}, {variable.dtype}"
             yield key, shape if variable.ndim else _text(variable.item())
-    if groups := sorted(set(names) - {ROOT, store.WORK, *map(str, result.variables)}):
+    if groups := sorted(set(names) - {ROOT, store.WORK, store.STATES, *map(str, result.variables)}):
         yield "groups", ", ".join(groups)
     internal = ("mmvdist_format", "mmvdist_run", DOUBTS)
     yield from ((key, _text(value)) for key, value in attrs.items() if key not in internal)

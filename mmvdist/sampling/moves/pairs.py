@@ -17,20 +17,22 @@ import jax.numpy as jnp
 from mmvdist.arrays import Array, ratio, squared
 from mmvdist.linalg.gaussian import CholeskyGaussian
 from mmvdist.linalg.group import Group
-from mmvdist.sampling import lattice
-from mmvdist.sampling.hierarchy import Draw, Hierarchy
+from mmvdist.sampling.moves import lattice
+from mmvdist.sampling.posterior.draw import Draw
+from mmvdist.sampling.posterior.hierarchy import Hierarchy
+from mmvdist.sampling.posterior.joint import Posterior
 
 MOST_ENTRIES = 2**24  # in all the matrices S
 RIVALS = 4
 DELAYED = 16  # moves whose changes to S are made together, by one matrix product
 
 
-def fits(group: Group) -> bool:
+def fits(posterior: Posterior) -> bool:
     """Whether each θ belongs to one row of each S, and those fit in memory."""
-    rows = math.prod(group.rows)
-    entries = (1 if group.alike else group.count) * rows**2
+    group, rows = posterior.group, math.prod(posterior.group.rows)
+    entries = posterior.distinct * rows**2
     one_row = not group.stacked and not (group.real and group.transform.is_complex)
-    return one_row and rows > 1 and entries <= MOST_ENTRIES
+    return one_row and posterior.hierarchy.owners is None and rows > 1 and entries <= MOST_ENTRIES
 
 
 def covariances(gaussian: CholeskyGaussian) -> Array:
@@ -94,8 +96,8 @@ def sweep(
             proposed = weights(pair, options)
             delta = proposed - weights(pair, before[:, None])
             log_ratio, change = _effect(current[..., pair], current[..., size:], delta, sharing)
-            log_ratio += hierarchy.components / 2 * jnp.log(proposed[0] * proposed[1])
-            log_ratio += jnp.tile(hierarchy.law._log_density_of_log(moved[0]), 2)
+            log_ratio += hierarchy.counts / 2 * jnp.log(proposed[0] * proposed[1])
+            log_ratio += jnp.tile(hierarchy.log_law(moved[0]), 2)
             chosen = lattice.choose(log_ratio, uniform)
             left = jax.lax.dynamic_update_slice_in_dim(left, current[..., :size], 2 * number, 1)
             changed = (change[..., chosen, None] * current[:, None]).sum(2)

@@ -12,8 +12,8 @@ from mmvdist.messages import Output, ProblemInfo, Reply, Result, Round, State
 from mmvdist.outputs import AnyGroup, Variables
 from mmvdist.reductions import ABSENT, Max, Sum
 from mmvdist.sampling import moments
+from mmvdist.sampling.chains.sampler import Sampler
 from mmvdist.sampling.moments import Sums
-from mmvdist.sampling.sampler import Sampler
 
 
 class Local(NamedTuple):
@@ -41,7 +41,7 @@ class Drawn(NamedTuple):
 
 class StepwiseChain(Sampler):
     Local: ClassVar[Any] = Local
-    state_version = 2
+    state_version = 3
 
     @abstractmethod
     def _draw_x(self, info: ProblemInfo, group: AnyGroup, local: State, shared: State) -> Reply:
@@ -66,8 +66,26 @@ class StepwiseChain(Sampler):
             return local._replace(x=x), drawn
         variables, observed = self._observe(info, group, x, shared)
         sums, outputs = self._record(info, local.sums, variables, len(x))
+        outputs |= self._of_data(info, group, variables, shared, x)
         result = Result(outputs, statistics=drawn._replace(observed=observed))
         return local._replace(x=x, sums=sums), result
+
+    def _of_data(
+        self, info: ProblemInfo, group: AnyGroup, variables: Variables, shared: State, x: Array
+    ) -> Variables:
+        """What ArviZ's predictive checks need of a draw, if the problem has it."""
+        observed = getattr(group, "images", group).outputs
+        if not hasattr(observed, "replicated"):  # as `Observed` outputs have it
+            return {}
+        outputs = observed.observed() if info.round == self.plan.warmup else {}
+        if not observed.is_replicated or (place := self._place(info)) is None:
+            return outputs
+        named, factor = {"x": variables["x"].values[None]}, self._noise_factor(shared)
+        new_data = observed.replicated(info, self.plan, named, np.array([factor]))
+        return outputs | {"posterior_predictive/y": self.plan.placed(new_data, place)}
+
+    def _noise_factor(self, shared: State) -> float:
+        return shared.noise_factor
 
     def global_step(self, info: ProblemInfo, shared: State, drawn: Drawn) -> tuple[State, Round]:
         record = Round(objective=drawn.misfit)
@@ -99,24 +117,19 @@ class StepwiseChain(Sampler):
         number, outputs = info.round - self.plan.warmup, self._kept(info, "posterior", variables)
         if not variables:
             return sums, outputs
-        tallied = dict(variables)
-        if theta := tallied.pop("theta", None):  # its tails are too heavy for its own moments
-            tallied["log_theta"] = theta._replace(values=np.log(theta.values))
-        columns = [np.reshape(variable.values, (vectors, -1)) for variable in tallied.values()]
-        sums = moments.add(sums, np.hstack(columns), number, self.plan.draws)
+        sums = moments.add(sums, moments.in_a_row(variables, vectors), number)
         if number == self.plan.draws - 1:
-            ends = np.cumsum([column.shape[1] for column in columns])
-            for key, moment in moments.of_chain(sums, self.plan.draws).items():
-                pieces = np.hsplit(moment, ends[:-1])
-                for (name, like), own in zip(tallied.items(), pieces, strict=True):
-                    values = own.reshape(np.shape(like.values))
-                    outputs[f"moments/{name}_{key}"] = Output(like.dims, values)
+            outputs |= moments.outputs(sums, variables, self.plan.draws)
         return sums, outputs
 
+    def _place(self, info: ProblemInfo) -> int | None:
+        """That of this draw among those that are kept, unless it is thinned out."""
+        count, rest = divmod(info.round - self.plan.warmup + 1, self.plan.thin)
+        return None if rest else count - 1
+
     def _kept(self, info: ProblemInfo, subgroup: str, variables: Variables) -> Variables:
-        """This draw's `variables` in their places, unless it is thinned out."""
-        place, rest = divmod(info.round - self.plan.warmup + 1, self.plan.thin)
-        if rest:
+        """This draw's `variables` in their places, if it has any."""
+        if (place := self._place(info)) is None:
             return {}
         draws = {name: Output(v.dims, np.asarray(v.values)[None]) for name, v in variables.items()}
-        return {f"{subgroup}/{name}": self.plan.placed(v, place - 1) for name, v in draws.items()}
+        return {f"{subgroup}/{name}": self.plan.placed(v, place) for name, v in draws.items()}

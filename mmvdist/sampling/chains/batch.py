@@ -7,8 +7,7 @@ from typing import Any, Self
 
 from mmvdist.errors import InputError
 from mmvdist.problem.batch import POSTERIOR_NAMES, Batch, Vectors
-
-CHAIN = "chain"
+from mmvdist.sampling.plan import CHAIN
 
 
 class Chains(Batch):
@@ -24,6 +23,7 @@ class Chains(Batch):
                 f"rename {slashed[0]!r} in the input"
             )
         self.batch, self.vectors, self.splits = batch, batch.vectors, batch.splits
+        self.copies, self.parameter_prior = chains, batch.parameter_prior
         spare = {name: coord for name, coord in labels.spare_coords.items() if "/" not in name}
         self.labels = replace(labels, batch={CHAIN: chains, **labels.batch}, spare_coords=spare)
 
@@ -42,9 +42,9 @@ class Chains(Batch):
         return self.batch.select(own, vectors)
 
     def footprint(self) -> tuple[int, int]:
-        # Running moments in double precision take about twice a solver's state.
+        # Running moments in double precision take several times a solver's state.
         once, each = self.batch.footprint()
-        return 2 * once, 3 * each
+        return 2 * once, 6 * each
 
     def settings(self) -> dict[str, Any]:
         return self.batch.settings()

@@ -7,6 +7,7 @@ lattice was as likely, so the density is left invariant whatever the spacing.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,3 +39,14 @@ def move(
     """The next value of independent numbers. `uniform` holds three random numbers for each."""
     points = value + offsets(spacing, uniform[:2])
     return jnp.take_along_axis(points, choose(log_density(points), uniform[2])[None], 0)[0]
+
+
+def step(
+    log_density: Callable[[Array], Scalar], spacing: Scalar, uniform: Array, terms: int
+) -> Array:
+    """A move of one number from 0, whose log density is a sum of so many `terms`."""
+
+    def of_each(steps: Array) -> Array:
+        return jax.lax.map(log_density, steps, batch_size=max(1, 2**14 // terms))
+
+    return move(of_each, jnp.zeros(()), spacing, uniform)

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import Array, Shape, along_axis, namespace
+from mmvdist.errors import InputError
 from mmvdist.linalg.cg import solve_for_draw
 from mmvdist.messages import Output, ProblemInfo, Reply, Result, Stage, State
 from mmvdist.methods.image.equations import Equations, Solution, Window
@@ -24,13 +25,31 @@ from mmvdist.methods.image.learned import Learned
 from mmvdist.outputs import Variables
 from mmvdist.priors.image.framelet import SHARES
 from mmvdist.priors.image.pyramid import Pyramid
+from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.images import Images
 from mmvdist.reductions import DriverOnly
+from mmvdist.sampling.chains.batch import Chains
+from mmvdist.sampling.chains.sampler import Sampler
+from mmvdist.sampling.chains.stepwise import Drawn, StepwiseChain, Tally
 from mmvdist.sampling.moments import Sums
-from mmvdist.sampling.plan import DRIVER, RECORD, WORKERS
-from mmvdist.sampling.stepwise import Drawn, StepwiseChain, Tally
+from mmvdist.sampling.plan import DRIVER, RECORD, WORKERS, Plan
 
 POOLED = 20.0  # about how many coefficients the smoothing of a learned variance takes in
+
+
+def image_chain(images: BaseProblem, method: ImageEvidence, plan: Plan) -> tuple[Chains, Sampler]:
+    """The chains of a problem that `method` has posed, and their sampler."""
+    images.require_known_model("a posterior under ImagePrior")
+    if images.noise_prior is not None:
+        raise InputError(
+            "ImagePrior learns the noise level along with its variances: leave out the "
+            "distribution of noise_variance, or use another prior"
+        )
+    if not hasattr(images, "data"):  # a scan, whose draws are already of its full data
+        return Chains(images, plan.chains), ImageChain(plan, method)
+    from mmvdist.sampling.chains.observations import ProblemChains  # a scan needs no JAX
+
+    return ProblemChains(images, plan), ImageChain(plan, method)  # type: ignore[arg-type]
 
 
 @dataclass
@@ -41,7 +60,8 @@ class Sampled(Window):
 
 
 class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
-    state_version = 5
+    state_version = 6
+    _shares_start = True
 
     class Local(NamedTuple):
         x: NDArray  # (vector, 2, ...): the mean given the variances, and the draw

@@ -1,0 +1,1 @@
+"""The moves of a Gibbs sampler. Each one leaves the posterior as it is."""

@@ -1,0 +1,83 @@
+"""Random-walk Metropolis on a few unknowns, whose steps adapt during the warm-up.
+
+The steps take the posterior's shape by the rule of Vihola (2012): they stretch along a direction
+that was accepted, and shrink along one that was refused. It runs under `jit`, or with NumPy's
+arrays for a density that cannot be compiled.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+
+from mmvdist.arrays import Array, Scalar, Shape, is_traced, namespace
+from mmvdist.operators.algebra import unflatten
+from mmvdist.sampling.posterior.draw import Draw
+
+ACCEPTED = 0.3  # the share of steps that the warm-up aims for
+JITTER = 3.0  # each step is stretched or shrunk by up to this factor, for a posterior that narrows
+MOST_ATTEMPTS = 8
+
+
+def _values(draw: Draw, names: Sequence[str]) -> list[Any]:
+    return [draw.latent[name] if name in draw.latent else getattr(draw, name) for name in names]
+
+
+def first_steps(draw: Draw, names: Sequence[str], measurements: Scalar) -> Array:
+    """The matrix that turns standard normal numbers into a step of the unknowns `names`.
+
+    One step that is too long shrinks all others with it. So but for the scale's, they start as
+    short as if every measurement told of them.
+    """
+    sizes = list(map(np.size, _values(draw, names)))
+    is_scale = np.repeat(np.array(names, str) == "log_scale", sizes)
+    return jax.numpy.diag(jax.numpy.where(is_scale, 1.0, 2.4 / measurements**0.5))
+
+
+def random_shape(steps: Array, repeats: int = 1) -> Shape:
+    """Of the `uniform` that `walk` takes. There is an attempt for each dimension."""
+    return 1 + min(repeats * len(steps), MOST_ATTEMPTS), len(steps) + 2
+
+
+def walk(
+    log_density: Callable[[Draw], Scalar],
+    draw: Draw,
+    names: Sequence[str],
+    steps: Array,
+    gain: Scalar,
+    uniform: Array,
+) -> tuple[Draw, Array]:
+    """The draw after all attempts, and the `steps`, which adapt by a `gain` between 0 and 1."""
+    xp, values = namespace(uniform), _values(draw, names)
+    ndtri = scipy.special.ndtri if xp is np else jax.scipy.special.ndtri
+
+    def at(position: Array) -> Draw:
+        moved = dict(zip(names, unflatten(position, list(map(np.shape, values))), strict=True))
+        latent = {name: moved.pop(name) for name in names if name in draw.latent}
+        return draw._replace(**moved).with_latent(**latent)
+
+    def attempt(carried: Any, inputs: Any) -> Any:
+        (position, density, steps), (is_real, uniform) = carried, inputs
+        normal = ndtri(uniform[2:])
+        step = is_real * steps @ normal
+        trial = position + JITTER ** (2 * uniform[0] - 1) * step
+        found = xp.nan_to_num(log_density(at(trial)), nan=-math.inf)
+        chance = xp.exp(xp.minimum(found - density, 0))
+        stretch = xp.sqrt(1 + gain * (chance - ACCEPTED)) - 1
+        steps = steps + stretch * xp.outer(step, normal) / (normal @ normal)
+        choose = partial(xp.where, uniform[1] < chance)
+        return (choose(trial, position), choose(found, density), steps), None
+
+    # The first attempt stays in place, and only finds the density there.
+    is_real = np.minimum(np.arange(len(uniform)), 1.0)
+    carried = xp.concatenate(list(map(xp.ravel, values))), xp.asarray(-math.inf), steps
+    if is_traced(uniform):
+        carried, _ = jax.lax.scan(attempt, carried, (is_real, uniform))
+    else:
+        for inputs in zip(is_real, uniform, strict=True):
+            carried, _ = attempt(carried, inputs)
+    return at(carried[0]), carried[2]

@@ -1,1 +1,0 @@
-"""NumPyro's models and kernels, for problems that one worker holds whole."""
