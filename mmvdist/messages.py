@@ -16,6 +16,7 @@ from mmvdist.row_groups import RowGroups
 VECTOR = "vector"
 OTHER_VECTOR = "other_vector"  # the second dimension of a matrix across the vectors
 DRAW = "draw"  # the dimension along which a sampler's result grows
+LEFT_OUT = (0, 0)  # see `Output.within`
 ERROR_DRAW = "error_draw"  # the dimension of the draws that a result keeps beside its error bars
 
 State: TypeAlias = Any  # a state or statistics, as a named tuple of whichever method made them
@@ -191,14 +192,13 @@ class Output(NamedTuple):
             dimensions come first, unless they are named here.
         values: The array, with no axis for a dimension of the batch.
         within: Where a piece lies: {"draw": (start, size)} puts it at `start` along a dimension of
-            that size. All such pieces must be equally long, but for the last.
-        without: Dimensions of the batch that it does not have, since it is the same along them.
+            that size. All such pieces must be equally long, but for the last. With `LEFT_OUT` for a
+            dimension of the batch, along which it is the same, the variable does not have that one.
     """
 
     dims: tuple[str, ...]
     values: Any  # an array or a number
     within: Mapping[str, tuple[int, int]] = {}
-    without: tuple[str, ...] = ()
 
 
 class Round(NamedTuple):

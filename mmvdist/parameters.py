@@ -62,6 +62,11 @@ def check_positive(name: str, value: Any, *, per_row: bool = False, required: bo
         raise InputError(f"{name} must be a positive number; it is None")
     if value is None:
         return
+    if is_distribution(value):
+        raise InputError(
+            f"{name} is a distribution, which only mmvdist.sample takes, and only for a scale or "
+            "the noise variance: here give a number, or leave it out"
+        )
     values = as_numbers(value, name)
     if np.iscomplexobj(values) or (values <= 0).any() or (values.ndim and not per_row):
         found = f"an array of shape {values.shape}" if values.ndim else value

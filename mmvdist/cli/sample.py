@@ -31,4 +31,4 @@ def run(arguments: argparse.Namespace) -> None:
         attrs = sample(scan, **given, **options).attrs
     rhat, ess = attrs["worst_rhat"], attrs["worst_ess"]
     worst = f"R-hat is at most {rhat:.3f} and the effective sample size at least {ess:.0f}"
-    log.info("the posterior is in %s: in 95%% of the foreground %s", arguments.output, worst)
+    log.info("the posterior is in %s: %s", arguments.output, worst)

@@ -162,7 +162,7 @@ class Group(eqx.Module):
         group = replace(self, y=y, noise_variance=variance, forward=forward, offset=offset)
         return replace(jax.device_put(group), outputs=self.outputs, checks=self.checks)
 
-    def with_parameters(self, table: NDArray) -> Self:
+    def with_parameters(self, table: Array) -> Self:
         """These vectors with each `Parametric` operator at its row of the `table`."""
         return replace(self, forward=with_parameters(self.forward, jnp.asarray(table)))
 

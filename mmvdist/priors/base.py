@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.arrays import Array, namespace
 from mmvdist.errors import InputError
-from mmvdist.parameters import Settings, is_distribution
+from mmvdist.parameters import Settings, check_positive, is_distribution
 from mmvdist.priors import density
 from mmvdist.reductions import ABSENT
 
@@ -89,11 +89,7 @@ class Prior(Settings):
 
     def _check_scale_is_plain(self) -> None:
         """For the methods that estimate the scale, and so could only ignore a prior of it."""
-        if self._scale_prior is not None:
-            raise InputError(
-                f"only mmvdist.sample takes a distribution for {self._scale_name}: here give a "
-                "number, or leave it out to have it set from the data"
-            )
+        check_positive(self._scale_name, self._scale_prior)
 
     def _check_is_density(self) -> None:
         """Raise `InputError` unless `log_density` says all, with one θ for each row."""

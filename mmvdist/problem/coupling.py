@@ -28,7 +28,7 @@ class Coupling:
     vector_covariance: np.ndarray | None
     group_covariance: np.ndarray | None
     real: bool
-    has_outliers: bool = False  # which a rotation would spread over all vectors
+    noise_model: str = "white"
 
     def group(self, data: list[np.ndarray]) -> Group:
         """All vectors as one group, in which both covariances are diagonal."""
@@ -39,7 +39,8 @@ class Coupling:
         covariances = [self._prior_covariance(), self._noise_covariance()]
         if any(matrix.ndim != 2 for matrix in covariances):  # each row has a matrix of its own
             return False
-        if self.has_outliers or (self.real and any(map(np.iscomplexobj, covariances))):
+        has_outliers = self.noise_model == "student"  # which it would spread over all vectors
+        if has_outliers or (self.real and any(map(np.iscomplexobj, covariances))):
             return False
         return _all_same(self.forwards) and _all_same(self.transforms)
 
@@ -101,11 +102,11 @@ class Coupling:
             forwards = [f * level for f, level in zip(self.forwards, levels, strict=True)]
             scaled = [y * level for y, level in zip(data, levels, strict=True)]
             stacked = SideBySide(forwards)
-            if not self.has_outliers:
+            if self.noise_model in ("auto", "white"):
                 return stacked, np.concatenate(scaled, axis=None)
             if len({y.shape for y in data}) > 1:
                 raise InputError(
-                    "under group_covariance, noise_model='student' needs vectors of one shape: "
+                    "under group_covariance, a noise_model needs vectors of one shape: "
                     "fill them up with NaN, and give skipna=True"
                 )
             return reshaped(stacked, stacked.in_shape, np.shape(scaled)), np.stack(scaled)

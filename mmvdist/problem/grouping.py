@@ -79,7 +79,7 @@ class ProblemVectors(Vectors):
             vector_covariance=self.vector_covariance,
             group_covariance=self.group_covariance,
             real=self.real,
-            has_outliers=self.noise_model == "student",
+            noise_model=self.noise_model,
         )
 
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:

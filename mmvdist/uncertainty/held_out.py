@@ -41,12 +41,16 @@ class Misses(NamedTuple):
     hidden: Sum[NDArray] = np.zeros(rings.RINGS)  # how far it is hidden, from 0 to 1 in each image
     images: Sum[int] = 0  # over which `hidden` is summed
 
-    def widening(self, least: float) -> NDArray:
-        """The factor on the draws in each ring, which is at least `least`."""
+    def widening(self, least: float, strength: float = 1.0) -> NDArray:
+        """The factor on the draws in each ring.
+
+        It is at least `least`, before `strength` multiplies it as far as the ring is hidden.
+        """
         ones = np.ones(rings.RINGS)
         ratios = np.divide(self.found, self.expected, out=ones, where=self.expected > 0)
         factors = np.sqrt(ratios).clip(least)
-        return factors + self.hidden / max(self.images, 1) * np.maximum(ALLOWANCE - factors, 0)
+        if_hidden = strength * np.maximum(factors, ALLOWANCE)
+        return factors + self.hidden / max(self.images, 1) * (if_hidden - factors)
 
     def warnings(self, shape: Shape) -> tuple[str, ...]:
         """What the user should know of the widening."""

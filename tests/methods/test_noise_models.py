@@ -207,7 +207,11 @@ def test_it_resumes_from_every_stage(tmp_path, monkeypatch):
         (mmv.solve, {"noise_model": "pink"}, "'student'"),
         (mmv.solve, {"noise_covariance": np.eye(16)}, "leave out one of the two"),
         (mmv.solve, {"vector_covariance": np.eye(2)}, "leave out one of the two"),
-        (mmv.sample, {}, "a posterior cannot be found"),
+        (
+            lambda problem: mmv.sampling.at_map(problem, mmv.IAS()),
+            {},
+            "MAP estimate cannot be found",
+        ),
         (lambda problem: mmv.choose_measurements(problem, 2), {}, "a design cannot be found"),
         (
             lambda problem: mmv.solve(problem, mmv.ImagePrior((4, 4))),

@@ -56,7 +56,7 @@ def model(problem, prior):
     """Under a wide prior, the data are more probable than the noise alone."""
     with jax.enable_x64():
         built = mmv.sampling.model(problem, prior)
-        values = {"relative_variance": jnp.ones((4, 4)), "log_scale": 5.0}
+        values = {"relative_variance": jnp.ones(built.hierarchy.shape), "log_scale": 5.0}
 
         def log_density(x):
             return numpyro.infer.util.log_density(built, (), {}, values | {"unknowns": x})[0]

@@ -5,6 +5,10 @@ import mmvdist as mmv
 from mmvdist import operators as ops
 
 
+def unchanged(x):
+    return x
+
+
 @pytest.fixture(scope="session")
 def steps():
     """The arguments of a `Problem` shaped like the paper's deblurring, to share compiling."""
@@ -16,8 +20,11 @@ def steps():
 
 @pytest.fixture(scope="session")
 def large():
-    """Past the limit of direct solves, and with rows that are independent given the data."""
+    """Past the limit of dense solves, and with rows that are independent given the data.
+
+    Its operator hides that it is the identity, so its vectors are split and drawn by CG.
+    """
     rng = np.random.default_rng(0)
     truth = (rng.random(1100) < 0.1) * rng.normal(size=(3, 1100))
     y = (truth + 0.2 * rng.normal(size=truth.shape)).astype(np.float32)
-    return y, mmv.Problem(y, noise_variance=0.04)
+    return y, mmv.Problem(y, ops.Function(unchanged, 1100), noise_variance=0.04)

@@ -2,17 +2,26 @@
 the posterior of data simulated from it. The simulations use NumPy and the documented densities.
 """
 
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from mmvdist.sampling.hierarchy import SPREAD, Hierarchy
+import xarray as xr
 from scipy import stats
 
 import mmvdist as mmv
-from mmvdist.sampling.chains.whole import jit_small_loops
+from mmvdist import operators as ops
+from mmvdist.sampling.chains.kernels import jit_small_loops
+from mmvdist.sampling.posterior.levels import SPREAD
+from tests.sampling import simulations
+
+# A draw from a prior may be all noise, and is then rightly marked.
+short = pytest.mark.filterwarnings(
+    "ignore:the chains have not", "ignore:the result is not reliable"
+)
 
 RUNS, DRAWS, WARMUP = 300, 7, 3
 VECTORS, MEASURED, UNKNOWNS, NOISE = 2, 4, 5, 0.1
@@ -27,15 +36,6 @@ PRIORS = {
 }
 
 
-class Sabotaged(Hierarchy):
-    """With a factor other than 1, θ given x sees the wrong energy."""
-
-    factor: Any
-
-    def draw_local(self, state, energy, uniform):
-        return super().draw_local(state, self.factor * energy, uniform)
-
-
 def chains(model, data, keys, thin):
     def one(inputs):
         y, key = inputs
@@ -46,17 +46,15 @@ def chains(model, data, keys, thin):
             state = jax.lax.fori_loop(0, thin, lambda _, s: kernel.sample(s, (), {}), state)
             return state, state.z
 
-        return jax.lax.scan(keep, kernel.init(key, 0), length=WARMUP + DRAWS)[1]
+        return jax.lax.scan(keep, kernel.init(key, WARMUP * thin), length=WARMUP + DRAWS)[1]
 
     return jax.tree.map(lambda a: a[:, -DRAWS:], jax.lax.map(one, (data, keys)))
 
 
-def posteriors(model, data, factor=1.0, thin=2):
-    own = {field.name: getattr(model.hierarchy, field.name) for field in fields(Hierarchy)}
-    tested = replace(model, hierarchy=Sabotaged(**own, factor=factor))
+def posteriors(model, data, thin=2):
     keys = np.random.default_rng(1).integers(2**32, size=(RUNS, 2), dtype=np.uint32)
     with jax.enable_x64():
-        z = jit_small_loops(chains)(tested, data, keys, thin)
+        z = jit_small_loops(chains)(model, data, keys, thin)
         return jax.device_get(jax.jit(lambda m, z: jax.vmap(jax.vmap(m.named))(z))(model, z))
 
 
@@ -75,7 +73,7 @@ def calibration(name, factor=1.0):
     x = np.sqrt(variance)[:, None] * rng.normal(size=(RUNS, VECTORS, UNKNOWNS))
     y = x @ forward.T + np.sqrt(NOISE) * rng.normal(size=(RUNS, VECTORS, MEASURED))
     model = mmv.sampling.model(mmv.Problem(y[0], forward, noise_variance=NOISE), prior)
-    draws = posteriors(model, y, factor)
+    draws = posteriors(model, factor * y)
     # Separate margins would miss a θ that has lost touch with its x.
     draws["fit"] = (draws["x"] ** 2).sum(2) / draws["theta"] ** (-1 if name == "precision" else 1)
     return least_p_value({"x": x, "theta": theta, "fit": (x**2).sum(1) / variance}, draws)
@@ -86,9 +84,9 @@ def test_each_prior_is_calibrated(name):
     assert calibration(name) > 0.01
 
 
-@pytest.mark.parametrize("name", ["inverse gamma", "gamma", "precision", "horseshoe"])
-def test_a_broken_conditional_is_caught(name):
-    assert calibration(name, factor=2.0) < 1e-6
+@pytest.mark.parametrize("name", ["inverse gamma", "gamma"])
+def test_the_posterior_of_other_data_is_caught(name):
+    assert calibration(name, factor=1.5) < 1e-6
 
 
 def test_complex_vectors_with_own_operators_and_unknown_scale_and_noise_are_calibrated():
@@ -99,10 +97,10 @@ def test_complex_vectors_with_own_operators_and_unknown_scale_and_noise_are_cali
 
     forwards = normal(VECTORS, MEASURED, UNKNOWNS)
     model = mmv.sampling.model(mmv.Problem(normal(VECTORS, MEASURED), list(forwards)))
-    # The log-normal priors of the two levels are centred by the data that the model was built on.
-    model = replace(model, hierarchy=replace(model.hierarchy, floor=1e-14, noise_spread=SPREAD))
+    # The priors of the two levels take their units from the data that the model was built on.
+    model = replace(model, hierarchy=replace(model.hierarchy, floor=1e-14))
     scale = model.hierarchy.unit * np.exp(SPREAD * rng.normal(size=RUNS))
-    noise = np.exp(model.hierarchy.noise_centre + SPREAD * rng.normal(size=RUNS))
+    noise = np.exp(model.hierarchy.noise.centre) * rng.standard_cauchy(RUNS) ** 2
     theta = scale[:, None] / rng.gamma(1.0, size=(RUNS, UNKNOWNS))
     x = np.sqrt(theta)[:, None] * normal(RUNS, VECTORS, UNKNOWNS)
     y = np.einsum("lmn,rln->rlm", forwards, x)
@@ -110,3 +108,55 @@ def test_complex_vectors_with_own_operators_and_unknown_scale_and_noise_are_cali
     truths = {"x": np.stack([x.real, x.imag], -1), "theta": theta}
     truths |= {"vartheta": scale, "noise_variance": noise}
     assert least_p_value(truths, posteriors(model, y, thin=8)) > 0.01
+
+
+def assert_uniform(ranks):
+    """Each variable's first entry ranks uniformly, and all its 90% intervals hold."""
+    for name, values in ranks.items():
+        first = values.reshape(len(values), -1)[:, 0]
+        assert stats.kstest(first, "uniform").pvalue > 1e-3, name
+        held, error = np.mean(abs(values - 0.5) < 0.45), (0.09 / len(values)) ** 0.5
+        assert abs(held - 0.9) < 3.3 * error, name
+
+
+@short
+@pytest.mark.parametrize(
+    ("sampler", "prior", "noise", "runs", "lengths"),
+    [
+        ("dense", "Horseshoe", "student", 60, (60, 200, 2)),
+        ("data space", "Laplace", "autoregressive", 60, (60, 200, 2)),
+        ("iterative", "StudentT", "white", 60, (200, 1000, 10)),
+    ],
+)
+def test_with_an_unknown_noise_and_scale(sampler, prior, noise, runs, lengths):
+    assert_uniform(simulations.ranks(sampler, prior, noise, runs, lengths))
+
+
+@short
+def test_a_wrong_prior_of_the_scale_is_caught():
+    ranks = simulations.ranks("iterative", "StudentT", "white", 30, (200, 1000, 10), (1.5, 0.5))
+    with pytest.raises(AssertionError):
+        assert_uniform(ranks)
+
+
+def with_gain(matrix, gain):
+    return matrix * jnp.repeat(jnp.stack([1.0, gain]), 2)[:, None]
+
+
+@short
+def test_with_groups_a_learned_covariance_and_an_unknown_operator():
+    rng, runs, groups = np.random.default_rng(0), 80, np.array([0, 0, 1, 1, 1, 2])
+    matrix, sizes = rng.normal(size=(4, 6)), np.bincount(groups)
+    gain = rng.normal(1, 0.2, runs)
+    covariance = stats.invwishart(4, np.eye(2)).rvs(runs, rng)
+    # Under Laplace's prior, the law of a θ depends on how many numbers share it.
+    theta = 2 / 1.5**2 * rng.gamma((2 * sizes + 1) / 2, size=(runs, 3))[:, groups]
+    x = np.linalg.cholesky(covariance) @ rng.normal(size=(runs, 2, 6)) * np.sqrt(theta)[:, None]
+    y = x @ matrix.T * np.repeat(np.c_[np.ones(runs), gain], 2, axis=1)[:, None]
+    y = xr.DataArray(y + 0.3 * rng.normal(size=y.shape), dims=("run", "vector", "sensor"))
+    problem = mmv.Problem(y, ops.Parametric(partial(with_gain, matrix), 1.0, 0.2), None, 0.09)
+    lengths = {"chains": 1, "draws": 200, "warmup": 50, "thin": 2}
+    tree = mmv.sample(problem, mmv.Laplace(1.5), groups=groups, group_covariance="learn", **lengths)
+    truths = {"x": x, "theta": theta, "group_covariance": covariance, "forward_parameters": gain}
+    draws = {name: tree["posterior"][name].values[0] for name in truths}
+    assert_uniform({name: ((draws[name] < truths[name]).sum(0) + 0.5) / 101 for name in truths})

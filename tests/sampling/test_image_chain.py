@@ -5,6 +5,9 @@ import pytest
 
 import mmvdist as mmv
 from mmvdist import operators as ops
+from mmvdist.engine import resources
+from mmvdist.methods.image.evidence import ImageEvidence
+from mmvdist.sampling.chains import image
 from tests.mri import phantoms
 from tests.mri.phantoms import error
 from tests.mri.test_series import SCAN, TRUTH
@@ -25,6 +28,11 @@ def test_a_blurred_image_gets_the_estimates_error_and_intervals_that_hold():
     assert summary["noise_variance_mean"] == pytest.approx(0.02**2, rel=0.3)
     assert np.ptp(tree["posterior"]["vartheta"].values) > 0
     assert tree["reliable"]
+    new_data = tree["posterior_predictive/y"] - tree["observed_data/y"]
+    assert 0.02 < new_data.std() < 2 * 0.02
+    # The blur hides the finest detail, so the draws leave open how rough the image is.
+    roughness = abs(tree["posterior/x"].diff("row")).mean(("vector", "row", "column"))
+    assert roughness.quantile(0.95) > 1.25 * roughness.quantile(0.05)
 
 
 def test_a_series_is_sampled_with_its_covariance():
@@ -42,3 +50,23 @@ def test_a_series_is_sampled_with_its_covariance():
 def test_nuts_is_refused_by_name():
     with pytest.raises(mmv.InputError, match="no NumPyro model"):
         mmv.sample(mmv.Problem(np.ones((1, 8, 8))), mmv.ImagePrior(), sampler="nuts")
+
+
+def test_the_fit_is_done_once_and_the_chains_start_apart(monkeypatch):
+    fits, starts, begin, draw = [], [], ImageEvidence.init_local, image._with_drawn_weights
+
+    def noted_fit(self, info, *rest):
+        fits.append(info.entry)
+        return begin(self, info, *rest)
+
+    def noted_draw(frame, x, random):
+        starts.append(np.array(x))
+        return draw(frame, x, random)
+
+    monkeypatch.setattr(ImageEvidence, "init_local", noted_fit)
+    monkeypatch.setattr(image, "_with_drawn_weights", noted_draw)
+    monkeypatch.setattr(resources, "cores", lambda: 1)  # so the chains run one after another
+    mmv.mri.sample(mmv.mri.example_scan(32, 4, 2), chains=3, draws=4, warmup=6)
+    assert set(fits) == {0}
+    first, last = np.std(starts[::10], axis=0).mean(), np.std(starts[9::10], axis=0).mean()
+    assert first > 1.5 * last

@@ -13,20 +13,21 @@ def streamed(draws):
     for chain in draws:
         sums = None
         for number, values in enumerate(chain):
-            sums = moments.add(sums, values, number, len(chain))
-        assert sum(array.size for array in sums) == 5 * chain.shape[1]
+            sums = moments.add(sums, values, number)
+        assert len(sums.batches) < moments.MOST_BATCHES
         found.append(list(moments.of_chain(sums, len(chain)).values()))
     return moments.pooled(*np.moveaxis(found, 0, -1), draws.shape[1])
 
 
-@given(st.integers(1, 4), st.integers(2, 30), st.floats(-1e3, 1e3))
-def test_running_moments_equal_those_of_all_draws(chains, half, offset):
-    rng = np.random.default_rng(half)
-    draws = offset + rng.normal(size=(chains, 2 * half, 3)) + rng.normal(size=(chains, 1, 3))
+@given(st.integers(1, 4), st.integers(4, 70), st.floats(-1e3, 1e3))
+def test_running_moments_equal_those_of_all_draws(chains, length, offset):
+    rng = np.random.default_rng(length)
+    draws = offset + rng.normal(size=(chains, length, 3)) + rng.normal(size=(chains, 1, 3))
     mean, std, rhat, _ = streamed(draws)
     np.testing.assert_allclose(mean, draws.mean((0, 1)), atol=1e-9)
     np.testing.assert_allclose(std, draws.std((0, 1)), rtol=1e-6)
-    np.testing.assert_allclose(rhat, split_gelman_rubin(draws), rtol=1e-6)
+    if length % (2 * moments.batch_size(length)) == 0:  # the batches make two equal halves
+        np.testing.assert_allclose(rhat, split_gelman_rubin(draws), rtol=1e-6)
 
 
 def test_the_effective_size_is_that_of_an_autoregression():

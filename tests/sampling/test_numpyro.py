@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
+import xarray as xr
 from numpyro import distributions as dist
 from numpyro.infer import MCMC, Predictive
 from numpyro.infer.util import log_density
@@ -74,9 +75,16 @@ def test_loo_takes_what_sample_returns():
     assert arviz.loo(for_arviz(tree)).n_data_points == Y.size
 
 
-def test_the_noise_does_not_sink_with_fewer_measurements_than_unknowns():
-    rng, x = np.random.default_rng(0), np.zeros((4, 60))
-    x[:, :4], forward = rng.normal(size=(4, 4)), rng.normal(size=(24, 60))
-    y = x @ forward.T + 0.6 * rng.normal(size=(4, 24))
-    summary = mmv.sample(mmv.Problem(y, forward), chains=1, draws=200)["summary"]
-    assert 0.5 < summary["noise_variance_mean"] / 0.6**2 < 2
+def test_the_data_do_not_narrow_the_prior_of_the_noise():
+    """With fewer measurements than unknowns they hardly tell it, and its interval must say so."""
+    rng, runs = np.random.default_rng(0), 30
+    forward = rng.normal(size=(10, 20)) / 10**0.5
+    x = np.sqrt(0.01 / rng.gamma(1, size=(runs, 1, 20))) * rng.normal(size=(runs, 2, 20))
+    y = xr.DataArray(
+        x @ forward.T + 0.1 * rng.normal(size=(runs, 2, 10)), dims=("run", "vector", "m")
+    )
+    prior = mmv.GeneralizedGamma(-1, 1, 0.01)
+    summary = mmv.sample(mmv.Problem(y, forward), prior, chains=1, draws=400)["summary"]
+    lower, upper = summary["noise_variance_lower"], summary["noise_variance_upper"]
+    assert ((lower < 0.01) & (upper > 0.01)).sum() >= 23
+    assert (upper / lower).median() > 10

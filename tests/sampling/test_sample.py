@@ -92,14 +92,16 @@ def exact_moments(y, noise, log_density):
 
 @short
 @pytest.mark.parametrize(
-    ("prior", "log_density"),
+    ("prior", "log_density", "is_banded"),
     [
-        (mmv.GeneralizedGamma(-1, 1, 0.01), lambda t: -np.log(t) - 0.01 / t),
-        (mmv.Horseshoe(0.1), lambda t: np.log(t) / 2 - np.log(0.01 + t)),
+        (mmv.GeneralizedGamma(-1, 1, 0.01), lambda t: -np.log(t) - 0.01 / t, False),
+        (mmv.Horseshoe(0.1), lambda t: np.log(t) / 2 - np.log(0.01 + t), False),
+        (mmv.Horseshoe(0.1), lambda t: np.log(t) / 2 - np.log(0.01 + t), True),
     ],
 )
-def test_large_problems_match_quadrature(large, prior, log_density):
+def test_large_problems_match_quadrature(large, prior, log_density, is_banded):
     y, problem = large
+    problem = mmv.Problem(y, noise_variance=0.04) if is_banded else problem
     tree = mmv.sample(problem, prior, chains=2, draws=400, warmup=50, thin=20)
     mean, std = exact_moments(y.astype(float), 0.04, log_density)
     summary = tree["summary"]
@@ -186,6 +188,11 @@ def test_coupled_and_ragged_vectors_reach_the_gaussian_limit():
         ({"draws": 2.5}, "draws must be"),
         ({"thin": 500}, "thin them less"),
         ({"seed": -1}, "seed must be"),
+        ({"groups": [0, 1]}, "a label for each row"),
+        ({"groups": np.arange(39) // 3, "prior": mmv.Horseshoe(np.ones(39))}, "give one tau"),
+        ({"groups": np.arange(39), "prior": mmv.Laplace(groups="isotropic")}, "groups of its own"),
+        ({"group_covariance": "guess"}, "group_covariance is one of"),
+        ({"group_covariance": "learn", "prior": mmv.ImagePrior()}, "has its own groups"),
     ],
 )
 def test_bad_arguments_are_refused(steps, arguments, message):

@@ -30,7 +30,7 @@ UPDATES_IN_A_MOVE = 300  # entries of the gradient, which take as long as to try
 class Grid(NamedTuple):
     """Pixels on three axes. A pixel has a neighbour in each direction, or −1 at the border."""
 
-    shape: tuple[int, int, int]
+    shape: tuple[int, ...]
     neighbours: NDArray  # (pixel, direction)
     owners: NDArray  # (pixel, direction): that of the variance of the difference to the neighbour
 

@@ -23,7 +23,7 @@ from mmvdist.engine.job import Job
 from mmvdist.errors import RunError
 from mmvdist.io.store import require_array
 from mmvdist.io.store.location import Location, writing
-from mmvdist.messages import VECTOR, Output
+from mmvdist.messages import LEFT_OUT, VECTOR, Output
 from mmvdist.problem.batch import Labels, boxes
 
 # Single precision holds an array whose largest value lies in this range without loss at either end.
@@ -107,7 +107,7 @@ def _place(name: str, output: Output, job: Job, single: bool, first: int | None)
     own = [dim for dim in output.dims if dim not in labels.batch or dim in ours]
     lengths = dict(zip(own, values.shape, strict=True))
     leading = [dim for dim in labels.batch if dim in own or dim not in output.dims]
-    leading = [dim for dim in leading if dim not in output.without]
+    leading = [dim for dim in leading if dim in own or within.get(dim) != LEFT_OUT]
     sizes, region, chunks, axis = {}, [], [], None
     for place, dim in enumerate([*leading, *output.dims]):
         if place < len(leading) or dim not in own:

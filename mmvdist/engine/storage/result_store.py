@@ -104,17 +104,19 @@ class ResultStore:
 
     def _is_longer(self, stored: dict[str, Any], present: dict[str, Any]) -> bool:
         """Whether this run would be the stored one, but for going on further."""
-        path = ("method", *self.job.method._length)
-        with suppress(KeyError, TypeError):
-            if reduce(getitem, path, stored["settings"]) >= reduce(getitem, path, present):  # type: ignore[operator]
-                return False
-            if stored.get("state_version") != self.record["state_version"] and not self.overwrite:
-                raise InputError(
-                    f"{self.final} is from a release whose chains cannot be extended: choose "
-                    "another output, or start again with --overwrite (overwrite=True)"
-                )
-            return stored.get("state_version") == self.record["state_version"]
-        return False
+        path = self.job.method._length
+        if not path or not isinstance(stored.get("settings"), dict):
+            return False
+        before, now = (each["method"] for each in (stored["settings"], present))
+        if before.get("kind") != now["kind"] or _entry(before, path) >= _entry(now, path):
+            return False
+        is_alike = stored.get("state_version") == self.record["state_version"]
+        if not (is_alike or self.overwrite):
+            raise InputError(
+                f"{self.final} is from a release whose chains cannot be extended: choose another "
+                "output, or start again with --overwrite (overwrite=True)"
+            )
+        return is_alike
 
     def _present_settings(self, stored: Any) -> dict[str, Any]:
         """A run from before there were noise models or corrections goes on without them."""
@@ -261,6 +263,10 @@ class ResultStore:
                 return True
             self.draft.remove()
         return False
+
+
+def _entry(record: Any, path: tuple[str, ...]) -> Any:
+    return reduce(getitem, path, record)
 
 
 def _read_json(file: Location) -> dict:

@@ -198,9 +198,9 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         right = posterior.for_deviation(window.signs(posterior.frame, 1 + number))
         return conjugate_gradients(posterior.system, right, None, DRAW_ACCURACY)
 
-    def widening(self, shared: Learned) -> NDArray | None:
-        """The factor on the draws in each ring."""
-        return None if shared.misses is None else shared.misses.widening(least=NARROWEST)
+    def widening(self, shared: Learned, strength: float = 1.0) -> NDArray | None:
+        """The factor on the draws in each ring. `strength` is as for `Misses.widening`."""
+        return None if shared.misses is None else shared.misses.widening(NARROWEST, strength)
 
     @one_thread()
     def local_result(

@@ -52,8 +52,7 @@ class IAS(Alternating, kind="IAS"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        # The prior checks these three.
-        GeneralizedGamma(self.r, self.beta, self.vartheta)._check_scale_is_plain()
+        GeneralizedGamma(self.r, self.beta, self.vartheta)  # checks these three
         if self.hybrid and self.r >= 1:
             raise InputError(f"r = {self.r} is convex already: use hybrid=True with r < 1")
 

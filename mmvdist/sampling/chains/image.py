@@ -1,15 +1,18 @@
 """Gibbs sampling under `ImagePrior`, for any forward operator and for scans.
 
-A chain first runs what `solve(..., std=True)` runs: it learns the frame, the variances and the
-noise level, and calibrates them on held-out data. Those are estimates, so the chain samples around
-them. Each coefficient's variance is inverse gamma, centred on the learned one and as certain as
-`POOLED` coefficients would make it, which gives the coefficient Student's t distribution. An
-unknown noise variance is centred likewise. A draw is recorded with its deviation from the mean
-widened as those behind `std` are.
+What `solve(..., std=True)` does is done once for all chains: it learns the frame, the variances and
+the noise level, and calibrates them on held-out data. Those are estimates, so the chains sample
+around them. Each coefficient's variance is inverse gamma with the learned one as its mean, which
+gives the coefficient Student's t distribution. An unknown noise variance is centred likewise.
+
+A draw is recorded with its deviation from the mean widened as those behind `std` are. Where the
+data show nothing of the detail, its strength is unknown too, and so differs from draw to draw.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -22,19 +25,22 @@ from mmvdist.messages import Output, ProblemInfo, Reply, Result, Stage, State
 from mmvdist.methods.image.equations import Equations, Solution, Window
 from mmvdist.methods.image.evidence import ImageEvidence
 from mmvdist.methods.image.learned import Learned
-from mmvdist.outputs import Variables
+from mmvdist.outputs import Outputs, Variables
 from mmvdist.priors.image.framelet import SHARES
 from mmvdist.priors.image.pyramid import Pyramid
 from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.images import Images
-from mmvdist.reductions import DriverOnly
+from mmvdist.reductions import ABSENT, DriverOnly
 from mmvdist.sampling.chains.batch import Chains
 from mmvdist.sampling.chains.sampler import Sampler
 from mmvdist.sampling.chains.stepwise import Drawn, StepwiseChain, Tally
 from mmvdist.sampling.moments import Sums
-from mmvdist.sampling.plan import DRIVER, RECORD, WORKERS, Plan
+from mmvdist.sampling.plan import DRIVER, RECORD, START, WORKERS, Plan
 
-POOLED = 20.0  # about how many coefficients the smoothing of a learned variance takes in
+FREEDOM = 5.0  # of a coefficient's t. With fewer, the intervals of textured pictures are too narrow
+APART = 2.0  # a chain starts so many of the posterior's deviations from the mean
+HIDDEN_SPREAD = 0.5  # the standard deviation of the logarithm of the strength of hidden detail
+GOLDEN = (5**0.5 - 1) / 2  # steps of this size fill a circle evenly, however many there are
 
 
 def image_chain(images: BaseProblem, method: ImageEvidence, plan: Plan) -> tuple[Chains, Sampler]:
@@ -84,7 +90,8 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
         return Sampled(group)
 
     def init_local(self, info: ProblemInfo, group: Sampled, local: State, shared: State) -> Reply:
-        return self.Local(np.stack([local.x, local.x], 1), None, local), None
+        learned = local._replace(last_x=ABSENT, grams=ABSENT)  # the frame needs neither
+        return self.Local(np.stack([local.x, local.x], 1), None, learned), None
 
     def init_global(self, info: ProblemInfo, shared: State, statistics: None) -> Shared:
         return self.Shared(shared.noise_factor, shared)
@@ -94,20 +101,29 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
             window.frame = self.method.posterior(info, window, local.learned, shared.learned).frame
         mean, x = (window.backend.asarray(local.x[:, which]) for which in (0, 1))
         random = self.plan.random(info.entry, WORKERS, info.round, int(window.images.index[0]))
-        frame, log_variance = _with_drawn_weights(window.frame, x, random)
-        given = Equations(
-            window.likelihood, frame, shared.noise_factor + shared.learned.model_error
-        )
-        if info.round >= self.plan.warmup:
-            mean, _ = solve_for_draw(given.system, given.for_mean, mean, 1.0)
+        error_factor = shared.noise_factor + shared.learned.model_error
 
         def normal(shape: Shape) -> NDArray:
             return random.standard_normal(shape, np.float32)
 
-        right = given.for_mean + given.for_deviation(window.white_noise(frame, normal, normal))
-        x, steps = solve_for_draw(given.system, right, mean, 1.0)
+        def drawn(given: Equations, mean: Array) -> tuple[Array, Array]:
+            white = window.white_noise(given.frame, normal, normal)
+            right = given.for_mean + given.for_deviation(white)
+            return solve_for_draw(given.system, right, mean, 1.0)
+
+        if info.round == 0:
+            x, _ = drawn(Equations(window.likelihood, window.frame, error_factor), mean)
+            x = mean + APART * (x - mean)
+        frame, log_variance = _with_drawn_weights(window.frame, x, random)
+        given = Equations(window.likelihood, frame, error_factor)
+        if info.round >= self.plan.warmup:
+            mean, _ = solve_for_draw(given.system, given.for_mean, mean, 1.0)
+        x, steps = drawn(given, mean)
         misfit = window.likelihood.misfit(x, window.likelihood.gram(x))
         return np.stack([mean, x], 1), Drawn(np.array(len(x) * log_variance), misfit, steps)
+
+    def _outputs(self, group: Sampled) -> Outputs:
+        return group.images.outputs
 
     def _draw_rest(
         self, info: ProblemInfo, shared: Shared, drawn: Drawn
@@ -125,7 +141,10 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
     def _observe(
         self, info: ProblemInfo, group: Sampled, x: Array, shared: Shared
     ) -> tuple[Variables, None]:
-        images, factors = group.images, self.method.widening(shared.learned)
+        # The strengths are spread evenly over their law, with the mean square 1.
+        place = (self.plan.random(info.entry, START).random() + GOLDEN * info.round) % 1
+        strength = math.exp(HIDDEN_SPREAD * (NormalDist().inv_cdf(place) - HIDDEN_SPREAD))
+        images, factors = group.images, self.method.widening(shared.learned, strength)
         signal = images.signal(x[:, 0]) + images.widened(x[:, 1] - x[:, 0], factors)
         random = self.plan.random(info.entry, RECORD, info.round, int(images.index[0]))
         return images.outputs.of_draw(info, images, signal, shared.noise_factor, random), None
@@ -155,8 +174,9 @@ def _with_drawn_weights(
     xp, weights, logs = namespace(x), [], []
     shares = along_axis(SHARES / len(frame.frames[0].weights), 1, 4)
     for learned, coefficients in zip(frame.weights, frame.coefficients(x), strict=True):
-        gammas = random.standard_gamma((POOLED + 1) / 2 * shares, learned.shape, np.float32)
-        drawn = 2 * gammas * learned / (POOLED * shares + learned * coefficients**2)
-        logs.append(float(xp.log(shares / xp.where(drawn > 0, drawn, 1)).mean(where=drawn > 0)))
+        gammas = random.standard_gamma((FREEDOM + 1) / 2 * shares, learned.shape, np.float32)
+        drawn = 2 * gammas * learned / ((FREEDOM - 2) * shares + learned * coefficients**2)
+        log_variances = np.log(shares) - xp.log(xp.where(drawn > 0, drawn, 1))
+        logs.append(float(log_variances.mean(where=drawn > 0)))
         weights.append(drawn)
     return frame.with_weights(tuple(weights)), float(np.mean(logs))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from mmvdist.arrays import Array, Shape, along_axis, as_parts, from_parts
 from mmvdist.linalg.group import Group, keep_on_host
-from mmvdist.messages import VECTOR, Output, ProblemInfo, numbered
+from mmvdist.messages import LEFT_OUT, VECTOR, Output, ProblemInfo, numbered
 from mmvdist.noise.whitening import left_inverse_root
 from mmvdist.outputs import AnyGroup, Outputs, Variables
 from mmvdist.problem.batch import Vectors
@@ -50,7 +50,7 @@ class Observed(Outputs):
         masks = [np.broadcast_to(group.measured(), group.y.shape)[None] for group in self._groups]
         return self._joined(masks)[0]
 
-    def _joined(self, arrays: Sequence[NDArray]) -> NDArray:
+    def _joined(self, arrays: Sequence[Array]) -> NDArray:
         """An array (draw, vector, ...) for each of `_groups`, as one in the result's shape."""
         flat = [np.reshape(array, (*array.shape[:2], -1)) for array in arrays]
         room = math.prod(self.shape)
@@ -70,7 +70,7 @@ class Observed(Outputs):
         if not self.is_first_chain:
             return {}
         y = self.by_measurement(self._joined([group.y[None] for group in self._groups])[0])
-        return {"observed_data/y": y._replace(without=(CHAIN,))}
+        return {"observed_data/y": y._replace(within={CHAIN: LEFT_OUT})}
 
     def replicated(
         self, info: ProblemInfo, plan: Plan, named: Named, noise_factors: NDArray

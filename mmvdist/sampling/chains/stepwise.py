@@ -74,8 +74,8 @@ class StepwiseChain(Sampler):
         self, info: ProblemInfo, group: AnyGroup, variables: Variables, shared: State, x: Array
     ) -> Variables:
         """What ArviZ's predictive checks need of a draw, if the problem has it."""
-        observed = getattr(group, "images", group).outputs
-        if not hasattr(observed, "replicated"):  # as `Observed` outputs have it
+        observed = self._outputs(group)
+        if not hasattr(observed, "replicated"):  # only `Observed` outputs have their data
             return {}
         outputs = observed.observed() if info.round == self.plan.warmup else {}
         if not observed.is_replicated or (place := self._place(info)) is None:
@@ -83,6 +83,9 @@ class StepwiseChain(Sampler):
         named, factor = {"x": variables["x"].values[None]}, self._noise_factor(shared)
         new_data = observed.replicated(info, self.plan, named, np.array([factor]))
         return outputs | {"posterior_predictive/y": self.plan.placed(new_data, place)}
+
+    def _outputs(self, group: AnyGroup) -> Any:
+        return group.outputs
 
     def _noise_factor(self, shared: State) -> float:
         return shared.noise_factor

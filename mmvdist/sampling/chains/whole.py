@@ -37,7 +37,7 @@ class ChainState(NamedTuple):
     """It passes from the worker through the driver, whose checkpoints hold it."""
 
     leaves: Same[tuple[Array, ...]]  # of the kernel's own state, each flattened
-    outliers: Same[NDArray | None] = None  # the sum of their probabilities over the kept draws
+    outliers: Same[Array | None] = None  # the sum of their probabilities over the kept draws
     sums: Same[moments.Sums | None] = None
     unfinished: Same[int] = 0  # the draws whose solve did not settle
 

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
@@ -19,7 +20,9 @@ from mmvdist.operators.algebra import unflatten
 from mmvdist.sampling.posterior.draw import Draw
 
 ACCEPTED = 0.3  # the share of steps that the warm-up aims for
-JITTER = 3.0  # each step is stretched or shrunk by up to this factor, for a posterior that narrows
+# Each step is stretched by the odds of a uniform number to this power: one in twenty by 6 or more,
+# and as many by 1/6 or less. That serves a posterior whose width varies, and a start far from it.
+JITTER = 0.6
 MOST_ATTEMPTS = 8
 
 
@@ -30,12 +33,13 @@ def _values(draw: Draw, names: Sequence[str]) -> list[Any]:
 def first_steps(draw: Draw, names: Sequence[str], measurements: Scalar) -> Array:
     """The matrix that turns standard normal numbers into a step of the unknowns `names`.
 
-    One step that is too long shrinks all others with it. So but for the scale's, they start as
-    short as if every measurement told of them.
+    One step that is too long shrinks all others with it. So they start as short as if every
+    measurement told of them. Only the few rows that are in use tell of the scale.
     """
     sizes = list(map(np.size, _values(draw, names)))
     is_scale = np.repeat(np.array(names, str) == "log_scale", sizes)
-    return jax.numpy.diag(jax.numpy.where(is_scale, 1.0, 2.4 / measurements**0.5))
+    step = 2.4 / measurements**0.5
+    return jnp.diag(jnp.where(is_scale, jnp.maximum(10 * step, 1.0), step))
 
 
 def random_shape(steps: Array, repeats: int = 1) -> Shape:
@@ -64,7 +68,7 @@ def walk(
         (position, density, steps), (is_real, uniform) = carried, inputs
         normal = ndtri(uniform[2:])
         step = is_real * steps @ normal
-        trial = position + JITTER ** (2 * uniform[0] - 1) * step
+        trial = position + (uniform[0] / (1 - uniform[0])) ** JITTER * step
         found = xp.nan_to_num(log_density(at(trial)), nan=-math.inf)
         chance = xp.exp(xp.minimum(found - density, 0))
         stretch = xp.sqrt(1 + gain * (chance - ACCEPTED)) - 1

@@ -39,7 +39,7 @@ def random_shape(posterior: Posterior) -> Shape:
 
 def move(posterior: Posterior, draw: Draw, uniform: Array) -> Draw:
     """The weights of the result are out of date."""
-    (count, length), x, log_t = _runs(posterior), draw.x, draw.log_t
+    (count, length), x, log_t = _runs(posterior), jnp.asarray(draw.x), jnp.asarray(draw.log_t)
     first = (uniform[0] * (len(log_t) - count * length + 1)).astype(int)
     rows, within = first + jnp.arange(count * length).reshape(count, -1), jnp.arange(length)
     # Row k lies between the samples k and k + 1, so the samples `inner` can change.

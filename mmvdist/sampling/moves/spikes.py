@@ -90,4 +90,5 @@ def move(posterior: Posterior, draw: Draw, is_odd: Array, uniform: Array) -> Dra
     )
     accepts = (places < len(draw.log_t)) & (jnp.log(uniform[0]) < after - before)
     x, log_t = (jnp.where(accepts, *both) for both in zip(new, old, strict=True))
-    return draw._replace(x=draw.x.at[:, places].set(x), log_t=draw.log_t.at[rows].set(log_t))
+    x, log_t = jnp.asarray(draw.x).at[:, places].set(x), jnp.asarray(draw.log_t).at[rows].set(log_t)
+    return draw._replace(x=x, log_t=log_t)

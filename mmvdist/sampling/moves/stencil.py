@@ -29,7 +29,7 @@ def stencil_of(gram: Gram, shape: Shape, most_probes: int) -> NDArray | None:
 
     column = _column(gram, shape, tuple(size // 2 for size in shape))
     if agrees(np.fft.ifftn(np.fft.fftn(column, axes=axes) * np.fft.fftn(image), axes=axes)):
-        return column[(slice(None), *np.ix_(*_offsets(_box(column))))][:, None]
+        return column[np.ix_(np.arange(len(column)), *_offsets(_box(column)))][:, None]
     # Pixels that were not measured have no column, so look at the strongest one too.
     strongest = np.unravel_index(abs(expected).sum(0).argmax(), shape)
     box = np.maximum(_box(column), _box(_column(gram, shape, strongest))).tolist()

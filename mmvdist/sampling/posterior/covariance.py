@@ -97,7 +97,7 @@ class Covariance(Effect):
         """The latent unknowns given x, whose rows z_k have the `scatter` Σ z_k z_kᴴ / θ_k."""
         for_pivots, for_couplings = jax.random.split(key)
         halves = (self._freedom + self.parts * self.rank) / 2
-        standard = {
+        standard: Named = {
             "latent_pivots": jnp.log(2 * jax.random.gamma(for_pivots, halves)),
             "latent_couplings": jax.random.normal(
                 for_couplings, self.priors()["latent_couplings"].shape()

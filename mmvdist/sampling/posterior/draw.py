@@ -1,11 +1,11 @@
 """The unknowns of a posterior, as the state of a chain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mmvdist.arrays import Array, Scalar
 from mmvdist.reductions import ABSENT
 
-Named = dict[str, Array]  # variables by name
+Named = dict[str, Any]  # arrays by name
 
 
 class Draw(NamedTuple):

@@ -15,7 +15,13 @@ from mmvdist.parameters import per_row
 from mmvdist.priors.base import TYPICAL_SHARE, Prior
 from mmvdist.priors.density import bisect_peak, profile
 from mmvdist.sampling.posterior.draw import Draw, Named
-from mmvdist.sampling.posterior.levels import SCATTER, GivenLevel, Level
+from mmvdist.sampling.posterior.levels import (
+    SCATTER,
+    GivenLevel,
+    HalfCauchyLevel,
+    Level,
+    LogNormalLevel,
+)
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -64,10 +70,11 @@ class Hierarchy(eqx.Module):
         counts = info.components * (1 if owners is None else np.bincount(owners.ravel()))
         laws, kinds = _laws(prior, np.ravel(counts).tolist())
         typical, width, _ = profile(laws[0])
-        scale = noise = None
+        scale: Level | None = None
+        noise: Level | None = None
         if prior._scale is None:
             unit = TYPICAL_SHARE * variance / math.exp(typical)
-            scale = Level.around("log_scale", 0.0, start=SCATTER)
+            scale = LogNormalLevel.around("log_scale", 0.0, start=SCATTER)
             if (given := prior._scale_prior) is not None:
                 in_data_units = unit * info.x_scale**2
                 scale = GivenLevel.of(prior._scale_name, given, in_data_units, prior._scale_power)
@@ -76,8 +83,8 @@ class Hierarchy(eqx.Module):
         if noise_prior is not None:
             noise = GivenLevel.of("noise_variance", noise_prior, info.y_scale**2)
         elif info.noise_variance is None:
-            centre = math.log(TYPICAL_SHARE * mean_square)
-            noise = Level.around("log_noise", centre, start=centre)
+            start = math.log(TYPICAL_SHARE * mean_square)
+            noise = HalfCauchyLevel.around("log_noise", math.log(mean_square), start)
         resolved = min(info.noise_variance / mean_square, 1.0) if info.noise_variance else 1e-3
         return cls(
             laws=laws,

@@ -1,8 +1,9 @@
 """The prior of an unknown level: the scale of the variances, or the noise variance."""
 
 import math
+from abc import abstractmethod
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -15,40 +16,67 @@ from mmvdist.precision import precision
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-# By default a level is log-normal. With this standard deviation, 95% of it spans eight orders of
+# By default the scale is log-normal. With this standard deviation, 95% of it spans eight orders of
 # magnitude, so the data give it its units and nothing more.
 SPREAD = 4.7
 SCATTER = 2.0  # chains start up to this far to either side, in the logarithm
 
 
 class Level(eqx.Module):
-    """A log-normal prior. Its methods take the logarithm of a variance in working units."""
+    """Its methods take the logarithm of a variance in working units."""
 
     centre: Scalar
     starts: tuple[Scalar, Scalar]  # between which the chains start
     site: str = eqx.field(static=True)  # the name of its latent site in the NumPyro model
 
     @classmethod
-    def around(cls, site: str, centre: float, start: float) -> "Level":
+    def around(cls, site: str, centre: float, start: float) -> Self:
         return cls(centre, (start - SCATTER, start + SCATTER), site)
 
     def first(self, uniform: Scalar) -> Scalar:
         return self.starts[0] + uniform * (self.starts[1] - self.starts[0])
 
-    def log_density(self, log_level: Scalar) -> Scalar:
-        return -(((log_level - self.centre) / SPREAD) ** 2) / 2
+    @abstractmethod
+    def log_density(self, log_level: Scalar) -> Scalar: ...
 
+    @abstractmethod
     def distribution(self) -> "Distribution":
         """That of its site."""
-        from numpyro.distributions import Normal
-
-        return Normal(self.centre, SPREAD)
 
     def as_site(self, log_level: Scalar) -> Scalar:
         return log_level
 
     def from_site(self, value: Scalar) -> Scalar:
         return value
+
+
+class LogNormalLevel(Level):
+    """The default for the scale."""
+
+    def log_density(self, log_level: Scalar) -> Scalar:
+        return -(((log_level - self.centre) / SPREAD) ** 2) / 2
+
+    def distribution(self) -> "Distribution":
+        from numpyro.distributions import Normal
+
+        return Normal(self.centre, SPREAD)
+
+
+class HalfCauchyLevel(Level):
+    """The default for the noise: its standard deviation is half-Cauchy (Gelman, 2006).
+
+    With fewer measurements than unknowns, the data may fit with no noise at all. A prior that is
+    flat in the logarithm would then put nearly all of the posterior there.
+    """
+
+    def log_density(self, log_level: Scalar) -> Scalar:
+        return (log_level - self.centre) / 2 - jnp.logaddexp(0, log_level - self.centre)
+
+    def distribution(self) -> "Distribution":
+        from numpyro.distributions import HalfCauchy, TransformedDistribution, transforms
+
+        to_log = [transforms.ExpTransform().inv, transforms.AffineTransform(self.centre, 2.0)]
+        return TransformedDistribution(HalfCauchy(1.0), to_log)
 
 
 class GivenLevel(Level):

@@ -5,7 +5,7 @@ first axis. Both parts of a complex number have that deviation.
 """
 
 import math
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -191,7 +191,7 @@ class Autoregressive(White):
     def simulated(cls, named: Named, normal: Array, extra: Array) -> Array:
         correlation, fresh = named["noise_correlation"], jnp.moveaxis(normal, -1, 0)
 
-        def following(last: Array, new: Array) -> tuple[Array, Array]:
+        def following(last: Any, new: Any) -> tuple[Any, Any]:
             value = correlation * last + jnp.sqrt(1 - correlation**2) * new
             return value, value
 
@@ -201,7 +201,8 @@ class Autoregressive(White):
 
 def noise_model(name: str) -> type[White]:
     """The class for a problem's `noise_model`. A posterior takes "auto" as white."""
-    return {"student": Student, "autoregressive": Autoregressive}.get(name, White)
+    kinds: list[type[White]] = [Student, Autoregressive]
+    return next((kind for kind in kinds if kind.name == name), White)
 
 
 def simulated_noise(kind: type[White], named: Named, normals: Array) -> Array:

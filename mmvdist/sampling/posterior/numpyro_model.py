@@ -117,12 +117,12 @@ class Model(Posterior):
         levels = self.hierarchy.levels.items()
         sites = {level.site: level.as_site(getattr(draw, name)) for name, level in levels}
         own = {"unknowns": split(draw.x), "relative_variance": jnp.exp(draw.log_t)}
-        return own | sites | draw.latent  # type: ignore[return-value]
+        return own | sites | draw.latent
 
     def draw_of(self, sites: Named) -> Draw:
         """The inverse of `latent`. Without "unknowns" it has no x."""
         levels = self.hierarchy.levels.items()
-        logs = {name: level.from_site(sites[level.site]) for name, level in levels}
+        logs: Named = {name: level.from_site(sites[level.site]) for name, level in levels}
         latent = {name: sites[name] for name in self.latent_names}
         draw = Draw(jnp.log(sites["relative_variance"]), 0.0, 0.0, latent=latent)._replace(**logs)
         return (
@@ -135,12 +135,13 @@ class Model(Posterior):
         `Predictive` and `log_likelihood` pass over values for deterministic sites, and would draw
         from the prior instead. A value that is supplied for a latent site itself comes first.
         """
-        hierarchy, sites = self.hierarchy, {}
+        hierarchy = self.hierarchy
+        sites: Named = {}
         if (x := _supplied("x")) is not None:
             sites["unknowns"] = split(self.unknowns(joined(self.group, x)))
         if hierarchy.noise and (variance := _supplied("noise_variance")) is not None:
             sites[hierarchy.noise.site] = hierarchy.noise.as_site(jnp.log(variance))
-        log_scale = None if hierarchy.scale else 0.0
+        log_scale: Any = None if hierarchy.scale else 0.0
         if hierarchy.scale and (scale := _supplied(hierarchy.law._scale_name)) is not None:
             log_scale = hierarchy.log_scale_of(scale)
             sites[hierarchy.scale.site] = hierarchy.scale.as_site(log_scale)
@@ -155,7 +156,7 @@ class Model(Posterior):
 
 def _supplied(name: str) -> Any:
     """The value that an enclosing `substitute` has for this name, or None."""
-    message = {"type": "param", "name": name, "value": None, "kwargs": {}}
+    message: dict[str, Any] = {"type": "param", "name": name, "value": None, "kwargs": {}}
     for handler in reversed(_PYRO_STACK):
         if isinstance(handler, handlers.substitute):
             handler.process_message(message)

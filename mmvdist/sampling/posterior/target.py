@@ -61,7 +61,7 @@ class Target:
         prior = checked_prior(prior)
         if groups is not None:
             groups = in_shape_of_rows(as_group_numbers(groups), transform.out_shape)
-            if np.size(prior._scale) > 1:
+            if np.asarray(prior._scale).size > 1:
                 raise InputError(
                     f"the rows of a group share one θ: with groups, give one {prior._scale_name}"
                 )

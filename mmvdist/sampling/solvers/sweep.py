@@ -59,6 +59,7 @@ class Uniform(NamedTuple):
 def uniforms(key: Array, *shapes: Shape) -> tuple[Array, list[Array]]:
     """The next key, and arrays of numbers in (0, 1), by one call: each is slow to compile."""
     count = 1 + sum(map(math.prod, shapes))
+    bits: Array
     if (xp := namespace(key)) is np:
         bits = np.random.default_rng(key).bit_generator.random_raw(count)
     else:
