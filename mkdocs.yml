@@ -34,6 +34,7 @@ nav:
   - Error bars:
       - reliability.md
       - uncertainty.md
+      - samplers.md
   - Running:
       - cluster.md
       - stores.md

@@ -63,15 +63,16 @@ def scans(names):
     os.environ.pop("MMVDIST_BACKEND", None)
 
 
-def steps(shape):
+def steps(shape, **noise):
     rng = np.random.default_rng(0)
     truth = np.kron(rng.random((4,) * len(shape)), np.ones([size // 4 for size in shape]))
     y = truth + 0.05 * rng.normal(size=(4, *shape))
-    return mmv.Problem(y, None, ops.Difference(shape), 0.05**2), truth
+    return mmv.Problem(y, None, ops.Difference(shape), 0.05**2, **noise), truth
 
 
 def samplers(names):
     (small, signal), (large, picture), scan = steps((40,)), steps((64, 64)), mmv.mri.example_scan()
+    record, long_signal = steps((3000,), noise_model="student")
     short = {"chains": 2, "draws": 100}
     cases = {
         "Gibbs, 40 unknowns": (partial(mmv.sample, small, chains=2), signal),
@@ -80,6 +81,7 @@ def samplers(names):
             signal,
         ),
         "Gibbs, 64 × 64": (partial(mmv.sample, large, warmup=100, **short), picture),
+        "Gibbs, record of 3,000": (partial(mmv.sample, record, warmup=100, **short), long_signal),
         "Chain of a slice": (
             partial(mmv.mri.sample, scan, chains=1, draws=20, warmup=5),
             scan["truth"],

@@ -12,6 +12,7 @@ This prints the share held for each combination, and draws the histograms of the
 import argparse
 import itertools
 import multiprocessing
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +21,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.sampling import simulations
 from tests.sampling.simulations import NOISES, PRIORS, SAMPLERS
 

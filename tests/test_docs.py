@@ -73,6 +73,7 @@ def test_the_mcmc_tutorial():
     posterior = names["posterior"]
     assert posterior["converged"] and posterior["reliable"]
     assert posterior.attrs["worst_rhat"] < 1.01 and posterior.attrs["worst_ess"] > 400
+    assert names["inside"] > 0.85 and 0.05 < names["p_value"] < 0.95
     assert names["held"]["sample"] > 0.85
     assert names["edge"].max() < 0.9  # no edge is certain to one point
 

@@ -23,6 +23,10 @@ LEVELS = ("noise_variance", "vartheta", "tau")  # the sampled scalars whose trac
 
 
 def draw(tree: xr.DataTree, index: Mapping[str, int]) -> Figure:
+    if "posterior" not in tree.children:
+        raise InputError(
+            "these are draws from a prior: plot its group `prior` with xarray or ArviZ"
+        )
     root, name = tree.to_dataset(), "image" if "image" in tree["posterior"] else "x"
     draws = all_draws = tree["posterior"].dataset[name]
     own = [d for d in draws.dims if d not in ("chain", "draw", "part", *tree["converged"].dims)]

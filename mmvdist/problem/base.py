@@ -49,7 +49,12 @@ class BaseProblem(Batch):
         return self.noise_model not in ("auto", "white")
 
     def require_known_model(self, purpose: str) -> None:
-        """Refuse an operator or a noise model that `purpose` has no way to learn."""
+        """Refuse an operator, a noise model or a noise's prior that `purpose` has no use for."""
+        if self.noise_prior is not None:
+            raise InputError(
+                f"{purpose} cannot be found with a distribution for noise_variance: give a number, "
+                "or leave it out to have it estimated"
+            )
         if self.parameter_prior is not None:
             raise InputError(
                 f"{purpose} cannot be found under a Parametric operator: use mmvdist.solve with "

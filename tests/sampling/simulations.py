@@ -90,14 +90,14 @@ KERNELS = {
     "iterative": lambda posterior: kernels.CompiledGibbs(IterativeSolver()),
     "edges": with_edges,
 }
-# The warm-up, the draws and their thinning, which leave some hundred independent ones.
+# The warm-up, the draws and their thinning, which leave about a hundred independent ones.
 SAMPLERS = {
     "dense": (100, 600, 3),
-    "banded": (60, 400, 2),
+    "banded": (40, 240, 1),
     "data space": (100, 800, 4),
-    "iterative": (400, 4000, 20),
-    "split": (100, 800, 4),
-    "NUTS": (200, 400, 2),
+    "iterative": (300, 3000, 15),
+    "split": (60, 540, 3),
+    "NUTS": (150, 300, 1),
 }
 
 

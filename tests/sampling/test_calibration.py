@@ -23,7 +23,7 @@ short = pytest.mark.filterwarnings(
     "ignore:the chains have not", "ignore:the result is not reliable"
 )
 
-RUNS, DRAWS, WARMUP = 300, 7, 3
+RUNS, DRAWS = 300, 7
 VECTORS, MEASURED, UNKNOWNS, NOISE = 2, 4, 5, 0.1
 
 PRIORS = {
@@ -36,7 +36,7 @@ PRIORS = {
 }
 
 
-def chains(model, data, keys, thin):
+def chains(model, data, keys, thin, warmup):
     def one(inputs):
         y, key = inputs
         group = replace(model.group, y=y, back=model.group.adjoint(y))
@@ -46,15 +46,15 @@ def chains(model, data, keys, thin):
             state = jax.lax.fori_loop(0, thin, lambda _, s: kernel.sample(s, (), {}), state)
             return state, state.z
 
-        return jax.lax.scan(keep, kernel.init(key, WARMUP * thin), length=WARMUP + DRAWS)[1]
+        return jax.lax.scan(keep, kernel.init(key, warmup * thin), length=warmup + DRAWS)[1]
 
     return jax.tree.map(lambda a: a[:, -DRAWS:], jax.lax.map(one, (data, keys)))
 
 
-def posteriors(model, data, thin=2):
+def posteriors(model, data, thin=2, warmup=3):
     keys = np.random.default_rng(1).integers(2**32, size=(RUNS, 2), dtype=np.uint32)
     with jax.enable_x64():
-        z = jit_small_loops(chains)(model, data, keys, thin)
+        z = jit_small_loops(chains, 4)(model, data, keys, thin, warmup)
         return jax.device_get(jax.jit(lambda m, z: jax.vmap(jax.vmap(m.named))(z))(model, z))
 
 
@@ -107,7 +107,7 @@ def test_complex_vectors_with_own_operators_and_unknown_scale_and_noise_are_cali
     y += np.sqrt(noise)[:, None, None] * normal(RUNS, VECTORS, MEASURED)
     truths = {"x": np.stack([x.real, x.imag], -1), "theta": theta}
     truths |= {"vartheta": scale, "noise_variance": noise}
-    assert least_p_value(truths, posteriors(model, y, thin=8)) > 0.01
+    assert least_p_value(truths, posteriors(model, y, thin=8, warmup=15)) > 0.01
 
 
 def assert_uniform(ranks):

@@ -6,6 +6,7 @@ A driver hands out some 200 tasks a second, so quick problems go in bundles.
 import uuid
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 from distributed import Future
@@ -59,7 +60,11 @@ class Bundles:
             self._submit([self.waiting.popleft() for _ in range(size)])
 
     def _submit(self, jobs: list[Job]) -> None:
-        call = pack(run_bundle, self.task, [Shard.of(self.batch, job) for job in jobs])
+        packed = pack(run_bundle, self.task, [Shard.of(self.batch, job) for job in jobs])
+        call: bytes | Future = packed
+        if any(job.start for job in jobs) and self.connection.workers():
+            with suppress(WorkerLostError):
+                call = self.connection.as_data(packed)
         future = self.connection.submit(call, key=f"problem-{uuid.uuid4().hex}")
         self.running[future] = jobs
         future.add_done_callback(self.ended.put)

@@ -54,6 +54,11 @@ class Connection:
         arguments = entry, versions(), call, *extra
         return self.client.submit(operator.call, *arguments, pure=False, **options)
 
+    def as_data(self, call: bytes, on: Collection[str] = ()) -> Future:
+        """A long call on a worker, or on one of those `on`, without passing through a task."""
+        options = {"workers": list(on) or None, "hash": False}
+        return self.wait(self.client.scatter, [call], on=on, **options)[0]
+
     def wait(
         self, function: Callable, *arguments: object, on: Collection[str] = (), **options: Any
     ) -> Any:

@@ -101,7 +101,8 @@ class DaskExecutor:
         """The rounds run on one worker, which times them by a stopwatch of its own."""
         connection = self.connection
         call = pack(try_whole, task, Shard.of(self.batch, job), timing.costs, timing.choices)
-        future = connection.submit(call, key=f"problem-{uuid.uuid4().hex}", workers=addresses)
+        sent = connection.as_data(call, addresses) if job.start else call
+        future = connection.submit(sent, key=f"problem-{uuid.uuid4().hex}", workers=addresses)
         try:
             outcome = connection.wait(connection.client.gather, future, on=addresses)
         finally:

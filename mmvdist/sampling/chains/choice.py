@@ -16,7 +16,7 @@ from mmvdist.sampling.moves.edges import differences_in
 from mmvdist.sampling.plan import Plan
 from mmvdist.sampling.posterior.target import Target
 
-MOST_UNKNOWNS = 2**22  # in all vectors, beyond which a chain is split among workers if it can be
+MOST_UNKNOWNS = 2**20  # in all vectors, beyond which a chain is split among workers if it can be
 
 
 def chain_for(problem: Problem, target: Target, plan: Plan, nuts: bool) -> tuple[Chains, Sampler]:

@@ -19,7 +19,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import Array, Shape, along_axis, namespace
-from mmvdist.errors import InputError
 from mmvdist.linalg.cg import solve_for_draw
 from mmvdist.messages import Output, ProblemInfo, Reply, Result, Stage, State
 from mmvdist.methods.image.equations import Equations, Solution, Window
@@ -46,11 +45,6 @@ GOLDEN = (5**0.5 - 1) / 2  # steps of this size fill a circle evenly, however ma
 def image_chain(images: BaseProblem, method: ImageEvidence, plan: Plan) -> tuple[Chains, Sampler]:
     """The chains of a problem that `method` has posed, and their sampler."""
     images.require_known_model("a posterior under ImagePrior")
-    if images.noise_prior is not None:
-        raise InputError(
-            "ImagePrior learns the noise level along with its variances: leave out the "
-            "distribution of noise_variance, or use another prior"
-        )
     if not hasattr(images, "data"):  # a scan, whose draws are already of its full data
         return Chains(images, plan.chains), ImageChain(plan, method)
     from mmvdist.sampling.chains.observations import ProblemChains  # a scan needs no JAX

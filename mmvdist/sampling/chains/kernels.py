@@ -171,7 +171,7 @@ def is_dense(info: ProblemInfo, group: Group) -> bool:
 
 def gibbs_kernel(info: ProblemInfo, posterior: Posterior) -> Kernel:
     """With the solver that suits the problem."""
-    group, solver = posterior.group, _solver(info, posterior.group)
+    group, solver = posterior.group, _solver(info, posterior)
     if solver is None:
         return banded_kernel(posterior)
     # The dense solver's own swaps move the edges of a signal, but those of an image only slowly.
@@ -182,10 +182,12 @@ def gibbs_kernel(info: ProblemInfo, posterior: Posterior) -> Kernel:
     return compiled_on_host(solver, posterior, moves)
 
 
-def _solver(info: ProblemInfo, group: Group) -> Solver | None:
+def _solver(info: ProblemInfo, posterior: Posterior) -> Solver | None:
     """One that can be compiled, or None for the banded one."""
-    if is_dense(info, group):
-        return DenseSolver()
+    if is_dense(info, posterior.group):
+        # With groups, only the solver in the data's space has swaps.
+        is_grouped = posterior.hierarchy.owners is not None
+        return DataSpaceSolver() if is_grouped and info.in_data_space else DenseSolver()
     if info.banded:
         return None
     return DataSpaceSolver() if info.in_data_space else IterativeSolver()

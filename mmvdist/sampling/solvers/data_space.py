@@ -5,6 +5,7 @@ As in `linalg.data_space` that is F diag(θ) Fᴴ + σ² I, but here it is compi
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from mmvdist.arrays import Array, Scalar, Shape, from_parts, squared
 from mmvdist.backends import lapack
 from mmvdist.linalg.data_space import JITTER
 from mmvdist.linalg.prepared import dense
-from mmvdist.sampling.moves import blocks
+from mmvdist.sampling.moves import blocks, exchange
 from mmvdist.sampling.posterior.draw import Draw
 from mmvdist.sampling.posterior.joint import Conditioned, Posterior, Solved
 from mmvdist.sampling.solvers.base import ExactSolver
@@ -81,7 +82,8 @@ class DataSpaceSolver(ExactSolver):
 
     def shape_for_variances(self, posterior: Posterior) -> Shape:
         entries = posterior.distinct * self._measurements(posterior) ** 2
-        return blocks.random_shape(posterior.hierarchy, entries)
+        moves, numbers = blocks.random_shape(posterior.hierarchy, entries)
+        return moves + 1 + exchange.ATTEMPTS, numbers
 
     def move_variances(
         self, posterior: Posterior, draw: Draw, rivals: Array, uniform: Array
@@ -95,4 +97,7 @@ class DataSpaceSolver(ExactSolver):
         inverse, solutions = gaussian.solve(gaussian.identity), gaussian.solve(gaussian.y)
         columns = gaussian.matrices.conj().mT
         space = blocks.Space(inverse, solutions, columns, gaussian.sharing, change, sign=-1)
-        return blocks.sweep(posterior.hierarchy, space, draw, uniform)
+        for_swaps, for_sweep = jnp.split(uniform, [1 + exchange.ATTEMPTS])
+        hierarchy, log_marginal = posterior.hierarchy, partial(self.log_marginal, posterior)
+        draw = blocks.sweep(hierarchy, space, draw, for_sweep)
+        return exchange.move(hierarchy, log_marginal, gaussian.matrices[0], draw, for_swaps)

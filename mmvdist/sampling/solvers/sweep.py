@@ -30,7 +30,7 @@ ADAPTING_DRAWS = 50  # after so many, the steps of Metropolis adapt half as fast
 class GibbsState(NamedTuple):
     z: Draw
     rivals: Array
-    marginal_steps: Array  # of Metropolis with x integrated out
+    marginal_steps: tuple[Array, ...]  # of each walk with x integrated out
     data_steps: Array  # of Metropolis on the unknowns of the likelihood, given x
     log_pivot: Scalar  # as in `rescaling`
     number: Scalar  # of the draws so far
@@ -43,7 +43,7 @@ class Uniform(NamedTuple):
     """The random numbers for each part of a sweep, or their shapes."""
 
     variances: Array
-    marginal: Array
+    marginal: Array  # for all walks, one after another
     x: Array
     variances_given_x: Array
     levels: Array
@@ -68,15 +68,24 @@ def uniforms(key: Array, *shapes: Shape) -> tuple[Array, list[Array]]:
     return xp.asarray(bits[:1]).view(np.uint32), unflatten(numbers, shapes)
 
 
-def _marginal_unknowns(posterior: Posterior) -> list[str]:
-    """Given the weights, the outliers' own unknowns have nothing to do with x."""
-    latent = [name for name in posterior.latent_names if name != "latent_outliers"]
-    return [*posterior.hierarchy.levels, *latent]
+def _marginal_unknowns(posterior: Posterior) -> list[list[str]]:
+    """Those of each walk with x integrated out. A covariance has so many that it gets its own.
+
+    Given the weights, the outliers' own unknowns have nothing to do with x.
+    """
+    few = [name for name in _effects_on_data(posterior) if name != "latent_outliers"]
+    many = posterior.covariance.latent_names if posterior.covariance else ()
+    return [names for names in ([*posterior.hierarchy.levels, *few], list(many)) if names]
+
+
+def _effects_on_data(posterior: Posterior) -> list[str]:
+    effects = filter(None, (posterior.noise, posterior.parameters))
+    return [name for effect in effects for name in effect.latent_names]
 
 
 def _data_unknowns(posterior: Posterior) -> list[str]:
-    effects = filter(None, (posterior.noise, posterior.parameters))
-    latent = [name for effect in effects for name in effect.latent_names]
+    """Those of the walk given x."""
+    latent = _effects_on_data(posterior)
     return ["log_noise", *latent] if latent and posterior.hierarchy.noise else latent
 
 
@@ -102,7 +111,10 @@ def first_state(solver: Solver, posterior: Posterior, key: Array, warmup: Scalar
     return GibbsState(
         z=draw,
         rivals=solver.rivals(posterior, draw),
-        marginal_steps=metropolis.first_steps(draw, _marginal_unknowns(posterior), measurements),
+        marginal_steps=tuple(
+            metropolis.first_steps(draw, names, measurements)
+            for names in _marginal_unknowns(posterior)
+        ),
         data_steps=metropolis.first_steps(draw, _data_unknowns(posterior), measurements),
         log_pivot=rescaling.log_pivot(posterior.hierarchy, draw),
         number=jnp.zeros((), int),
@@ -117,13 +129,15 @@ class Sweep:
 
     def __init__(self, solver: Solver, posterior: Posterior):
         self.solver, self.posterior = solver, posterior
-        self.marginal_unknowns = _marginal_unknowns(posterior)
+        self.walks = _marginal_unknowns(posterior)
+        self.repeats = solver.repeats(posterior) if isinstance(solver, ExactSolver) else 0
         self.starts_stiff = bool(posterior.noise.latent_names)
         self.shapes: list[Shape] = []
 
     def __call__(self, state: GibbsState) -> GibbsState:
         solver, posterior, before = self.solver, self.posterior, state.z
-        self.shapes = self.shapes or _shapes(solver, posterior, state)
+        for_walks = [metropolis.random_shape(own, self.repeats) for own in state.marginal_steps]
+        self.shapes = self.shapes or _shapes(solver, posterior, state, for_walks)
         key, arrays = uniforms(state.rng_key, *self.shapes)
         xp, uniform = namespace(key), Uniform(*arrays)
         gain = (state.number < state.warmup) / (1 + state.number / ADAPTING_DRAWS)
@@ -139,7 +153,8 @@ class Sweep:
         if isinstance(solver, ExactSolver):
             draw = solver.move_variances(posterior, before, state.rivals, uniform.variances)
             state = state._replace(z=unless_stiff(draw))
-            state = self._move_marginally(solver, state, gain, uniform.marginal)
+            for number, own in enumerate(unflatten(uniform.marginal, for_walks)):
+                state = self._walk(solver, state, number, gain, own)
         x, solver_steps = solver.draw_x(posterior, state.z, uniform.x)
         rest = uniform._replace(variances=ABSENT, marginal=ABSENT, x=ABSENT)
         moved = _given_x(posterior, state.z._replace(x=x), state.data_steps, gain, rest)
@@ -153,12 +168,11 @@ class Sweep:
             rng_key=key,
         )
 
-    def _move_marginally(
-        self, solver: ExactSolver, state: GibbsState, gain: Scalar, uniform: Array
+    def _walk(
+        self, solver: ExactSolver, state: GibbsState, number: int, gain: Scalar, uniform: Array
     ) -> GibbsState:
-        """Move the levels and the latent unknowns with x integrated out."""
-        if not (names := self.marginal_unknowns):
-            return state
+        """The walk of this `number`, with x integrated out."""
+        names, steps = self.walks[number], list(state.marginal_steps)
 
         def followed(draw: Draw) -> tuple[Draw, Scalar]:
             if "log_scale" not in names:
@@ -169,9 +183,10 @@ class Sweep:
             draw, log_jacobian = followed(draw)
             return solver.log_marginal(self.posterior, draw) + log_jacobian
 
-        steps = state.marginal_steps
-        draw, steps = metropolis.walk(log_density, state.z, names, steps, gain, uniform)
-        return state._replace(z=followed(draw)[0], marginal_steps=steps)
+        draw, steps[number] = metropolis.walk(
+            log_density, state.z, names, steps[number], gain, uniform
+        )
+        return state._replace(z=followed(draw)[0], marginal_steps=tuple(steps))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -179,14 +194,13 @@ def compiled_sweep(solver: Solver, posterior: Posterior, state: GibbsState) -> G
     return Sweep(solver, posterior)(state)
 
 
-def _shapes(solver: Solver, posterior: Posterior, state: GibbsState) -> list[Shape]:
+def _shapes(
+    solver: Solver, posterior: Posterior, state: GibbsState, for_walks: list[Shape]
+) -> list[Shape]:
     """Those of the fields of `Uniform`."""
-    collapsed: list[Shape] = [(0,), (0,)]
-    if isinstance(solver, ExactSolver):
-        for_marginal = metropolis.random_shape(state.marginal_steps, solver.repeats(posterior))
-        collapsed = [solver.shape_for_variances(posterior), for_marginal]
     return [
-        *collapsed,
+        solver.shape_for_variances(posterior) if isinstance(solver, ExactSolver) else (0,),
+        (sum(map(math.prod, for_walks)),),
         solver.shape_for_x(posterior),
         (3, *posterior.hierarchy.shape),
         (3, 3),
