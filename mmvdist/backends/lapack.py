@@ -57,3 +57,8 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of a Hermitian matrix, and its eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
+
+
+def left_inverse(matrix: Array) -> Array:
+    """That of a small matrix whose columns are well apart."""
+    return cholesky_solve(cholesky(matrix.conj().T @ matrix), matrix.conj().T)

@@ -73,7 +73,7 @@ def trials(folder, **options):
 
 def chain(folder, **options):
     """Under a transform that is not banded, the vectors of a chain are split among the workers."""
-    split = mmv.Problem(stored(folder)[0], transform=ops.DCT(SIZE), noise_variance=0.01)
+    split = mmv.Problem(stored(folder)[0], transform=ops.DCT(np.ones(SIZE)), noise_variance=0.01)
     with warnings.catch_warnings(action="ignore", category=mmv.ConvergenceWarning):
         posterior = mmv.sample(split, chains=1, draws=10, warmup=4, **options)
     return posterior["posterior"]["x"]

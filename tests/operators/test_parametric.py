@@ -153,7 +153,10 @@ def test_a_shift_for_each_image_of_a_series():
         (lambda: ops.Parametric(blur_matrix, np.ones(101), 1.0), "from 1 to 100"),
         (lambda: mmv.Problem(Y, None, ops.Parametric(blur, 1.0, 1.0)), "only the forward"),
         (lambda: problem(ops.Parametric(blur, 1, 1) @ ops.Parametric(blur, 1, 1)), "several"),
-        (lambda: mmv.sample(problem(ops.Parametric(blur, 1.0, 1.0))), "use mmvdist.solve"),
+        (
+            lambda: mmv.sampling.at_map(problem(ops.Parametric(blur, 1.0, 1.0)), mmv.IAS()),
+            "use mmvdist.solve",
+        ),
     ],
 )
 def test_what_cannot_be_learned_is_refused(call, says):

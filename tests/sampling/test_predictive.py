@@ -1,6 +1,7 @@
 """The data beside the draws: observed, predicted by the posterior, and predicted by the prior."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -134,3 +135,19 @@ def test_draws_from_a_prior_of_which_only_the_density_is_known():
 def test_a_distribution_that_cannot_serve_is_refused(call, message):
     with pytest.raises(mmv.InputError, match=message):
         call()
+
+
+def test_predictive_takes_a_learned_covariance_and_an_operators_parameters():
+    """The model's sites give back the very draws, and new data come from each one's operator."""
+    gain = ops.Parametric(lambda factor: factor * jnp.eye(12), 1.0, 0.3)
+    problem = mmv.Problem(Y + 1j * Y[::-1], gain, None, [1e-4, 2e-4])
+    prior = mmv.sampling.sample_prior(problem, draws=5, group_covariance="learn")
+    draws = {name: values.values[0] for name, values in prior["prior"].data_vars.items()}
+    with jax.enable_x64():
+        model = mmv.sampling.model(problem, group_covariance="learn")
+        again = Predictive(model, draws)(jax.random.key(0), observed=False)
+    for name, values in draws.items():
+        np.testing.assert_allclose(np.reshape(again[name], values.shape), values, 1e-6, 1e-12)
+    fitted = draws["forward_parameters"][:, None, None, None] * draws["x"]
+    for new_data in (again["y"], prior["prior_predictive/y"].values[0]):
+        assert 0.008 < np.std(np.asarray(new_data) - fitted) < 0.016

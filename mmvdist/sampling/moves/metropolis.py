@@ -22,7 +22,7 @@ from mmvdist.sampling.posterior.draw import Draw
 ACCEPTED = 0.3  # the share of steps that the warm-up aims for
 # Each step is stretched by the odds of a uniform number to this power: one in twenty by 6 or more,
 # and as many by 1/6 or less. That serves a posterior whose width varies, and a start far from it.
-JITTER = 0.6
+JITTER, MOST_JITTER = 0.6, 30.0
 MOST_ATTEMPTS = 8
 
 
@@ -68,7 +68,8 @@ def walk(
         (position, density, steps), (is_real, uniform) = carried, inputs
         normal = ndtri(uniform[2:])
         step = is_real * steps @ normal
-        trial = position + (uniform[0] / (1 - uniform[0])) ** JITTER * step
+        odds = uniform[0] / (1 - uniform[0])
+        trial = position + xp.minimum(odds**JITTER, MOST_JITTER) * step
         found = xp.nan_to_num(log_density(at(trial)), nan=-math.inf)
         chance = xp.exp(xp.minimum(found - density, 0))
         stretch = xp.sqrt(1 + gain * (chance - ACCEPTED)) - 1
@@ -82,6 +83,7 @@ def walk(
     if is_traced(uniform):
         carried, _ = jax.lax.scan(attempt, carried, (is_real, uniform))
     else:
-        for inputs in zip(is_real, uniform, strict=True):
-            carried, _ = attempt(carried, inputs)
+        with np.errstate(all="ignore"):  # a step out of the range of floating point is just refused
+            for inputs in zip(is_real, uniform, strict=True):
+                carried, _ = attempt(carried, inputs)
     return at(carried[0]), carried[2]

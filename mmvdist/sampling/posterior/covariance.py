@@ -6,7 +6,7 @@ independent under that prior.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +21,11 @@ from mmvdist.sampling.posterior.effect import Effect, standard_normal
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
+
+
+class Rotation(NamedTuple):
+    into: Array
+    back: Array  # its inverse
 
 
 class Covariance(Effect):
@@ -51,6 +56,11 @@ class Covariance(Effect):
         factor = factor.at[np.tril_indices(self.vectors, -1)].set(below)
         return factor.conj().T / self.parts**0.5
 
+    def root(self, latent: Named) -> Array:
+        """The inverse of `mixing`."""
+        factor = self.mixing(latent).conj().T
+        return lapack.adjoint_factor_solve(factor, jnp.eye(self.vectors, dtype=factor.dtype))
+
     def latent_of_mixing(self, mixing: Array) -> Named:
         factor = self.parts**0.5 * mixing.conj().T
         below = factor[np.tril_indices(self.vectors, -1)]
@@ -65,21 +75,22 @@ class Covariance(Effect):
 
     def named(self, latent: Named) -> Named:
         # No density depends on C itself, and `lapack` has no gradients.
-        factor = jax.lax.stop_gradient(self.mixing(latent).conj().T)
-        root = lapack.factor_solve(factor, jnp.eye(self.vectors, dtype=factor.dtype)).conj().T
+        root = self.root(jax.lax.stop_gradient(latent))
         root = root if self.rotation is None else self.rotation @ root
         product = root @ root.conj().T
         return {"group_covariance": as_parts((product + product.conj().T) / 2, -1)}
 
     def latent_of(self, named: Named) -> Named:
         matrix = named["group_covariance"]
-        precision = jnp.linalg.pinv(matrix if self.parts == 1 else from_parts(matrix, -1))
+        matrix = matrix if self.parts == 1 else from_parts(matrix, -1)
         if self.rotation is not None:
-            precision = self.rotation.conj().T @ precision @ self.rotation
+            into = lapack.left_inverse(self.rotation)
+            matrix = into @ matrix @ into.conj().T
+        precision = lapack.cholesky_solve(lapack.cholesky(matrix), jnp.eye(self.vectors))
         return self.latent_of_mixing(lapack.cholesky(precision).conj().T)
 
-    def independent(self, group: Group, latent: Named) -> tuple[Group, Array | None]:
-        """The `group` whose prior has no covariance, and any matrix that takes x to its own.
+    def independent(self, group: Group, latent: Named) -> tuple[Group, Rotation | None]:
+        """The `group` whose prior has no covariance, and any rotation of x to its own.
 
         Vectors that are stacked keep their x, and their transform does the mixing. The others are
         rotated, in such a way that their noise stays independent too.
@@ -90,8 +101,8 @@ class Covariance(Effect):
             return replace(group, transform=transform), None
         levels, basis = lapack.eigh(mixing * group.noise_variance @ mixing.conj().T)
         into = basis.conj().T @ mixing
-        y = jnp.tensordot(into, group.y, 1)
-        return replace(group, y=y, noise_variance=levels, alike=False), into
+        y, rotation = jnp.tensordot(into, group.y, 1), Rotation(into, self.root(latent) @ basis)
+        return replace(group, y=y, noise_variance=levels, alike=False), rotation
 
     def drawn(self, scatter: Array, key: Array) -> Named:
         """The latent unknowns given x, whose rows z_k have the `scatter` Σ z_k z_kᴴ / θ_k."""

@@ -100,7 +100,7 @@ class RowGaussian(_OneByOne):
         wanted = from_parts(normal) / jnp.sqrt(precisions)
         if covariance:
             across = wanted.reshape(covariance.vectors, -1)
-            wanted = jnp.linalg.solve(covariance.mixing(self.draw.latent), across)
+            wanted = covariance.root(self.draw.latent) @ across
         # Independent rows are met exactly under any weights, and equal ones take the fewest steps.
         is_redundant = math.prod(rows) > math.prod(group.forward.in_shape)
         weights = precisions if is_redundant else jnp.ones(())

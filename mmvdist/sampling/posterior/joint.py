@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from mmvdist.arrays import Array, Scalar, along_axis, as_parts, namespace, squared
+from mmvdist.backends import lapack
 from mmvdist.linalg.group import Group
-from mmvdist.sampling.posterior.covariance import Covariance
+from mmvdist.sampling.posterior.covariance import Covariance, Rotation
 from mmvdist.sampling.posterior.draw import Draw, Named
 from mmvdist.sampling.posterior.effect import Effect
 from mmvdist.sampling.posterior.hierarchy import Hierarchy, row_weights
@@ -28,17 +29,14 @@ class Conditioned(NamedTuple):
     group: Group
     weights: Array  # of its rows
     noise_factor: Scalar
-    into: Array | None  # any rotation across the vectors, which takes x to this group's own
+    rotation: Rotation | None  # across the vectors, from the posterior's x to this group's own
 
     def own(self, x: Array) -> Array:
-        return x if self.into is None else jnp.tensordot(self.into, x, 1)
+        return x if self.rotation is None else jnp.tensordot(self.rotation.into, x, 1)
 
     def posed(self, x: Array) -> Array:
         """The inverse of `own`."""
-        if self.into is None:
-            return x
-        xp = namespace(x)
-        return xp.tensordot(xp.linalg.inv(self.into), x, 1)
+        return x if self.rotation is None else namespace(x).tensordot(self.rotation.back, x, 1)
 
 
 class Solved(NamedTuple):
@@ -84,12 +82,14 @@ class Posterior(eqx.Module):
 
     def conditioned(self, draw: Draw) -> Conditioned:
         # What a group has prepared holds only for its own operator and data.
-        group, into = self.operated(draw.latent), None
+        group, rotation = self.operated(draw.latent), None
         group = group.extended(Group) if self.latent_names else group
         if self.covariance:
-            group, into = self.covariance.independent(group, draw.latent)
+            group, rotation = self.covariance.independent(group, draw.latent)
         group = self.noise.whitened(group, draw)
-        return Conditioned(group, row_weights(self.hierarchy, draw), jnp.exp(draw.log_noise), into)
+        return Conditioned(
+            group, row_weights(self.hierarchy, draw), jnp.exp(draw.log_noise), rotation
+        )
 
     def rows(self, x: Array) -> Array:
         """R x, as (vector, *rows) also if the vectors are stacked."""
@@ -171,7 +171,11 @@ class Posterior(eqx.Module):
         """The inverse of `signal`."""
         group = self.group
         x = signal if group.offset is None else signal - group.offset
-        x = x if group.rotation is None else jnp.tensordot(jnp.linalg.pinv(group.rotation), x, 1)
+        x = (
+            x
+            if group.rotation is None
+            else jnp.tensordot(lapack.left_inverse(group.rotation), x, 1)
+        )
         return x.reshape(group.count, *group.forward.in_shape)
 
     def named(self, draw: Draw) -> Named:

@@ -40,7 +40,7 @@ class GibbsState(NamedTuple):
 
 
 class Uniform(NamedTuple):
-    """The random numbers for each part of a sweep, or their shapes."""
+    """The random numbers for each part of a sweep."""
 
     variances: Array
     marginal: Array  # for all walks, one after another
@@ -52,8 +52,8 @@ class Uniform(NamedTuple):
     spikes: Array
     weights: Array
     covariance: Array
-    stride: Array
-    coin: Array
+    stride: Array  # of the levels, in the warm-up
+    coin: Array  # which samples `spikes` moves
 
 
 def uniforms(key: Array, *shapes: Shape) -> tuple[Array, list[Array]]:
