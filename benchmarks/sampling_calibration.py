@@ -15,11 +15,13 @@ import multiprocessing
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+
+from mmvdist.engine import resources
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.sampling import simulations
@@ -31,6 +33,7 @@ BINS = 10
 
 def one(combination, runs):
     warnings.simplefilter("ignore")
+    resources.cores = lambda: 1  # each core has a process of its own
     start = time.perf_counter()
     ranks = simulations.ranks(*combination, runs=runs)
     held = {name: np.mean(abs(values - 0.5) < 0.45) for name, values in ranks.items()}
@@ -70,10 +73,9 @@ def main():
         if sampler != "split" or noise == "white"  # a noise model keeps a chain on one worker
     ]
     # Each process compiles a few combinations, and then makes room for the next.
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(mp_context=context, max_tasks_per_child=5) as pool:
-        results = pool.map(one, combinations, itertools.repeat(arguments.runs))
-        found = dict(zip(combinations, results, strict=True))
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=5) as pool:
+        results = pool.map(partial(one, runs=arguments.runs), combinations, chunksize=1)
+    found = dict(zip(combinations, results, strict=True))
     print(f"\n| sampler | combinations | {' | '.join(VARIABLES)} |")
     for sampler in arguments.samplers:
         own = [held for (used, *_), (_, held) in found.items() if used == sampler]

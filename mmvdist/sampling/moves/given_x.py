@@ -20,7 +20,8 @@ def move_variances(hierarchy: Hierarchy, draw: Draw, energy: Array, uniform: Arr
         return hierarchy.log_law(log_t) + hierarchy.log_rows(draw._replace(log_t=log_t), energy)
 
     spacing = 1 / jnp.sqrt(hierarchy.counts / 2 + hierarchy.width**-2)
-    return draw._replace(log_t=lattice.move(log_density, draw.log_t, spacing, uniform))
+    log_t = lattice.move(log_density, draw.log_t, spacing, uniform, lattice.FEW_POINTS)
+    return draw._replace(log_t=log_t)
 
 
 def move_levels(

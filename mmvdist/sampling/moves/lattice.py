@@ -14,12 +14,13 @@ import numpy as np
 from mmvdist.arrays import Array, Scalar
 
 POINTS = 16
+FEW_POINTS = 8  # for moves of every row, whose cost counts
 
 
-def offsets(spacing: Scalar, uniform: Array) -> Array:
+def offsets(spacing: Scalar, uniform: Array, points: int = POINTS) -> Array:
     """A lattice that holds 0, on a new first axis. `uniform` holds two random numbers for each."""
-    places = jnp.arange(POINTS).reshape(-1, *[1] * (uniform.ndim - 1))
-    return (places - jnp.floor(POINTS * uniform[0])) * spacing * (0.5 + uniform[1])
+    places = jnp.arange(points).reshape(-1, *[1] * (uniform.ndim - 1))
+    return (places - jnp.floor(points * uniform[0])) * spacing * (0.5 + uniform[1])
 
 
 def choose(log_densities: Scalar, uniform: Array) -> Array:
@@ -34,11 +35,15 @@ def choose(log_densities: Scalar, uniform: Array) -> Array:
 
 
 def move(
-    log_density: Callable[[Array], Scalar], value: Scalar, spacing: Scalar, uniform: Array
+    log_density: Callable[[Array], Scalar],
+    value: Scalar,
+    spacing: Scalar,
+    uniform: Array,
+    points: int = POINTS,
 ) -> Array:
     """The next value of independent numbers. `uniform` holds three random numbers for each."""
-    points = value + offsets(spacing, uniform[:2])
-    return jnp.take_along_axis(points, choose(log_density(points), uniform[2])[None], 0)[0]
+    values = value + offsets(spacing, uniform[:2], points)
+    return jnp.take_along_axis(values, choose(log_density(values), uniform[2])[None], 0)[0]
 
 
 def step(

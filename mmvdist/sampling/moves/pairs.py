@@ -24,6 +24,7 @@ from mmvdist.sampling.posterior.joint import Posterior
 
 MOST_ENTRIES = 2**24  # in all the matrices S
 RIVALS = 4
+SPACING = 1.5  # between the values of log t that a move chooses among, in widths of its law
 DELAYED = 16  # moves whose changes to S are made together, by one matrix product
 
 
@@ -79,7 +80,9 @@ def sweep(
     # Either may be the one that takes a new value, or a swap could not be undone.
     pairs = jnp.stack([rows, rival], -1)
     pairs = jnp.where(uniform[1, ..., None] < 0.5, pairs, pairs[..., ::-1])
-    steps = jnp.moveaxis(lattice.offsets(hierarchy.width, uniform[2:4]), 0, -1)
+    steps = jnp.moveaxis(
+        lattice.offsets(SPACING * hierarchy.width, uniform[2:4], lattice.FEW_POINTS), 0, -1
+    )
 
     def weights(pair: Array, log_t: Array) -> Array:
         return 1 / (units[pair, None] * jnp.exp(log_t) + hierarchy.floor)
