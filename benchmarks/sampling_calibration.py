@@ -49,7 +49,7 @@ def histograms(found, samplers):
     for sampler, row in zip(samplers, panels, strict=True):
         for name, axes in zip(VARIABLES, row, strict=True):
             own = [ranks[name] for (used, *_), (ranks, _) in found.items() if used == sampler]
-            axes.hist(np.concatenate(own, None), BINS, (0, 1), density=True, rwidth=0.9)
+            axes.hist(np.concatenate(own, None), BINS, range=(0, 1), density=True, rwidth=0.9)
             axes.axhline(1, color="black", linewidth=0.7)
             axes.set(ylim=(0, 1.6), yticks=[], title=name if sampler == samplers[0] else "")
         row[0].set_ylabel(sampler, rotation=0, ha="right")

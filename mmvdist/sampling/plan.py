@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmvdist.engine.run import RunOptions
-from mmvdist.engine.storage.result_store import stored_settings
+from mmvdist.engine.storage.records import stored_settings
 from mmvdist.errors import InputError
 from mmvdist.messages import DRAW, Output
 from mmvdist.parameters import check_count

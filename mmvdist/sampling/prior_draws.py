@@ -10,7 +10,8 @@ from mmvdist.messages import ProblemInfo, Result
 from mmvdist.priors.base import Prior
 from mmvdist.problem.definition import Problem, with_operators
 from mmvdist.sampling import diagnostics
-from mmvdist.sampling.chains.kernels import FromPrior, Kernel
+from mmvdist.sampling.chains.kernels import Kernel
+from mmvdist.sampling.chains.numpyro_kernels import FromPrior
 from mmvdist.sampling.chains.observations import WholeChains
 from mmvdist.sampling.chains.whole import ChainState, WholeChain
 from mmvdist.sampling.plan import Plan

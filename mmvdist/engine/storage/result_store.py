@@ -13,41 +13,19 @@ import zarr
 
 from mmvdist.engine.job import Job
 from mmvdist.engine.storage import checkpoints
+from mmvdist.engine.storage.records import RUN, read_json, record_in
 from mmvdist.engine.storage.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
-from mmvdist.io.store import RECORD, STATES, WORK
+from mmvdist.io.store import STATES, WORK
 from mmvdist.io.store.labels import NOTE, check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
 from mmvdist.messages import DRAW
 from mmvdist.problem.batch import Batch
 
-RUN, OWNER = "run.json", "owner-"
+OWNER = "owner-"
 NOISE_MODEL, CORRECT = "noise_model", "correct"  # settings that older releases did not record
 SEALED = "sealed"  # in a record: the variables that sum the run up, which a longer one writes anew
-
-
-def stored_settings(path: PathLike) -> dict[str, Any]:
-    """Those of the run that `resume=True` would continue, as far as it has recorded any."""
-    final = Location.of(path)
-    records = filter(None, map(_record_in, (store.replacement(final), final)))
-    settings = next(records, {}).get("settings")
-    return settings if isinstance(settings, dict) else {}
-
-
-def _record_in(folder: Location) -> dict[str, Any] | None:
-    """The record of the run in `folder`. Only that of a finished run has "inputs"."""
-    if (folder / WORK / RUN).exists():
-        return _read_json(folder / WORK / RUN)
-    if ROOT not in folder.names():
-        return None
-    attrs = _read_json(folder / ROOT).get("attributes", {})
-    if RECORD in attrs:
-        return dict(json.loads(attrs[RECORD]))
-    if "mmvdist_fingerprint" in attrs:  # from release 0.1
-        settings, _, data = attrs["mmvdist_fingerprint"].partition("-")
-        return {"settings": settings, "inputs": {"data": data}}
-    return None
 
 
 class ResultStore:
@@ -94,7 +72,7 @@ class ResultStore:
         self.start_again(other)
 
     def _stored_record(self, folder: Location) -> dict[str, Any] | None:
-        if (record := _record_in(folder)) is not None:
+        if (record := record_in(folder)) is not None:
             return record
         if folder.names() == [WORK]:
             folder.remove()  # its run was killed before it could note its settings
@@ -207,7 +185,7 @@ class ResultStore:
         """Folders of arrays, which outputs named "group/variable" leave without metadata."""
 
         def is_array(folder: Location) -> bool:
-            return (folder / ROOT).exists() and _read_json(folder / ROOT)["node_type"] == "array"
+            return (folder / ROOT).exists() and read_json(folder / ROOT)["node_type"] == "array"
 
         names = sorted(set(self.draft.names()) - {WORK, ROOT})
         return [n for n in names if (self.draft / n).names() and not is_array(self.draft / n)]
@@ -267,10 +245,3 @@ class ResultStore:
 
 def _entry(record: Any, path: tuple[str, ...]) -> Any:
     return reduce(getitem, path, record)
-
-
-def _read_json(file: Location) -> dict:
-    try:
-        return dict(json.loads(file.read()))
-    except (ValueError, TypeError):
-        return {"node_type": None}

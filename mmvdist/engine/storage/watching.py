@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.checkpoints import FAILED, STATUS
-from mmvdist.engine.storage.result_store import RUN
+from mmvdist.engine.storage.records import RUN
 from mmvdist.io.store import WORK
 from mmvdist.io.store.location import Location
 

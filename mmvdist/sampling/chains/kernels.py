@@ -5,7 +5,6 @@ that run on the host in between.
 """
 
 import math
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,13 +29,10 @@ from mmvdist.sampling.solvers.sweep import (
     GibbsState,
     Sweep,
     compiled_sweep,
-    first_draw,
     first_state,
 )
 
 FEW_UNKNOWNS = 128  # in a vector, up to which dense algebra is the quickest for any operator
-# NumPyro has one stack of effect handlers for all threads.
-_TRACING = threading.RLock()
 
 
 class Report(NamedTuple):
@@ -65,7 +61,7 @@ class Kernel(ABC):
 
     def report(self, posterior: Posterior, state: Any) -> Report:
         draw, statistics = self.observe(posterior, state)
-        return Report(*_report(posterior, draw))._replace(statistics=statistics)
+        return _report(posterior, draw)._replace(statistics=statistics)
 
     def advance(
         self, posterior: Posterior, state: Any, count: int, thin: int, most: int
@@ -203,66 +199,3 @@ def banded_kernel(posterior: Posterior) -> Kernel:
     solver = BandedSolver.of(posterior)
     # Of a solver, the start needs only the rivals, and this one has none.
     return HostGibbs(Sweep(solver, posterior), IterativeSolver(), None)
-
-
-@dataclass(frozen=True)
-class Nuts(Kernel):
-    """NumPyro's, which adapts its steps during `warmup` draws."""
-
-    warmup: int
-
-    def _started(self, posterior: Posterior, key: Array) -> tuple[Any, Any]:
-        from numpyro.infer import NUTS
-        from numpyro.infer.util import potential_energy
-
-        model = _as_model(posterior)
-
-        def potential(sites: Named) -> Array:
-            with _TRACING:
-                return potential_energy(model, (), {}, sites)
-
-        draw, key = first_draw(posterior, key)
-        sites, transforms = model.latent(draw), model.transforms()
-        free = {name: transforms[name].inv(value) for name, value in sites.items()}
-        kernel = NUTS(potential_fn=potential)
-        return kernel, kernel.init(key, self.warmup, free, (), {})
-
-    def _first(self, posterior: Posterior, key: Array) -> Any:
-        return self._started(posterior, key)[1]
-
-    def first(self, posterior: Posterior, key: Array, warmup: int) -> Any:
-        return jit_small_loops(Nuts._first, 0)(self, posterior, key)
-
-    def stepper(self, posterior: Posterior) -> Callable[[Any], Any]:
-        kernel, _ = self._started(posterior, jnp.zeros(2, jnp.uint32))
-        return lambda state: kernel.sample(state, (), {})
-
-    def observe(self, posterior: Posterior, state: Any) -> tuple[Draw, Named]:
-        model = _as_model(posterior)
-        sites = {name: transform(state.z[name]) for name, transform in model.transforms().items()}
-        statistics = {"diverging": state.diverging, "energy": state.energy}
-        statistics |= {"n_steps": state.num_steps, "acceptance_rate": state.accept_prob}
-        return model.draw_of(sites), statistics
-
-
-@dataclass(frozen=True)
-class FromPrior(Kernel):
-    """Independent draws that ignore the data. A state is the key of its draw."""
-
-    def first(self, posterior: Posterior, key: Array, warmup: int) -> Array:
-        return key
-
-    def stepper(self, posterior: Posterior) -> Callable[[Any], Any]:
-        return lambda key: jax.random.split(key)[0]
-
-    def observe(self, posterior: Posterior, state: Array) -> tuple[Draw, Named]:
-        from numpyro.handlers import seed
-
-        with _TRACING:
-            return seed(_as_model(posterior).sample_prior, jax.random.split(state)[1])(), {}
-
-
-def _as_model(posterior: Posterior) -> Any:
-    from mmvdist.sampling.posterior.numpyro_model import Model  # NumPyro is slow to import
-
-    return Model.of(posterior)

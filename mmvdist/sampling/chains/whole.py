@@ -193,7 +193,11 @@ class KernelChain(WholeChain, kind="NumPyro kernel"):
     nuts: bool
 
     def _kernel(self, info: ProblemInfo, posterior: Posterior) -> Kernel:
-        return kernels.Nuts(self.plan.warmup) if self.nuts else super()._kernel(info, posterior)
+        if not self.nuts:
+            return super()._kernel(info, posterior)
+        from mmvdist.sampling.chains.numpyro_kernels import Nuts  # NumPyro is slow to import
+
+        return Nuts(self.plan.warmup)
 
     def _block(self, info: ProblemInfo) -> int:
         if not self.nuts:
