@@ -58,7 +58,7 @@ def wide(rng):
 
 
 # With the draws and the warm-up of each chain.
-CASES = {"record": (600, 200), "disc": (1000, 500), "phantom": (400, 100), "wide": (1000, 200)}
+CASES = {"record": (600, 200), "disc": (1000, 500), "phantom": (350, 100), "wide": (1000, 200)}
 
 
 def main():

@@ -90,7 +90,7 @@ KERNELS = {
     "iterative": lambda posterior: kernels.CompiledGibbs(IterativeSolver()),
     "edges": with_edges,
 }
-# The warm-up, the draws and their thinning, which leave about a hundred independent ones.
+# The warm-up, the draws and their thinning, as few as leave some tens of independent ones.
 SAMPLERS = {
     "dense": (100, 600, 3),
     "banded": (40, 240, 1),
