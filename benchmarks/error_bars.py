@@ -3,9 +3,11 @@
     MMVDIST_TEST_DATA=DIR python benchmarks/error_bars.py [CASE ...]
 
 DIR holds tools/mri_cases.py, wider_cases.py and speed_cases.py, and the scans that they read. The
-series and the volume get their true maps. A region is a disc at a random place in the foreground
-of one image. A difference is between two discs of radius 4: in a series at one place in two frames,
-and otherwise at two places.
+series and the volume get their true maps, or their own with "+" after the case's name. Edges are
+the tenth of the foreground with the steepest gradient. A disc is tried at every place in the
+foreground. In a series or a volume, a stack is a disc of radius 4 through four images in a row, a
+difference is between two such discs in neighbouring images, and the last two numbers are the
+correlation of neighbouring images' errors, and that of their draws.
 """
 
 import os
@@ -16,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
+from scipy import signal, stats
 
 import mmvdist as mmv
 
@@ -25,8 +27,10 @@ import mri_cases
 import speed_cases
 import wider_cases
 
-CASES = [*mri_cases.CASES, *wider_cases.CASES, "head8_radial"]
-RADII, REGIONS = (1, 2, 4, 8, 16), 150
+REGULAR = ["brain4_regular4", "brain16_regular4", "knee1_regular4", "brain16_regular3"]
+REGULAR += ["heart10_regular3", "heart10_regular5", "head8_regular3", "head8_regular6"]
+CASES = [*mri_cases.CASES, *wider_cases.CASES, *REGULAR, "head8_radial"]
+RADII = (2, 4, 8, 16)
 
 
 def radial(folder):
@@ -39,12 +43,22 @@ def radial(folder):
     return mmv.open_scan(folder / "k.npy", **how).load(), reference
 
 
+def regular(name, factor):
+    """Evenly spaced lines, and 8% of all in the middle."""
+    full = wider_cases.SCANS[name]()
+    k = np.arange(full.shape[-1]) - full.shape[-1] // 2
+    mask = (k % int(factor) == 0) | (abs(k + 0.5) < 0.04 * len(k))
+    return (full * mask).astype("c8"), {}, mri_cases.rss(mri_cases.to_images(full))
+
+
 def load(case):
     """The scan, the options of its reconstruction, and the reference image."""
     if case == "head8_radial":
         with tempfile.TemporaryDirectory() as folder:
             scan, reference = radial(Path(folder))
         return scan, {}, reference
+    if "regular" in case:
+        return regular(*case.split("_regular"))
     scan, reference = wider_cases.load(case)
     maps = wider_cases.coil_maps(scan.shape[-2:])
     if case.endswith("series"):
@@ -56,52 +70,65 @@ def load(case):
     return scan, {}, reference
 
 
-def discs(reference, radius, rng):
-    """Masks of discs whose centres lie in the foreground."""
-    inside = mri_cases.foreground(reference)
-    centres = np.argwhere(inside)[rng.integers(inside.sum(), size=REGIONS)]
-    rows, columns = np.indices(reference.shape[-2:])
-    for *frame, row, column in centres:
-        mask = np.zeros(reference.shape, bool)
-        mask[tuple(frame)] = np.hypot(rows - row, columns - column) <= radius
-        yield mask
+def disc(radius):
+    return np.hypot(*np.mgrid[-radius : radius + 1, -radius : radius + 1]) <= radius
 
 
-def holds(result, reference, region, minus=None):
-    truth = reference[region].mean() - (0 if minus is None else reference[minus].mean())
-    both = region if minus is None else region | minus
-    (box,) = ndimage.find_objects(both.astype(np.uint8))  # cropping only saves time
-    part = result.isel(dict(zip(result["image"].dims, box, strict=True)))
-    found = mmv.sampling.region_mean(part, region[box], minus=None if minus is None else minus[box])
-    return bool(found["lower"] <= truth <= found["upper"])
+def regions_held(errors, deviations, inside, weights):
+    """The share of all places `inside` at which `region_mean` with these weights would hold."""
+
+    def sums(images):
+        kernel = weights.reshape((1,) * (images.ndim - weights.ndim) + weights.shape)
+        return signal.fftconvolve(images.astype(float), kernel.astype(float), "same")
+
+    std = np.sqrt(np.mean([sums(deviation) ** 2 for deviation in deviations], 0))
+    return np.mean((abs(sums(errors)) <= stats.t.ppf(0.95, len(deviations)) * std)[inside])
 
 
-def regions_held(result, reference, is_series):
-    rng = np.random.default_rng(0)
-    shares = [
-        np.mean([holds(result, reference, disc) for disc in discs(reference, radius, rng)])
-        for radius in RADII
+def correlation(images, inside):
+    """That of neighbouring images."""
+    both = inside[1:] & inside[:-1]
+    return np.corrcoef(images[1:][both], images[:-1][both])[0, 1]
+
+
+def figures(result, reference):
+    image, inside = result["image"].values, mri_cases.foreground(reference)
+    errors, deviations = (
+        image - reference,
+        result["image_draws"].transpose("error_draw", ...).values - image,
+    )
+    scores, slope = (
+        abs(errors) / result["image_std"].values,
+        np.hypot(*np.gradient(reference, axis=(-2, -1))),
+    )
+    edges = inside & (slope > np.percentile(slope[inside], 90))
+    row = [
+        np.mean(scores[inside] < 1.645),
+        np.mean(scores[edges] < 1.645),
+        np.mean(scores[inside] > 4),
     ]
-    first, second = (list(discs(reference, 4, rng)) for _ in range(2))
-    if is_series:
-        second = [np.roll(disc, rng.integers(1, len(disc)), 0) for disc in first]
-    pairs = zip(first, second, strict=True)
-    return [*shares, np.mean([holds(result, reference, *pair) for pair in pairs])]
+    regions = list(map(disc, RADII))
+    if image.ndim == 3:
+        regions += [np.multiply.outer(weights, disc(4)) for weights in ([1, 1, 1, 1], [1, -1])]
+    row += [regions_held(errors, deviations, inside, weights) for weights in regions]
+    if image.ndim == 3:
+        of_draws = np.mean([correlation(deviation, inside) for deviation in deviations])
+        row += [correlation(errors, inside), of_draws]
+    return [mri_cases.error(image, reference), *row]
 
 
 def main():
     warnings.simplefilter("ignore", mmv.ReliabilityWarning)
-    titles = ("error", "pixels", *(f"radius {radius}" for radius in RADII), "difference")
-    print(f"{'':18}" + "".join(f"{title:>11}" for title in titles))
+    titles = ["error", "pixels", "edges", "over 4", *(f"disc {radius}" for radius in RADII)]
+    titles += ["stack", "differ", "errors", "draws"]
+    print(f"{'':18}" + "".join(f"{title:>8}" for title in titles))
     for case in sys.argv[1:] or CASES:
-        scan, options, reference = load(case)
+        scan, options, reference = load(case.removesuffix("+"))
+        if case.endswith("+"):
+            options.pop("maps", None)
         result = mmv.mri.reconstruct(scan, std=True, **options)
-        image, inside = result["image"].values, mri_cases.foreground(reference)
-        held = abs(image - reference) < 1.645 * result["image_std"].values
-        regions = regions_held(result[["image", "image_draws"]], reference, "joint" in options)
-        row = (mri_cases.error(image, reference), held[inside].mean(), *regions)
-        doubts = result.attrs.get("doubts", "")
-        print(f"{case:18}" + "".join(f"{value:11.4f}" for value in row), doubts, flush=True)
+        row = "".join(f"{value:8.4f}" for value in figures(result, reference))
+        print(f"{case:18}{row}", result.attrs.get("doubts", "")[:40], flush=True)
 
 
 if __name__ == "__main__":

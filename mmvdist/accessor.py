@@ -37,8 +37,12 @@ class Accessor:
         for_problem = _pop_problem_options(options)
         return mmvdist.solve(mmvdist.Problem(self._data, **for_problem), method, **options)
 
-    def plot(self, *, grain: float = 0.0, **index: int) -> "Figure":
-        """`mmvdist.plot.draw` on this result."""
+    def fit(self, model: Any = "t2", **options: Any) -> "xr.Dataset":
+        """`mmvdist.mri.fit` on these echoes."""
+        return mmvdist.mri.fit(self._data, model, **options)
+
+    def plot(self, *, grain: float = 0.0, **index: Any) -> "Figure":
+        """`mmvdist.plot.draw` on this result, with its options and a place."""
         return mmvdist.plot.draw(self._data, grain=grain, **index)
 
 

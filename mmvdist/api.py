@@ -34,6 +34,7 @@ def solve(
     tolerance: float | None = None,
     max_rounds: int | None = None,
     std: bool = False,
+    draws: int | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Recover the signals of `problem`.
@@ -46,7 +47,8 @@ def solve(
             method has a default.
         max_rounds: Stop after this many rounds in any case, with a `ConvergenceWarning`.
         std: Add `std`, the posterior standard deviation of one real component of x, and `x_draws`
-            for `mmvdist.sampling.region_mean`.
+            for `mmvdist.sampling.region_mean` and `mmvdist.sampling.derive`.
+        draws: Keep so many of those draws, and not 16. It implies `std`.
 
     Keyword Args:
         client (distributed.Client): Run on this Dask cluster, not in this process.
@@ -65,7 +67,7 @@ def solve(
         there is `row_probability`, and where the attribute `noise_model` names "student" there is
         `outlier_probability`.
     """
-    solving = SolveOptions(tolerance, max_rounds, bool(std))
+    solving = SolveOptions(tolerance, max_rounds, bool(std) or draws is not None, draws)
     if checked_problem(problem).noise_prior is not None:
         warn("only mmvdist.sample uses the distribution of noise_variance, so here it is estimated")
     if isinstance(method, ImagePrior):

@@ -30,10 +30,12 @@ class SolveOptions:
     tolerance: float | None = None
     max_rounds: int | None = None
     std: bool = False
+    draws: int | None = None  # how many the result keeps beside its error bars
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance or None)
         check_count("max_rounds", self.max_rounds, optional=True)
+        check_count("draws", self.draws, optional=True)
 
 
 class ParameterPrior(NamedTuple):

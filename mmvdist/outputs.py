@@ -1,18 +1,26 @@
 """The variables of a result that come from a group's signals, in the data's units."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import as_parts
+from mmvdist.arrays import Shape, as_parts
 from mmvdist.messages import ERROR_DRAW, OTHER_VECTOR, VECTOR, Output, ProblemInfo, Result
-from mmvdist.uncertainty.spread import Spread, decorrelated
+from mmvdist.uncertainty.spread import KEPT_DRAWS, Spread, shuffle
 
 Variables = dict[str, Output]
 AnyGroup = Any  # a `Group`, or the `Images` that stand for groups under `ImagePrior`
+
+
+class Error(NamedTuple):
+    """One draw of the error of a group's signals."""
+
+    deviation: NDArray  # in the signals' shape
+    white: Callable[[Shape], NDArray]  # gives, once, the white noise on the data that went into it
+    random: np.random.Generator  # for anything else that is to be drawn with it
 
 
 class Outputs:
@@ -37,8 +45,9 @@ class Outputs:
             levels = noise_variances(info, group, noise_factor)
             variables["noise_variance"] = Output((VECTOR,), levels)
         if spread:
-            variance, deviations = spread.variance_and_draws()
-            draws = x[:, None] + np.stack(decorrelated(info.entry, deviations), 1)
+            variance, deviations = spread.variance_and_draws(info.options.draws or KEPT_DRAWS)
+            kept = [sign * deviations[n] for n, sign in shuffle(info.entry, len(deviations))]
+            draws = x[:, None] + np.stack(kept, 1)
             std = np.sqrt(variance).astype(x.real.dtype)
             variables["std"] = self.on_grid(info, (VECTOR,), std * info.x_scale)
             variables["x_draws"] = self.on_grid(info, (VECTOR, ERROR_DRAW), draws * info.x_scale)
@@ -60,6 +69,17 @@ class Outputs:
         x = np.asarray(group.with_offset(signal))
         x = as_parts(x.astype(np.result_type(x, float)) * info.x_scale, -1)
         return {"x": Output(draw_dims(info), x)}
+
+    def beside_draws(
+        self,
+        info: ProblemInfo,
+        group: AnyGroup,
+        signal: NDArray,
+        noise_factor: float,
+        error: Error | None = None,
+    ) -> Variables:
+        """Further variables that a sampler keeps, for the estimate and with each kept `error`."""
+        return {}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     result_flags.add_arguments(parser)
     endings = "ends in .nii.gz, .nii, .dcm (a folder), .npy, .cfl, .mat or .h5"
     parser.add_argument("output", metavar="OUT", help=endings)
-    others = "another than image, such as image_std, image_complex or maps"
+    others = "another than image or a fit's main map, such as image_std, maps or r2_star"
     parser.add_argument("--variable", metavar="NAME", help=others)
 
 

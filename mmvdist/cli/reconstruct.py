@@ -11,6 +11,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     image_flags.add_arguments(parser, "ias", "gsbl", "l21", "variational")
     add = parser.add_argument
     add("--std", action="store_true", help="add image_std, an error bar for each pixel")
+    draws = (
+        "as --std, with N draws for the intervals of regions and fits (default: 16, or 8 jointly)"
+    )
+    add("--draws", type=run_flags.count, metavar="N", help=draws)
     add("--max-rounds", type=run_flags.count, metavar="N", help="stop after N rounds in any case")
     run_flags.add_arguments(parser)
     scan_flags.add_arguments(parser)
@@ -27,6 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
             scan,
             method=arguments.method,
             std=arguments.std,
+            draws=arguments.draws,
             joint=arguments.joint,
             maps=arguments.maps,
             shots=arguments.shots,

@@ -21,16 +21,22 @@ def count(text: str) -> int:
     return int(text)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags = parser.add_argument_group("running")
+def add_places(flags: argparse._ArgumentGroup) -> None:
+    """The flags that say where to compute, and whether the output may be replaced."""
     where = flags.add_mutually_exclusive_group()
     workers = "start a local Dask cluster of N processes"
     where.add_argument("--workers", type=count, metavar="N", help=workers)
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    overwrite = "replace OUT, once the new result is whole"
+    flags.add_argument("--overwrite", action="store_true", help=overwrite)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags = parser.add_argument_group("running")
+    add_places(flags)
     add = flags.add_argument
     resume = "continue the run in OUT, if any; with --overwrite, replace another run"
     add("--resume", action="store_true", help=resume)
-    add("--overwrite", action="store_true", help="replace OUT, once the new result is whole")
     seconds = "the least time between checkpoints (default: 10)"
     add("--checkpoint-seconds", type=float, default=10.0, metavar="S", help=seconds)
 
@@ -46,7 +52,7 @@ def keep_compilations() -> None:
     warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
 
 
-def _cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | None"]:
+def cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | None"]:
     """The client that the flags ask for, if any. Call this before anything imports JAX."""
     keep_compilations()
     from mmvdist.io.store.location import Location, check_apart
@@ -64,7 +70,7 @@ def _cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | 
 @contextmanager
 def options(arguments: argparse.Namespace) -> Iterator["RunOptions"]:
     """The options of a run on the engine, with its cluster started."""
-    with _cluster(arguments) as client:
+    with cluster(arguments) as client:
         from mmvdist.engine.heap import keep_pages
 
         keep_pages()

@@ -10,11 +10,11 @@ from mmvdist.errors import InputError
 from mmvdist.io import formats
 from mmvdist.io.formats.zarr import open_checked
 from mmvdist.io.grain import with_grain
+from mmvdist.io.layout import MAIN_VARIABLES
 from mmvdist.io.store import open_store
 from mmvdist.io.store.location import Location, writing
 from mmvdist.notices import warn
 
-MAIN_VARIABLES = ("image", "x", "kspace", "lines")  # the default for each kind of store
 IMAGE_AXES = {"kz": "depth", "ky": "row", "kx": "column"}
 
 
@@ -76,7 +76,7 @@ def _chosen(store: str, variable: str | None, grain: float) -> tuple[xr.DataArra
             f"{store} has no {variable or 'image'}: choose --variable from {', '.join(names)}"
         )
     data = with_grain(data, grain, key)
-    array = data[key].assign_attrs(data.attrs).load()
+    array = data[key].assign_attrs(data.attrs | data[key].attrs).load()
     array = array.astype(np.uint8) if array.dtype == bool else array
     array = array.rename({dim: name for dim, name in IMAGE_AXES.items() if dim in array.dims})
     return array.transpose(..., *IMAGE_AXES.values(), missing_dims="ignore"), data

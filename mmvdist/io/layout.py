@@ -10,12 +10,20 @@ import xarray as xr
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
 from mmvdist.io.containers.lazy import Complex, Held, arranged, lazy
+from mmvdist.io.echo_times import FIELD_STRENGTH
 
 GRID = ("kz", "ky", "kx")
 SHOTS = ("shot", "sample")
 RE_IM = "re_im"  # an axis that holds the real and the imaginary part
 # Only these attributes are copied from a source, so that no patient field can reach a result.
-CARRIED = ("source", "source_format", "readout", "voxel_size_mm", "slice_thickness_mm")
+CARRIED = (
+    "source",
+    "source_format",
+    "readout",
+    "voxel_size_mm",
+    "slice_thickness_mm",
+    FIELD_STRENGTH,
+)
 ALIGNED = "aligned_averages"  # says that they disagreed in the file
 NAVIGATED = "navigated"  # says that navigators have removed most of EPI's ghost
 TIMING = ("dwell_us", "echo_spacing_us")
@@ -23,6 +31,9 @@ TIMING = ("dwell_us", "echo_spacing_us")
 ATTRIBUTES = (*CARRIED, *TIMING, "recon_shape", ALIGNED, NAVIGATED)
 BY_LINE = ("shots", "echo_number", "reversed", "calibration_reversed")  # variables of a scan
 OTHER_SLICE = "other_slice"  # the dimension of `overlapping`
+# What a store is about: the first of these that it has.
+MAIN_VARIABLES = ("image", "x", "t2_ms", "t2_star_ms", "fat_fraction", "kspace", "lines")
+ECHO_SIZE, MISFIT = "echo_rms", "misfit"  # what every fit has beside its model's maps
 
 MAX_COILS = 1024
 MAX_SIDE = 16384

@@ -79,7 +79,9 @@ def open_scan(
         last two are in (depth,) row, column order;
         `recon_shape` is the size to which a Cartesian image is cropped about its
         centre, or that a non-Cartesian image has. Where the file places the image in the patient,
-        the coordinates `position_mm` and `orientation` do too.
+        the coordinates `position_mm` and `orientation` do too. Where it states them, the
+        coordinate `echo_time_ms` has the echo times, and the attribute `field_strength_t` the
+        field in tesla.
 
     Warns:
         InputWarning: The data are doubtful, were changed on reading, or were partly left out.

@@ -3,6 +3,7 @@ from .api import problem as problem
 from .api import reconstruct as reconstruct
 from .api import sample as sample
 from .data.simulate import example_scan as example_scan
+from .fitting.api import fit as fit
 from .line_design.lines import design as design
 from .line_design.masks import equispaced as equispaced
 from .line_design.masks import low_pass as low_pass

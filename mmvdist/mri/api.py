@@ -155,6 +155,7 @@ def reconstruct(
     method: str | Method | Prior = "auto",
     *,
     std: bool = False,
+    draws: int | None = None,
     joint: str | None = None,
     maps: Any = None,
     shots: Any = None,
@@ -173,8 +174,10 @@ def reconstruct(
             found and coil by coil where not. "ias" and "gsbl" are the coil-by-coil MAP estimates
             of Glaubitz and Gelb, with settings for real scans. "l21", "variational" or a method
             such as `IAS(r=1)` runs coil by coil as it is, on first differences.
-        std: Add `image_std`, calibrated on held-out samples, and `image_draws` for
-            `mmvdist.sampling.region_mean`. It takes several times as long.
+        std: Add `image_std`, calibrated on held-out samples, and the draws `image_draws` and
+            `image_complex_draws`, which give an interval to whatever is measured on the image. It
+            takes several times as long.
+        draws: How many draws: by default 16, or 8 with `joint`. It implies `std`.
         joint: As for `problem`.
         maps: As for `problem`.
         shots: As for `problem`.
@@ -192,7 +195,7 @@ def reconstruct(
         `reliable`; and the history by round. The attribute `model` is "sensitivities" or
         "coil by coil".
     """
-    limits: Any = {"tolerance": tolerance, "max_rounds": max_rounds, "std": std}
+    limits: Any = {"tolerance": tolerance, "max_rounds": max_rounds, "std": std, "draws": draws}
     beside = Beside(joint, maps, shots, field_map, dwell_us)
     if method == "auto" or isinstance(method, ImagePrior):
         prior = method if isinstance(method, ImagePrior) else ImagePrior()
@@ -260,6 +263,8 @@ def sample(
         A tree in ArviZ's layout. Its root has the mean `image`, `image_std`, the 90% interval
         `image_lower` to `image_upper`, `image_rhat`, `image_ess`, `converged` and `reliable`.
         `posterior` has the kept draws of `image`, `vartheta` and, for "auto", `noise_variance`.
+        For "auto" the root also has `image_complex` as `reconstruct` gives it, and the kept draws
+        with their phase and no noise floor, as `image_complex_draws`.
     """
     check_choice("method", method, ("auto", "ias", "gsbl"))
     lengths: Any = {"chains": chains, "draws": draws, "warmup": warmup, "thin": thin, "seed": seed}

@@ -10,6 +10,7 @@ from mmvdist.mri.calibration.coils import Calibration
 from mmvdist.mri.corrections.corrected import Corrected
 from mmvdist.mri.corrections.errors import image_errors
 from mmvdist.mri.physics.encoding import Encoding
+from mmvdist.uncertainty.neighbours import Neighbours
 
 
 @dataclass
@@ -23,6 +24,7 @@ class Frames:
     noise_variance: float  # an upper guess at that of one real component of `y`
     calibration: Calibration
     corrections: Mapping[int, Corrected]  # of the frames that have any, by their place here
+    neighbours: Neighbours | None  # if they are one plane of a volume
 
     @cached_property
     def term_errors(self) -> dict[int, NDArray]:

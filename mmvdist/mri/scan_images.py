@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from mmvdist.arrays import Array, along_axis, as_parts, from_parts, ratio, squared
+from mmvdist.arrays import Array, add, along_axis, as_parts, from_parts, ratio, squared
 from mmvdist.backends.blas import one_thread
 from mmvdist.backends.fourier import blurred_spectrum
 from mmvdist.messages import ProblemInfo
@@ -25,19 +25,23 @@ from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.forward_model import encoding
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.output.variables import ScanOutputs
-from mmvdist.mri.physics.sampling import Sampling
+from mmvdist.mri.systematic_errors import hidden_pull, map_error
 from mmvdist.noise.level import Noise
 from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
 from mmvdist.survey import Survey
 from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
+from mmvdist.uncertainty.neighbours import Neighbours
 
+DRAWS = 2e-3  # the tolerance of their solves. A tighter one changes the error bars by under 1%
 # Several coils fill the gaps near the centre of k-space by themselves, so coarser scales would only
 # cost time. Scans have more fine texture than the rule for θ was trained on, and a reader wants it
 # kept: an image trusts the rule's network only in part, and a series has a weaker prior.
-SINGLE = Pace((10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.18, is_cautious=True)
+SINGLE = Pace(
+    (10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.18, is_cautious=True, draw_tolerance=DRAWS
+)
 ONE_COIL = SINGLE._replace(scales=3)
-SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6)
+SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6, draw_tolerance=DRAWS)
 # Calibration gives an upper guess at the noise. Far more than that would be a fault of the model,
 # and to take it for noise would wipe out detail.
 NOISE = Noise(is_stated=True, least=1e-6, most=2.0)
@@ -52,9 +56,8 @@ FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th per
 class ScanImages(Frames, Images):
     outputs: ScanOutputs
     checks: ScanChecks
-    # A fold is preconditioned for this sampling of the whole scan. That sets where CG stops, so the
-    # fold's draws are then as rough as those behind the error bars, which they are to calibrate.
-    whole: Sampling | None = None
+    # A few lines decide the coarse rings, so their misses may be small by chance.
+    narrowest = np.interp(range(rings.RINGS), [rings.RINGS // 2, rings.RINGS - 1], [1.0, 0.55])
 
     @classmethod
     def of(
@@ -63,6 +66,7 @@ class ScanImages(Frames, Images):
         calibration: Calibration,
         outputs: ScanOutputs,
         checks: ScanChecks,
+        neighbours: Neighbours | None = None,
     ) -> Self:
         """Consecutive frames. Their maps have one phase, as a covariance holds its changes."""
         maps = calibration.maps_for(*(one.still or one.frame for one in frames))
@@ -73,7 +77,8 @@ class ScanImages(Frames, Images):
         y = np.stack([calibration.mixed(one) for one in data])
         index = np.array([one.frame.vector for one in frames])
         made = {place: one for place, one in enumerate(frames) if one.names}
-        return cls(index, model, y, data, calibration.noise, calibration, made, outputs, checks)
+        noise = calibration.noise
+        return cls(index, model, y, data, noise, calibration, made, neighbours, outputs, checks)
 
     def __post_init__(self) -> None:
         samplings = self.model.samplings
@@ -132,7 +137,7 @@ class ScanImages(Frames, Images):
             return backend.asarray(back / variance**0.5)
 
         shares = np.array([sampling.spectra[1].mean() / variance for sampling in model.samplings])
-        nearest = (self.whole or model.samplings[0]).spectra[1] / variance
+        nearest = model.samplings[0].spectra[1] / variance
         power = 1 if maps is None else squared(maps).sum(1).reshape(len(maps), -1)
         diagonal = along_axis(shares, 0, back.ndim) * power
         spectrum = nearest if maps is None else blurred_spectrum(nearest, maps[0])
@@ -155,6 +160,15 @@ class ScanImages(Frames, Images):
     def signal(self, x: Array) -> NDArray:
         return from_parts(np.asarray(x), 1).reshape(len(x), -1, *self.shape)
 
+    def systematic_errors(
+        self, x: Array, pull: Array, noise_factor: float, random: np.random.Generator
+    ) -> NDArray:
+        right = hidden_pull(np.asarray(pull), self.shape, random)
+        if share := MAP_ERROR * self.calibration.shortfall:
+            data = map_error(self.model, self.signal(x), share, random)
+            right += _unknowns(self.model.adjoint(data)) / (noise_factor * self.noise_variance)
+        return right
+
     def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
         sampling = self.model.samplings[0]
         factor = sampling.narrowing * (
@@ -164,14 +178,10 @@ class ScanImages(Frames, Images):
 
     def fold(self, number: int) -> Fold:
         samplings = self.model.samplings
-        # Frames with the same gaps leave out the same samples, or the others would fill them in.
-        are_alike = all(sampling.is_like(samplings[0]) for sampling in samplings)
-        numbers = (number + self.index * (not are_alike)) % FOLDS
-        frames = zip(samplings, numbers, self.y, strict=True)
-        counts = np.stack([sampling.fold(own, y) for sampling, own, y in frames])[:, None]
+        counts = self._held_out(number)[:, None]
         fewer = [each.without(own[0] > 0) for each, own in zip(samplings, counts, strict=True)]
         model = replace(self.model, samplings=fewer)
-        rest = replace(self, model=model, y=self.y * (counts == 0), whole=samplings[0])
+        rest = replace(self, model=model, y=self.y * (counts == 0))
         if self.calibration.drift is not None and self.is_plain and samplings[0].is_on_grid:
             rest = rest._with_maps_found_again()
         whole = replace(self.model, maps=rest.model.maps)
@@ -187,6 +197,23 @@ class ScanImages(Frames, Images):
             return Misses(power(self.y, images), power(noise, self.signal(deviation)))
 
         return Fold(rest, misses)
+
+    def _held_out(self, number: int) -> NDArray:
+        """How much a miss counts on each sample (vector, *sampled) of a fold, and 0 on the rest."""
+        samplings, first = self.model.samplings, self.model.samplings[0]
+        frames = list(zip(samplings, self.y, self.index, strict=True))
+        if all(sampling.is_like(first) for sampling in samplings):
+            return np.stack([sampling.fold(number, y) for sampling, y, _ in frames])
+        counts = np.stack([each.fold((number + at) % FOLDS, y) for each, y, at in frames])
+        if not first.is_on_grid:
+            return counts
+        # The samples that all frames have are left out of all, or the others would fill them in.
+        common = np.all([sampling.measured for sampling in samplings], 0)
+        if not common.any():
+            return counts
+        is_held = first.without(~common).fold(number, self.y[0]) > 0
+        of_all = [add(each.fold(n, y) for n in range(FOLDS)) for each, y, _ in frames]
+        return np.where(common, is_held * np.stack(of_all), counts)
 
     @one_thread()
     def _with_maps_found_again(self) -> Self:

@@ -210,8 +210,9 @@ class ScanVectors(Vectors):
         on_reading = [name for key, name in ON_READING.items() if attrs.get(key)]
         checks = ScanChecks(replace(findings, corrections=[*on_reading, *findings.corrections]))
         window_of = dict(zip(own, self.windows or own, strict=True))
+        shared = prepared.calibration, outputs, checks, self.selection.neighbours()
         windows = [
-            ScanImages.of([prepared.frames[v] for v in run], prepared.calibration, outputs, checks)
+            ScanImages.of([prepared.frames[v] for v in run], *shared)
             for _, run in groupby(own, window_of.get)
         ]
         if self.windows:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ from mmvdist.io.layout import describe_place
 from mmvdist.reliability import DOUBTS, by_problem
 
 INCHES = 3.6  # the width of a panel
+WINDOWED = "windowed"  # marks the images that a window applies to
 MAX_VECTORS = 4  # how many vectors a figure shows
 
 
@@ -54,7 +56,41 @@ def check_left(free: Sequence[Hashable], needed: int, index: Mapping[str, int]) 
 
 
 def magnitude(axes: Axes, values: NDArray, title: str, white: float, aspect: float = 1.0) -> None:
-    _show(axes, values, title, aspect, cmap="gray", norm=Normalize(0, white))
+    _show(axes, values, title, aspect, cmap="gray", norm=Normalize(0, white), gid=WINDOWED)
+
+
+def limits(values: NDArray) -> tuple[float, float]:
+    """The range of a map, without its few most extreme pixels."""
+    finite = values[np.isfinite(values)]
+    low, high = np.percentile(finite, [2, 98]) if finite.size else (0, 1)
+    return float(low), float(high if high > low else low + (abs(low) or 1))
+
+
+def quantity(
+    axes: Axes,
+    values: NDArray,
+    title: str,
+    window: tuple[float, float],
+    aspect: float,
+) -> None:
+    colours = colormaps["viridis"].with_extremes(bad="black")
+    _show(axes, values, title, aspect, cmap=colours, norm=Normalize(*window), gid=WINDOWED)
+    _colour_bar(axes, format="%g", ticks=MaxNLocator(4))
+
+
+def difference(axes: Axes, values: NDArray, title: str, aspect: float, top: float = 0.0) -> None:
+    top = top or brightest(abs(values))
+    _show(axes, values, title, aspect, cmap="RdBu_r", norm=Normalize(-top, top))
+    _colour_bar(axes, format="%g", ticks=MaxNLocator(4, symmetric=True))
+
+
+def set_window(figure: Figure, window: tuple[float, float]) -> None:
+    """Give the figure's images and its main map these limits."""
+    images = figure.findobj(lambda artist: artist.get_gid() == WINDOWED)
+    if not images:
+        raise InputError("this figure has no image for a window: leave that out")
+    for image in images:
+        image.set_clim(*window)  # type: ignore[attr-defined]
 
 
 def phase(axes: Axes, values: NDArray, title: str, white: float, aspect: float = 1.0) -> None:
@@ -70,9 +106,14 @@ def phase(axes: Axes, values: NDArray, title: str, white: float, aspect: float =
 
 
 def error_bar(
-    axes: Axes, values: NDArray, title: str, aspect: float = 1.0, top: float | None = None
+    axes: Axes,
+    values: NDArray,
+    title: str,
+    aspect: float = 1.0,
+    top: float | None = None,
 ) -> None:
-    _show(axes, values, title, aspect, cmap="magma", norm=Normalize(0, top or brightest(values)))
+    colours = colormaps["magma"].with_extremes(bad="black")
+    _show(axes, values, title, aspect, cmap=colours, norm=Normalize(0, top or brightest(values)))
     # Each label is a full number, because there is no room below for a common factor.
     _colour_bar(axes, format="%g", ticks=MaxNLocator(4))
 
@@ -115,7 +156,9 @@ def printable(text: str) -> str:
 def caption(figure: Figure, phrases: Sequence[object]) -> None:
     """Title the figure with the `phrases` that are not empty. They are never read as TeX."""
     text = " · ".join(str(phrase) for phrase in phrases if phrase)
-    figure.suptitle(printable(text), parse_math=False)
+    figure.suptitle(
+        textwrap.fill(printable(text), int(10 * figure.get_figwidth())), parse_math=False
+    )
 
 
 def doubt_below(figure: Figure, result: xr.Dataset, place: Mapping[str, int]) -> None:

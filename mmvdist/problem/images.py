@@ -5,6 +5,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import Array, LinearMap, Shape
@@ -14,6 +15,7 @@ from mmvdist.outputs import Outputs
 from mmvdist.survey import Survey
 from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import Misses
+from mmvdist.uncertainty.neighbours import Neighbours
 
 White = Callable[[Shape], NDArray]  # gives random numbers of the variance 1
 
@@ -28,6 +30,7 @@ class Pace(NamedTuple):
     scales: int = 3  # of the prior, at most
     gain: float = 1.0  # these two as in the `Rule` for θ
     is_cautious: bool = False
+    draw_tolerance: float = 1e-2  # of the solves behind the error bars
 
 
 class Likelihood(NamedTuple):
@@ -70,6 +73,8 @@ class Images(ABC):
     is_level_hidden = False
     needs_x = True  # whether the outputs depend on x at all
     others = 0  # so many of a stack's last images are solved for, but belong to no output
+    narrowest: float | NDArray = 0.9  # the least factor of held-out data on the draws, by ring
+    neighbours: Neighbours | None = None  # if they are one plane of a volume
 
     @abstractmethod
     def survey(self) -> Survey:
@@ -94,6 +99,15 @@ class Images(ABC):
     @abstractmethod
     def fold(self, number: int) -> Fold:
         """One of the `FOLDS`."""
+
+    def systematic_errors(
+        self, x: Array, pull: Array, noise_factor: float, random: np.random.Generator
+    ) -> NDArray | None:
+        """The right-hand side for a draw of any errors that the posterior around `x` leaves out.
+
+        `pull` is the prior's precision times x.
+        """
+        return None
 
     def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
         """A deviation of x as the problem's vectors, with a factor on each ring of frequencies."""

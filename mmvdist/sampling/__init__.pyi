@@ -1,3 +1,4 @@
+from .derived import derive as derive
 from .fixed_theta import at_map as at_map
 from .gibbs import Gibbs as Gibbs
 from .intervals import interval as interval

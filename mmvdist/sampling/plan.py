@@ -13,7 +13,8 @@ from mmvdist.parameters import check_count
 from mmvdist.problem.base import BaseProblem
 
 CHAIN = "chain"
-START, WORKERS, DRIVER, RECORD, PREDICTIVE = range(5)  # the streams of random numbers in a chain
+# The streams of random numbers in a chain.
+START, WORKERS, DRIVER, RECORD, PREDICTIVE, NOISE, PRIOR, SYSTEMATIC = range(8)
 LEAST_KEPT = 25  # in a chain, however large they are
 
 

@@ -41,7 +41,7 @@ class Misses(NamedTuple):
     hidden: Sum[NDArray] = np.zeros(rings.RINGS)  # how far it is hidden, from 0 to 1 in each image
     images: Sum[int] = 0  # over which `hidden` is summed
 
-    def widening(self, least: float, strength: float = 1.0) -> NDArray:
+    def widening(self, least: float | NDArray, strength: float = 1.0) -> NDArray:
         """The factor on the draws in each ring.
 
         It is at least `least`, before `strength` multiplies it as far as the ring is hidden.

@@ -13,8 +13,9 @@ from mmvdist.engine.storage.hashes import digest
 from mmvdist.operators.base import Operator
 from mmvdist.problem.batch import Batch
 
-ADDED_FIELDS = {"Evidence": ("group_covariance", "select", "groups")}
+ADDED_FIELDS: dict[str, tuple[str, ...]] = {"Evidence": ("group_covariance", "select", "groups")}
 ADDED_FIELDS["Target"] = ("groups", "group_covariance", "noise_prior")
+ADDED_FIELDS["Request"] = ("draws",)
 RENAMED = {"SolveOptions": "Request", "ScanIAS": "_IAS", "ScanGSBL": "_GSBL", "AtMap": "_AtMap"}
 RENAMED["LargeChain"] = "GibbsRounds"
 

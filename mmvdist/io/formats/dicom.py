@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from mmvdist import __version__
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
+from mmvdist.io.echo_times import ECHO_DIMS, ECHO_TIME, FIELD_STRENGTH
 from mmvdist.io.store import RECORD
 from mmvdist.notices import warn
 
@@ -29,7 +30,10 @@ SUFFIXES = (".dcm",)
 LARGEST = 32767  # of a stored value, which then suits viewers that take it as signed
 WINDOWED = 0.999  # the share of the pixels that the window holds, so that a spike cannot dim it
 LONGEST_DESCRIPTION = 64  # characters, by the standard
-ECHO_DIMS, TIME_DIMS = ("contrast", "echo"), ("frame", "phase", "repetition", "time")
+TIME_DIMS = ("frame", "phase", "repetition", "time")
+# The units of our maps, with their code and their meaning in UCUM.
+UNITS = {"ms": ("ms", "millisecond"), "1/s": ("/s", "per second"), "Hz": ("Hz", "hertz")}
+UNITS["1"] = ("1", "no units")
 PURPOSE = "for research only, not for diagnosis"
 # The standard needs these to be there, and lets them be empty.
 EMPTY = (
@@ -56,7 +60,9 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
     image, planes = geometry.as_stack(image, source, path.name)
     stored, slope = _as_integers(image)
     shared = _shared(image, _identity(source), planes is not None) | _window(stored)
-    shared["RealWorldValueMappingSequence"] = [_value_mapping(stored, slope)]
+    shared["RealWorldValueMappingSequence"] = [
+        _value_mapping(stored, slope, image.attrs.get("units"))
+    ]
     sizes = {str(dim): image.sizes[dim] for dim in image.dims[:-3]}
     earlier = _series_before(str(image.name), source)
     path.mkdir()
@@ -69,6 +75,9 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
         }
         if planes is not None:
             series |= _echo_and_time(sizes, stack)
+            echo_time = image.isel(dict(zip(sizes, stack, strict=True))).coords.get(ECHO_TIME)
+            if echo_time is not None and echo_time.size == 1 and echo_time.dtype.kind in "iuf":
+                series["EchoTime"] = _decimals(echo_time.item())
         for plane, pixels in enumerate(stored[stack]):
             own: Attributes = {"InstanceNumber": plane + 1}
             if planes is not None:
@@ -104,11 +113,12 @@ def _window(stored: NDArray) -> Attributes:
     return {"WindowCenter": (black + white + 1) / 2, "WindowWidth": white - black + 1}
 
 
-def _value_mapping(stored: NDArray, slope: float) -> "Dataset":
+def _value_mapping(stored: NDArray, slope: float, stated: object) -> "Dataset":
+    code, meaning = UNITS.get(str(stated), ("[arb'U]", "arbitrary unit"))
     units: Attributes = {
-        "CodeValue": "[arb'U]",
+        "CodeValue": code,
         "CodingSchemeDesignator": "UCUM",
-        "CodeMeaning": "arbitrary unit",
+        "CodeMeaning": meaning,
     }
     mapping = _dataset(
         {
@@ -169,6 +179,8 @@ def _shared(image: xr.DataArray, identity: uuid.UUID, has_geometry: bool) -> Att
         image.attrs["voxel_size_mm"][0] if is_volume else image.attrs.get("slice_thickness_mm")
     )
     found |= dict.fromkeys(EMPTY_IN_MR, "")
+    if FIELD_STRENGTH in image.attrs:
+        found["MagneticFieldStrength"] = _decimals(image.attrs[FIELD_STRENGTH])
     return found | {
         "SOPClassUID": uid.MRImageStorage,
         "FrameOfReferenceUID": _uid(uuid.uuid5(identity, "frame of reference")),

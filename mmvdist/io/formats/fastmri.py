@@ -91,3 +91,5 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
         )
     with h5py.File(path, "w") as file:
         file["reconstruction"] = image.values.reshape(-1, *image.shape[-2:]).astype(np.float32)
+        if "units" in image.attrs:
+            file["reconstruction"].attrs["units"] = str(image.attrs["units"])

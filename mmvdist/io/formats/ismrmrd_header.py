@@ -10,6 +10,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from mmvdist.io.containers.file import File, damaged
+from mmvdist.io.echo_times import field_strength
 from mmvdist.io.hints import LEAST_FOV
 from mmvdist.io.raw.readouts import Encoding, Trapezoid, Triple
 
@@ -39,10 +40,14 @@ def encodings(root: ElementTree.Element, file: File) -> list[Encoding]:
         _word(root, "sequenceParameters/sequence_type"),
         *(_word(p, "value") for p in parameters),
     ]
+    tesla = _number(root, f"{system}/systemFieldStrength_T")
+    hertz = _number(root, "experimentalConditions/H1resonanceFrequency_Hz")
     shared: dict[str, Any] = {
         "noise_bandwidth": _number(root, f"{system}/relativeReceiverNoiseBandwidth") or 1.0,
         "siemens": "siemens" in _word(root, f"{system}/systemVendor"),
         "pulseq": any("pulseq" in name for name in names),
+        "echo_times": tuple(_number(each, ".") for each in root.findall("sequenceparameters/te")),
+        "field_strength": field_strength(tesla, hertz),
     }
     is_multiband = _parameters(root, "userParameters").get("multibandfactor", 0) > 1
     spacing = 1e3 * _number(root, "sequenceParameters/echo_spacing")

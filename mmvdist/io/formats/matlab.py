@@ -188,6 +188,8 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
     first = ("row", "column", "depth", *(("coil", "map_set") if "map_set" in image.dims else ()))
     image = image.transpose(*first, ..., missing_dims="ignore")
     content = {str(image.name): image.values, "dims": ",".join(map(str, image.dims))}
+    if "units" in image.attrs:
+        content["units"] = str(image.attrs["units"])
     if "voxel_size_mm" in image.attrs:
         sizes = image.attrs["voxel_size_mm"]
         content["voxel_size_mm"] = np.array([*sizes[-2:], *sizes[:-2]])

@@ -36,8 +36,10 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
     if sizes := _voxel_sizes(image):
         volume.header.set_zooms(sizes + [1.0] * (values.ndim - 3))
         volume.header.set_xyzt_units("mm")
-    notes = "orientation unknown" if affine is None else None, image.attrs.get("added_grain")
-    volume.header["descrip"] = "; ".join(filter(None, notes))
+    units = f"{image.name} in {image.attrs['units']}" if "units" in image.attrs else None
+    unknown = "orientation unknown" if affine is None else None
+    notes = "; ".join(filter(None, (units, unknown, image.attrs.get("added_grain"))))
+    volume.header["descrip"] = notes.encode("ascii", "replace")
     if affine is not None:
         volume.set_sform(affine, "scanner")
         axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.io.echo_times import field_strength
 from mmvdist.io.raw.readouts import Encoding, Trapezoid
 
 READOUT_OVERSAMPLING = 2.0  # unless the protocol says otherwise
@@ -46,6 +47,12 @@ class Protocol:
         """In µs."""
         return self.setting("sRXSPEC.alDwellTime[0]") / 1e3
 
+    def echo_times(self) -> tuple[float, ...]:
+        """In ms. A protocol keeps those of echoes that are switched off, too."""
+        lines = re.findall(rb"\nalTE\[(\d{1,3})\][ \t]*=[ \t]*(\d{1,9})", self.text)
+        times = {int(number): int(time) / 1e3 for number, time in reversed(lines)}
+        return tuple(times.get(number, 0.0) for number in range(len(times)))
+
     def noise_dwell(self, samples: NDArray) -> NDArray:
         """The dwell times of the noise lines within a scan, from their numbers of `samples`."""
         is_xa = re.search(rb"syngo MR XA|NXVA\d", self.text)
@@ -81,6 +88,11 @@ class Protocol:
             noise_bandwidth=NOISE_BANDWIDTH,
             least_coverage=0.9,
             echo_spacing=self.derived("lEchoSpacing") or self.setting("sFastImaging.lEchoSpacing"),
+            echo_times=self.echo_times(),
+            field_strength=field_strength(
+                self.setting("sProtConsistencyInfo.flNominalB0"),
+                self.setting("sTXSPEC.asNucleusInfo[0].lFrequency"),
+            ),
             trapezoid=self.trapezoid(),
             multiband=self.setting("sSliceAcceleration.lMultiBandFactor") > 1,
             siemens=True,

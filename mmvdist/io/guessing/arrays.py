@@ -1,5 +1,6 @@
 """Scans from files of unlabelled arrays: which array is k-space, and what its axes are."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.errors import InputError
-from mmvdist.io.containers.lazy import Complex, Readable, arranged, is_complex, lazy, preview
+from mmvdist.io import echo_times
+from mmvdist.io.containers.lazy import Complex, Readable, arranged, is_complex, lazy, preview, whole
 from mmvdist.io.guessing import axes, partial_fourier, stacks, trajectory
 from mmvdist.io.guessing.axes import Names
 from mmvdist.io.guessing.domain import centred_kspace, glance, power
@@ -19,6 +21,8 @@ from mmvdist.notices import log, warn
 
 KSPACE_NAME = re.compile(r"k[_-]?(sp|data)", re.IGNORECASE)
 TRAJECTORY_NAME = re.compile(r"(^|[./])(k|kk|om|k?_?(traj|coord|loc)\w*)$", re.IGNORECASE)
+ECHO_TIME_NAME = re.compile(r"(^|[./])(tes?|echo_?times?(_ms)?)$", re.IGNORECASE)
+FIELD_STRENGTH_NAME = re.compile(r"(^|[./])(field_?strength(_t)?|tesla)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ def to_scan(arrays: Arrays, hints: Hints, external: Arrays | None = None) -> xr.
     elif hints.dims is None:
         scan = scan.assign_attrs(arrays.attrs)
         scan = scan if arrays.mask is None else scan.assign(mask=arrays.mask)
+    scan = _with_echo_times(scan, arrays)
     scan = conform(scan.assign_attrs(source_format=arrays.format), what)
     if hints.dims is None:
         log.info("reading %s as %s (--dims changes that)", what, describe(sizes))
@@ -82,6 +87,21 @@ def to_scan(arrays: Arrays, hints: Hints, external: Arrays | None = None) -> xr.
     if "readout" in scan.attrs and not _has_whole_lines(scan, scan.attrs["readout"]):
         del scan.attrs["readout"]
     return partial_fourier.padded(centred_kspace(scan, hints.domain, what), hints.centre, what)
+
+
+def _with_echo_times(scan: xr.Dataset, arrays: Arrays) -> xr.Dataset:
+    """`scan` with the echo times and the field strength, if the file holds them as arrays."""
+
+    def values(name: re.Pattern, count: int) -> list[float]:
+        found = [source for key, source in arrays.sources.items() if name.search(key)]
+        if len(found) != 1 or math.prod(found[0].shape) != count or is_complex(found[0].dtype):
+            return []
+        return np.ravel(found[0][whole(found[0].shape)]).astype(float).tolist()
+
+    for dim in set(echo_times.ECHO_DIMS) & set(scan.dims):
+        times, numbers = values(ECHO_TIME_NAME, scan.sizes[dim]), range(scan.sizes[dim])
+        scan = scan.assign_coords(echo_times.coordinate(times, numbers, dim, arrays.name))
+    return scan.assign_attrs(echo_times.attribute(sum(values(FIELD_STRENGTH_NAME, 1))))
 
 
 def positions_in(arrays: Arrays, key: str | None) -> trajectory.Positions:

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mmvdist.errors import InputError
-from mmvdist.io import geometry
+from mmvdist.io import echo_times, geometry
 from mmvdist.io.containers.file import File
 from mmvdist.io.containers.lazy import Arranged, Readable, lazy, whole
 from mmvdist.io.hints import Hints
@@ -48,7 +48,8 @@ def assemble(
     _, table = next(lines.within(whole((1,) * len(COUNTERS))))  # the first slice or volume
     for key, by_line in {} if shots else _by_line(raw, plan, table).items():
         scan[key] = _squeezed(by_line, last[:2])
-    scan.attrs.update(_timing(plan.measurement))
+    scan.attrs.update(_timing(measurement))
+    scan.attrs.update(echo_times.attribute(measurement.encoding.field_strength))
     if corrects and lines.table["navigators"].any():
         scan.attrs[NAVIGATED] = 1
     repeats = tally(table, plan.grid)
@@ -147,9 +148,13 @@ def _all_alike(lines: Lines) -> bool:
 
 
 def _coordinates(plan: Plan) -> dict:
-    """The values of the counters, and the slices' positions if they lie in a row."""
+    """The counters' values, the echo times, and the slices' positions if they lie in a row."""
     counters = zip(COUNTERS, plan.labels, strict=True)
     coords: dict = {name: values.astype(int) for name, values in counters if len(values) > 1}
+    encoding, echoes = plan.measurement.encoding, plan.labels[COUNTERS.index("contrast")]
+    if not encoding.pulseq:  # else the protocol holds only its defaults
+        file = plan.measurement.file
+        coords |= echo_times.coordinate(encoding.echo_times, echoes.tolist(), "contrast", file)
     if "slice" in coords:
         # Scanners count slices in the order of time, which is seldom that of space.
         table = plan.lines["kspace"].table

@@ -89,6 +89,8 @@ class Encoding:
     epi: bool = False
     echo_spacing: float = 0.0  # between the lines of EPI, in µs; 0 if unknown
     dwell: float = 0.0  # in µs, if a sequence knows better than the readouts' headers
+    echo_times: tuple[float, ...] = ()  # in ms, by the counter `contrast`
+    field_strength: float = 0.0  # in tesla; 0 if unknown
     trapezoid: Trapezoid | None = None
     multiband: bool = False  # whether it says that several slices were excited at once
     slices: int = 0  # how many there are; 0 if unset

@@ -57,14 +57,35 @@ class Window:
         rows = tuple(self.backend.asarray(on_rows(weights.shape)) for weights in frame.weights)
         return WhiteNoise(self.likelihood.noise(on_data), rows)
 
-    def signs(self, frame: Pyramid, number: int) -> WhiteNoise:
-        """Random signs that depend on the window and this `number` alone. The probe's is 0."""
-        if number == 0 and self.probe:
-            return self.probe
-        randoms = (np.random.default_rng((int(self.images.index[0]), number, n)) for n in (0, 1))
-        signs = self.white_noise(frame, *(partial(random_signs, random) for random in randoms))
-        self.probe = signs if number == 0 else self.probe
-        return signs
+    def signs(self, frame: Pyramid) -> WhiteNoise:
+        """The probe: random signs that depend on the window alone."""
+        if self.probe is None:
+            on_data, on_rows = (partial(random_signs, self._random(0, n)) for n in (0, 1))
+            self.probe = self.white_noise(frame, on_data, on_rows)
+        return self.probe
+
+    def on_data(self, number: int) -> White:
+        """The noise behind a draw for the error bars. Each plane of a volume has its own."""
+        neighbours = self.images.neighbours
+        place = [neighbours.place] if neighbours else []
+        return partial(random_signs, self._random(1 + number, 0, *place))
+
+    def on_rows(self, number: int) -> White:
+        """The same for the prior's side of that draw."""
+        neighbours = self.images.neighbours
+        return partial(
+            neighbours.normal if neighbours else random_signs, self._random(1 + number, 1)
+        )
+
+    def systematic_errors(self, posterior: "Equations", x: Array, number: int) -> Array | None:
+        """As in `Images`. All windows and planes draw these from the same random numbers."""
+        x, random = self.backend.asarray(x), np.random.default_rng(number)
+        pull, noise_factor = posterior.frame.gram(x), 1 / posterior.of_data
+        right = self.images.systematic_errors(x, pull, noise_factor, random)
+        return None if right is None else self.backend.asarray(right)
+
+    def _random(self, *numbers: int) -> np.random.Generator:
+        return np.random.default_rng((int(self.images.index[0]), *numbers))
 
 
 class Equations:

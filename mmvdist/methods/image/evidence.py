@@ -48,8 +48,7 @@ FLOOR = 1e-6  # the least variance of the prior, over that of the noise
 # At first each vector's artefacts hide what a series has in common. So its covariance gets at least
 # this share, which fades by the same factor in each round.
 FIRST_SHARE = 0.8
-DRAW_ACCURACY = Accuracy(1e-2, 300)  # of the draws behind the error bars
-NARROWEST = 0.9  # held-out data may narrow the error bars by this factor at most
+DRAW_STEPS = 300  # of CG, at most, for a draw behind the error bars
 
 
 class Statistics(NamedTuple):
@@ -147,7 +146,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
                     momentum = pace.momentum if 1 < info.round < BOLD_ROUNDS else 0
                     right, start = equations.for_mean, equations.at(*local.ahead(momentum))
                 else:
-                    right = equations.for_deviation(window.signs(frame, 0))
+                    right = equations.for_deviation(window.signs(frame))
                     start = equations.at(local.draw, local.grams[2])
                 accuracy = Accuracy(1e-6, pace.steps[0 if is_mean else 1], pace.reduction)
                 found, residual = conjugate_gradients(equations.system, right, start, accuracy)
@@ -193,28 +192,36 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         frame = self.sharing(info).frame(window, local, shared, self.rule(info, shared))
         return Equations(window.likelihood, frame, shared.error_factor)
 
-    def deviation(self, window: Window, posterior: Equations, number: int) -> tuple[Array, Scalar]:
-        """A draw of x − mean from other signs than the probe's, and its relative residual."""
-        right = posterior.for_deviation(window.signs(posterior.frame, 1 + number))
-        return conjugate_gradients(posterior.system, right, None, DRAW_ACCURACY)
+    def deviation(
+        self, window: Window, posterior: Equations, x: Array, number: int
+    ) -> tuple[Array, Scalar]:
+        """A draw of the error of the mean `x`, and the residual of its solve over the tolerance."""
+        white = window.white_noise(posterior.frame, window.on_data(number), window.on_rows(number))
+        right, more = posterior.for_deviation(white), window.systematic_errors(posterior, x, number)
+        return self.solved_draw(posterior, right if more is None else right + more)
 
-    def widening(self, shared: Learned, strength: float = 1.0) -> NDArray | None:
+    def solved_draw(self, posterior: Equations, right: Array) -> tuple[Array, Scalar]:
+        accuracy = Accuracy(self.pace.draw_tolerance, DRAW_STEPS)
+        deviation, residual = conjugate_gradients(posterior.system, right, None, accuracy)
+        return deviation, residual / accuracy.tolerance
+
+    def widening(self, images: Images, shared: Learned, strength: float = 1.0) -> NDArray | None:
         """The factor on the draws in each ring. `strength` is as for `Misses.widening`."""
-        return None if shared.misses is None else shared.misses.widening(NARROWEST, strength)
+        return None if shared.misses is None else shared.misses.widening(images.narrowest, strength)
 
     @one_thread()
     def local_result(
         self, info: ProblemInfo, window: Window, local: Solution, shared: Learned
     ) -> Result:
-        images, factors = window.images, self.widening(shared)
+        images, factors = window.images, self.widening(window.images, shared)
         posterior = self.posterior(info, window, local, shared) if info.options.std else ABSENT
 
         def draw(number: int) -> tuple[NDArray, Scalar]:
-            deviation, residual = self.deviation(window, posterior, number)
-            return images.widened(deviation, factors), residual / DRAW_ACCURACY.tolerance
+            deviation, excess = self.deviation(window, posterior, local.x, number)
+            return images.widened(deviation, factors), excess
 
-        signal = images.signal(local.x)
-        result = signal_result(info, images, signal, shared.noise_factor, Spread(draw))
+        signal, spread = images.signal(local.x), Spread(draw, noise=window.on_data)
+        result = signal_result(info, images, signal, shared.noise_factor, spread)
         theta = info.as_variance(self._theta(info, window, local, shared))
         dims, values, _ = images.outputs.on_grid(info, ("theta_band",), theta)
         return result._replace(statistics=Theta(np.asarray(values), dims))

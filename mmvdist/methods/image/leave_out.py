@@ -80,7 +80,7 @@ class LeaveOut(Rounds):
             own, statistics = method.local_step(info, rest, local.own, shared.own)
             return local._replace(own=own), statistics
         posterior = method.posterior(info, rest, local.own, shared.own)
-        deviation, _ = method.deviation(rest, posterior, self.fold)
+        deviation, _ = method.deviation(rest, posterior, local.own.x, self.fold)
         x, noise_factor = np.asarray(local.own.x), shared.own.noise_factor
         return local.fitted, fold.misses(x, np.asarray(deviation), noise_factor)
 

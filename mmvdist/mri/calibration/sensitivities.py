@@ -37,11 +37,3 @@ def with_real_coil(maps: NDArray) -> NDArray:
 def maps_of_images(coils: NDArray) -> NDArray:
     """One set of maps from the images `coils` (coil, *grid) themselves."""
     return with_real_coil(normalised(gaussian_filter(coils, BLUR, axes=(-2, -1))[None]))
-
-
-def complex_image(maps: NDArray, coils: NDArray) -> NDArray:
-    """`coils` projected on the maps. Several sets add in power, with the first one's phase."""
-    projections = (maps.conj() * coils).sum(1)
-    if len(projections) == 1:
-        return projections[0]
-    return np.linalg.norm(projections, axis=0) * np.exp(1j * np.angle(projections[0]))

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.io import geometry, store
+from mmvdist.io.echo_times import ECHO_TIME, FIELD_STRENGTH
 from mmvdist.io.layout import (
     NAVIGATED,
     OTHER_SLICE,
@@ -41,6 +42,9 @@ def of_scan(scan: xr.Dataset) -> Facts:
     voxel = scan.attrs.get("voxel_size_mm")
     yield "image", image + (f", voxels of {_times(voxel)} mm" if voxel else "")
     yield "geometry", _geometry(scan)
+    yield from _echo_times(scan)
+    if FIELD_STRENGTH in scan.attrs:
+        yield "field strength", f"{_text(scan.attrs[FIELD_STRENGTH])} T"
     if math.prod(kspace.sizes[dim] for dim in middle) > 1:
         yield "looked at", describe_place(middle)
     if not seen.is_finite or not seen.peaks.any():
@@ -56,6 +60,11 @@ def of_scan(scan: xr.Dataset) -> Facts:
         yield "noise scan", f"yes, standard deviation {noise.min():.3g} to {noise.max():.3g}"
     else:
         yield "noise scan", "none"
+
+
+def _echo_times(data: xr.Dataset) -> Facts:
+    if ECHO_TIME in data.coords:
+        yield "echo times", f"{_text(data[ECHO_TIME].values.ravel().tolist())} ms"
 
 
 def _geometry(data: xr.Dataset) -> str:
@@ -137,8 +146,9 @@ def _of_result(result: xr.Dataset, names: list[str]) -> Facts:
                 yield name, "yes" if flags.all() else "no"
     if "converged" in result and "reliable" not in result:
         yield "reliable", "not checked by the version that wrote it"
-    if "image" in result:
+    if "image" in result or result.attrs["mmvdist_kind"] == "fit":
         yield "geometry", _geometry(result)
+    yield from _echo_times(result)
     if reason := why_unreliable(result):
         yield "warning", reason
     for key in sorted(map(str, result), key=lambda key: (not key.startswith("image"), key)):

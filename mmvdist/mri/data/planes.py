@@ -18,17 +18,26 @@ VOLUMES = 2  # kept at a time, since one thread may begin a volume while another
 
 
 class Planes:
-    """The measured lines of each coil, after an inverse FFT along the readout."""
+    """The measured lines of each coil, after an inverse FFT along the readout.
+
+    Attributes:
+        correlation: That of two planes which lie side by side, as the mean of all measured lines.
+    """
 
     def __init__(self, coils: Iterable[NDArray], axis: int, in_memory: int):
         self.file: Any = tempfile.SpooledTemporaryFile(max(in_memory, 1))  # noqa: SIM115
         weakref.finalize(self, self.file.close)
         self.coils: list[tuple[int, Any]] = []  # where each starts, and which lines it has
         self.lock = threading.Lock()
+        products: Any = 0j  # for each line, of each plane with itself and with the next
         for volume in coils:
             lines = volume.any(axis)
+            own = np.zeros((2, *lines.shape), complex)
             with np.errstate(invalid="ignore", over="ignore"):
                 planes = to_images(np.moveaxis(volume, axis, 0)[:, lines], [0])
+                for lag, later in enumerate((planes, np.roll(planes, 1, 0))):
+                    own[lag, lines] = np.einsum("pl,pl->l", planes.conj(), later, dtype=complex)
+                products = products + own
             self.coils.append((self.file.tell(), lines))
             try:
                 self.file.write(planes.astype(np.complex64, copy=False).tobytes())
@@ -37,6 +46,8 @@ class Planes:
                     f"a volume's planes cannot be kept in {tempfile.gettempdir()} "
                     f"({error.strerror}): set TMPDIR to a folder with room for one volume"
                 ) from error
+        power, overlap = products[:, np.isfinite(products).all(0) & (products[0] != 0)]
+        self.correlation = float(abs(np.sum(overlap / power)) / max(len(power), 1))
 
     def read(self, place: int, coils: slice) -> NDArray:
         """One plane, (coil, ...)."""

@@ -21,6 +21,7 @@ from mmvdist.mri.data.planes import Planes
 from mmvdist.mri.data.shots import NO_SHOT, shot_numbers
 from mmvdist.mri.data.survey import first_pattern
 from mmvdist.mri.grid import middle
+from mmvdist.uncertainty.neighbours import Neighbours
 
 IMAGE_DIMS = ("depth", "row", "column")
 # What a scan may hold beside its k-space, with the names in `Acquisition`.
@@ -72,7 +73,17 @@ class Slices:
             return Selection(scan, self.joint, self.shape, self.pixel, self.shots)
         plane = self.first_plane + index[IMAGE_DIMS[self.readout]]
         key = (self.token, *at.values())
-        return Plane(scan, self.joint, self.shape, self.pixel, self.shots, self.readout, plane, key)
+        return Plane(
+            scan,
+            self.joint,
+            self.shape,
+            self.pixel,
+            self.shots,
+            self.readout,
+            plane,
+            key,
+            self.first_plane,
+        )
 
 
 def plain(scan: xr.Dataset, user: str, remedy: str) -> xr.Dataset:
@@ -132,6 +143,10 @@ class Selection:
         times = sample_times(frame, self._by_line("echo_number", vector), self.scan.attrs)
         return replace(frame, times=np.broadcast_to(times, pattern.shape))
 
+    def neighbours(self) -> Neighbours | None:
+        """Those of a plane of a volume."""
+        return None
+
     def other_inputs(self, vector: int) -> Iterator[tuple[str, int, NDArray]]:
         """All that goes with the k-space, as `Vectors.other_inputs` lists it."""
         if "mask" in self.scan:
@@ -184,6 +199,10 @@ class Plane(Selection):
     axis: int  # of the readout
     place: int  # along that axis
     key: tuple  # names the volume in `planes.kept`
+    first: int  # the place of the first plane that is reconstructed
+
+    def neighbours(self) -> Neighbours:
+        return Neighbours(self.place - self.first, self._planes("kspace", 0).correlation)
 
     def _mask(self, vector: int) -> None:
         """A plane needs no mask: the zeros of a missing line stay zeros along the readout."""
@@ -196,7 +215,9 @@ class Plane(Selection):
         if name in ("maps", "field_map"):
             plane = self._variable(name, vector).isel({GRID[self.axis]: self.place})
             return plane.values.astype(_dtype(name))
+        return self._planes(name, vector).read(self.place, coils)
 
+    def _planes(self, name: str, vector: int) -> Planes:
         def coil_volume(coil: int) -> NDArray:
             volume = Selection._read(self, name, vector, slice(coil, coil + 1))[0]
             if name == "kspace" and volume.any() and np.isfinite(volume).all():
@@ -207,7 +228,7 @@ class Plane(Selection):
             allowance = planes.IN_MEMORY // planes.VOLUMES // self.scan.sizes.get(self.joint, 1)
             return Planes(map(coil_volume, range(self.scan.sizes["coil"])), self.axis, allowance)
 
-        return planes.kept(self.key, (name, vector), make).read(self.place, coils)
+        return planes.kept(self.key, (name, vector), make)
 
     def _check_lines(self, pattern: Mask) -> None:
         # One coil alone has more stray zeros than all together, so a few are allowed.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import convolve1d
 
-from mmvdist.arrays import ratio, squared
+from mmvdist.arrays import from_parts, ratio, squared
 from mmvdist.mri.frames import Frames
 
 
@@ -27,7 +27,7 @@ class Combination:
     ):
         self.encoding, self.unmixing = frames.model, frames.calibration.unmixing
         self.sampling = self.encoding.samplings[place]
-        self.frames, self.place = frames, place
+        self.frames, self.place, self.stack = frames, place, stack
         self.noise = noise_factor * frames.noise_variance
         self.zero_filled = self.sampling.zero_filled(data)
         self.puts_back = self.zero_filled is not None and frames.model.measures_image(place)
@@ -35,8 +35,9 @@ class Combination:
         if self.puts_back:
             self.coils += self.zero_filled
         self.power = squared(self.coils).sum(0)
-        # The share of a full scan's samples that are filled in.
-        self.missing = max(1 - np.count_nonzero(self.sampling.settled) / self.power.size, 0.0)
+        # The share of a full scan's samples that are filled in. Off the grid no scan is full, and
+        # the image stands for the one without noise.
+        self.missing = 1 - float(self.sampling.settled.mean()) if self.sampling.is_on_grid else 0.0
 
     @classmethod
     def of_each(
@@ -55,6 +56,35 @@ class Combination:
     def completion(self, stack: NDArray) -> NDArray:
         """What a solution, or a deviation from it, adds to the real coils' zero-filled images."""
         return self._unmixed(self._gaps(self.encoding.shown(stack)))
+
+    def complex_image(self, maps: NDArray) -> NDArray:
+        """The coils' images projected on the `maps` of the real coils."""
+        return self._projected(maps, self.coils, self.stack)
+
+    def complex_draw(
+        self, maps: NDArray, deviation: NDArray, white: NDArray, more: NDArray | float
+    ) -> NDArray:
+        """`complex_image` plus one draw of its gap to the image without noise.
+
+        The `deviation` of the solution came from the noise `white` (part, coil, *sampled), which
+        the samples that are put back have too. `more` is as for `changes`.
+        """
+        coils = self.coils + self.completion(deviation) + more
+        if self.puts_back:
+            noise = self.noise**0.5 * from_parts(white.astype(np.float32))
+            coils += self._unmixed(self.sampling.adjoint(noise))
+        return self._projected(maps, coils, self.stack + deviation)
+
+    def _projected(self, maps: NDArray, coils: NDArray, stack: NDArray) -> NDArray:
+        """Several sets add in power, with the first one's phase.
+
+        The further sets see only the solution `stack`, or the samples' noise would add a floor.
+        """
+        image = (maps[0].conj() * coils).sum(0)
+        if len(maps) == 1:
+            return image
+        folded = (maps[1:].conj() * self._unmixed(self.encoding.shown(stack))).sum(1)
+        return np.sqrt(squared(image) + squared(folded).sum(0)) * np.exp(1j * np.angle(image))
 
     def term_error(self, random: np.random.Generator) -> NDArray | float:
         """A draw of what the errors of the frame's corrections add to the real coils' images."""
@@ -86,6 +116,8 @@ class Combination:
         The samples that were not measured get noise. The noise in the measured ones moves the image
         either way, and leaves its mean alone: with every sample measured, that is the scan's own.
         """
+        if not self.sampling.is_on_grid:
+            return root_sum_of_squares(coils)
         white = random.standard_normal((self.unmixing.shape[1], *coils.shape[1:], 2), np.float32)
         noise = self.noise**0.5 * white.view(np.complex64)[..., 0]
         missing = self._gaps(noise)

@@ -1,19 +1,21 @@
 """The variables of a scan's result, which the worker of an image makes from its solution."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Shape
+from mmvdist.arrays import Shape, random_signs
 from mmvdist.messages import ERROR_DRAW, VECTOR, Output, ProblemInfo
-from mmvdist.mri.calibration.sensitivities import complex_image, maps_of_images
+from mmvdist.mri.calibration.sensitivities import maps_of_images
 from mmvdist.mri.data.maps import SET
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.grid import cropped
 from mmvdist.mri.output.combine import Combination, root_sum_of_squares
-from mmvdist.outputs import Outputs, Variables
-from mmvdist.uncertainty.spread import KEPT_DRAWS, Spread, decorrelated
+from mmvdist.outputs import Error, Outputs, Variables
+from mmvdist.uncertainty.neighbours import first_plane
+from mmvdist.uncertainty.spread import KEPT_DRAWS, Spread, shuffle
 
 SERIES_DRAWS = 8  # fewer than for one image, since each takes far longer
 
@@ -45,23 +47,24 @@ class ScanOutputs(Outputs):
         noise_factor: float | None,
         spread: Spread | None,
     ) -> Variables:
-        count = SERIES_DRAWS if self.joint else KEPT_DRAWS
-        deviations = [draw.reshape(signal.shape) for draw in spread.draws(count)] if spread else []
+        count = info.options.draws or (SERIES_DRAWS if self.joint else KEPT_DRAWS)
+        draws = _shuffled_draws(info, group, spread, count) if spread else []
+        frames = Combination.of_each(group, signal, noise_factor or 1.0)
         maps, each = self.maps, []
-        for place, frame in enumerate(Combination.of_each(group, signal, noise_factor or 1.0)):
-            maps = maps_of_images(frame.coils) if maps is None else maps
+        for place, frame in enumerate(frames):
+            maps = self._maps_for(frame) if maps is None else maps
             images = {"image": frame.image(), "x": frame.coils}
+            images["image_complex"] = frame.complex_image(maps)
             if frame.zero_filled is not None:
                 images["zero_filled"] = root_sum_of_squares(frame.zero_filled)
-            if deviations:
+            if draws:
                 random = np.random.default_rng((info.entry, int(group.index[place])))
-                own = decorrelated(info.entry, [deviation[place] for deviation in deviations])
-                images |= _error_bars(frame, own, random)
-            each.append(images | {"image_complex": complex_image(maps, frame.coils)})
+                images |= _error_bars(frame, maps, draws, random)
+            each.append(images)
         variables = {}
         for name in each[0]:
             values = np.stack([images[name] for images in each]) * info.x_scale
-            own_dims = {"x": ("coil",), "image_draws": (ERROR_DRAW,)}.get(name, ())
+            own_dims = (ERROR_DRAW,) if name.endswith("_draws") else ("coil",) * (name == "x")
             variables[name] = self.on_grid(info, (VECTOR, *own_dims), values)
         if maps is not None and group.index[0] == 0:
             empty = np.zeros((max(self.least_sets - len(maps), 0), *maps.shape[1:]), maps.dtype)
@@ -100,14 +103,61 @@ class ScanOutputs(Outputs):
         images = np.array(drawn, float)
         return {"image": self.on_grid(info, (VECTOR,), images * info.x_scale)}
 
+    def beside_draws(
+        self,
+        info: ProblemInfo,
+        group: Frames,
+        signal: NDArray,
+        noise_factor: float,
+        error: Error | None = None,
+    ) -> Variables:
+        frames = list(Combination.of_each(group, signal, noise_factor))
+        maps = self._maps_for(frames[0])
+        if error is None:
+            images = [frame.complex_image(maps) for frame in frames]
+        else:
+            white = error.white((2, *group.y.shape)).swapaxes(0, 1)
+            images = [
+                frame.complex_draw(maps, deviation, noise, frame.term_error(error.random))
+                for frame, deviation, noise in zip(frames, error.deviation, white, strict=True)
+            ]
+        return {"image_complex": self.on_grid(info, (VECTOR,), np.stack(images) * info.x_scale)}
+
+    def _maps_for(self, first: Combination) -> NDArray:
+        return maps_of_images(first.coils) if self.maps is None else self.maps
+
+
+def _shuffled_draws(
+    info: ProblemInfo, group: Frames, spread: Spread, count: int
+) -> list[tuple[NDArray, NDArray]]:
+    """The deviation of each, and the noise in it as (vector, part, coil, *sampled).
+
+    The planes of a volume get one order, so that their draws stay alike.
+    """
+    deviations, draws = list(spread.draws(count)), []
+    unrelated = partial(random_signs, np.random.default_rng((info.entry, int(group.index[0]), 1)))
+    for number, sign in shuffle(first_plane(info.entry, group.neighbours), count):
+        white = (spread.noise(number) if spread.noise else unrelated)((2, *group.y.shape))
+        deviation = deviations[number].reshape(len(group.y), -1, *group.model.samplings[0].shape)
+        draws.append((sign * deviation, sign * white.swapaxes(0, 1)))
+    return draws
+
 
 def _error_bars(
-    frame: Combination, deviations: list[NDArray], random: np.random.Generator
+    frame: Combination,
+    maps: NDArray,
+    draws: list[tuple[NDArray, NDArray]],
+    random: np.random.Generator,
 ) -> dict[str, NDArray]:
-    """`image_std` and `image_draws`, from posterior `deviations` of the frame's solution."""
-    changes, draws = [], []
-    for deviation in deviations:
-        more = frame.term_error(random)
+    changes, magnitudes, with_phase = [], [], []
+    for deviations, white in draws:
+        deviation, more = deviations[frame.place], frame.term_error(random)
         changes.append(frame.changes(deviation, more))
-        draws.append(frame.drawn_image(frame.coils + frame.completion(deviation) + more, random))
-    return {"image_std": frame.error_bar(np.stack(changes)), "image_draws": np.stack(draws)}
+        coils = frame.coils + frame.completion(deviation) + more
+        magnitudes.append(frame.drawn_image(coils, random))
+        with_phase.append(frame.complex_draw(maps, deviation, white[frame.place], more))
+    return {
+        "image_std": frame.error_bar(np.stack(changes)),
+        "image_draws": np.stack(magnitudes),
+        "image_complex_draws": np.stack(with_phase),
+    }

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mmvdist.arrays import ratio
 from mmvdist.errors import InputError
 from mmvdist.io.containers.file import File
 from mmvdist.io.raw.epi.ramps import regrid
@@ -56,8 +57,13 @@ def follow(measurement: Measurement, file: File) -> None:
     _count(rows, "contrast", _echoes(sequence, rows, starts, excitations, encoding.cartesian))
     table[chosen] = rows
     dwell = 1e6 * np.median(np.diff(sequence.times[: sequence.lengths[0]]))
-    bandwidth = measurement.encoding.noise_bandwidth
-    measurement.encoding = replace(encoding, noise_bandwidth=bandwidth, dwell=float(dwell))
+    measurement.encoding = replace(
+        encoding,
+        noise_bandwidth=measurement.encoding.noise_bandwidth,
+        field_strength=measurement.encoding.field_strength,
+        dwell=float(dwell),
+        echo_times=_echo_times(sequence, rows, starts, paths),
+    )
     if ramps is not None:
         regrid(measurement, ramps)
 
@@ -128,3 +134,22 @@ def _echoes(
     pairs, which = np.unique(np.column_stack([groups, delays]), axis=0, return_inverse=True)
     ranks = np.arange(len(pairs)) - np.searchsorted(pairs[:, 0], pairs[:, 0])
     return ranks[which.ravel()]
+
+
+def _echo_times(
+    sequence: seq_file.Sequence, rows: NDArray, starts: NDArray, paths: list[NDArray]
+) -> tuple[float, ...]:
+    """For each echo, the milliseconds from the pulse until it is nearest to the centre."""
+    echoes, is_image = rows["counters"][:, COUNTERS.index("contrast")], rows["role"] & IMAGE != 0
+    distances = np.array([np.linalg.norm(path, axis=1).min() for path in paths])
+    times = np.zeros(echoes.max() + 1)
+    for echo in np.unique(echoes[is_image]):
+        row = np.where(is_image & (echoes == echo), distances, np.inf).argmin()
+        path, own = paths[row], sequence.times[starts[row] :][: len(paths[row])]
+        # The centre usually lies between two samples.
+        at = int(np.linalg.norm(path, axis=1).argmin())
+        before, after = max(at - 1, 0), min(at + 1, len(path) - 1)
+        speed = ratio(path[after] - path[before], own[after] - own[before])
+        passing = own[at] - ratio(path[at] @ speed, speed @ speed)
+        times[echo] = passing.clip(own[0], own[-1]) - sequence.excitations[rows["excitation"][row]]
+    return tuple((1e3 * times).round(3).tolist())

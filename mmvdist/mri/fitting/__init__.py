@@ -1,0 +1,1 @@
+"""From the echoes of a result to maps of tissue properties, with their error bars."""
