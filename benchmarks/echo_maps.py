@@ -63,7 +63,9 @@ def of_t2(name, factor, snr):
     wires = 1.5 * np.exp(2j * np.pi * np.arange(8) / 8)
     maps = 1 / (x + 1j * y - wires[:, None, None]).conj()
     coils = echoes[:, None] * maps / mri_cases.rss(maps)
-    noise = np.random.default_rng(factor).standard_normal((*coils.shape, 2)) @ [1, 1j]
+    noise = np.random.default_rng((list(ANATOMIES).index(name), factor)).standard_normal(
+        (*coils.shape, 2)
+    ) @ [1, 1j]
     scan = as_scan(coils + np.median(abs(echoes[-1])[inside]) / snr * noise, factor, TIMES)
     found = mmv.mri.fit(mmv.mri.reconstruct(scan, joint="echo", std=True), "t2").compute()
     ratio = np.median((found["t2_ms"].values / t2)[inside])

@@ -57,7 +57,8 @@ class ScanImages(Frames, Images):
     outputs: ScanOutputs
     checks: ScanChecks
     # A few lines decide the coarse rings, so their misses may be small by chance.
-    narrowest = np.interp(range(rings.RINGS), [rings.RINGS // 2, rings.RINGS - 1], [1.0, 0.55])
+    caution = np.interp(range(rings.RINGS), [rings.RINGS // 2, rings.RINGS - 2], [1.5, 1.0])
+    narrowest = 0.0  # the systematic errors may be far smaller than their draws assume
 
     @classmethod
     def of(
@@ -163,17 +164,14 @@ class ScanImages(Frames, Images):
     def systematic_errors(
         self, x: Array, pull: Array, noise_factor: float, random: np.random.Generator
     ) -> NDArray:
-        right = hidden_pull(np.asarray(pull), self.shape, random)
+        right = hidden_pull(np.asarray(pull), self.model, random)
         if share := MAP_ERROR * self.calibration.shortfall:
             data = map_error(self.model, self.signal(x), share, random)
             right += _unknowns(self.model.adjoint(data)) / (noise_factor * self.noise_variance)
         return right
 
     def widened(self, deviation: Array, factors: NDArray | None) -> NDArray:
-        sampling = self.model.samplings[0]
-        factor = sampling.narrowing * (
-            1 if self.is_plain or not sampling.is_on_grid else NO_SAMPLES
-        )
+        factor = 1 if self.is_plain or not self.model.samplings[0].is_on_grid else NO_SAMPLES
         return super().widened(deviation, None if factors is None else factor * factors)
 
     def fold(self, number: int) -> Fold:

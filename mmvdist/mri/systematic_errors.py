@@ -19,8 +19,8 @@ from mmvdist.mri.grid import along_each, waves
 from mmvdist.mri.physics.encoding import Encoding
 
 # A field's width is the standard deviation of its spectrum, in lines of k-space.
-# By that width: the pull that the data do not show, over the pull that they do.
-HIDDEN_PULL = {1: 2.0, 6: 3.0}
+# By that width: the pull in a line that the data do not show, over that in one that they do.
+HIDDEN_PULL = {1: 1.7, 6: 1.3}
 MAP_WIDTH = 3
 # Real errors of the maps resemble the maps at other places, so they fold more of the image over
 # than random errors of their size would.
@@ -37,15 +37,18 @@ def smooth_fields(random: np.random.Generator, count: int, shape: Shape, width: 
     return along_each(matrices, white.view(np.complex64)[..., 0])
 
 
-def hidden_pull(pull: NDArray, shape: Shape, random: np.random.Generator) -> NDArray:
+def hidden_pull(pull: NDArray, model: Encoding, random: np.random.Generator) -> NDArray:
     """A draw of how the prior pulls the true image, in the lines that were not measured.
 
     The `pull` (..., pixel) on the estimate is the prior's precision times it. That shows only in
-    the measured lines, where the data pull back. The field moves it into the gaps beside them,
-    as in a wild bootstrap.
+    the measured lines, where the data pull back. The field moves it into the gaps beside them, as
+    in a wild bootstrap.
     """
+    shape = model.samplings[0].shape
+    # The fewer lines there are, the more gaps each of them stands for.
+    measured = float(np.mean([sampling.spectra[1].mean() for sampling in model.samplings]))
     fields = [size * smooth_fields(random, 1, shape, width) for width, size in HIDDEN_PULL.items()]
-    return np.sum(fields, 0).real.ravel() * pull
+    return np.sum(fields, 0).real.ravel() / measured**0.5 * pull
 
 
 def map_error(

@@ -73,7 +73,8 @@ class Images(ABC):
     is_level_hidden = False
     needs_x = True  # whether the outputs depend on x at all
     others = 0  # so many of a stack's last images are solved for, but belong to no output
-    narrowest: float | NDArray = 0.9  # the least factor of held-out data on the draws, by ring
+    narrowest = 0.9  # these two say how far held-out data may narrow the draws: see `Misses`
+    caution: NDArray | float = 1.0
     neighbours: Neighbours | None = None  # if they are one plane of a volume
 
     @abstractmethod

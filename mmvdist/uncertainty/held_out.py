@@ -41,14 +41,18 @@ class Misses(NamedTuple):
     hidden: Sum[NDArray] = np.zeros(rings.RINGS)  # how far it is hidden, from 0 to 1 in each image
     images: Sum[int] = 0  # over which `hidden` is summed
 
-    def widening(self, least: float | NDArray, strength: float = 1.0) -> NDArray:
+    def widening(
+        self, least: float, strength: float = 1.0, caution: NDArray | float = 1.0
+    ) -> NDArray:
         """The factor on the draws in each ring.
 
-        It is at least `least`, before `strength` multiplies it as far as the ring is hidden.
+        One below 1 is raised towards 1 by `caution`. It is at least `least`, before `strength`
+        multiplies it as far as the ring is hidden.
         """
         ones = np.ones(rings.RINGS)
         ratios = np.divide(self.found, self.expected, out=ones, where=self.expected > 0)
-        factors = np.sqrt(ratios).clip(least)
+        factors = np.sqrt(ratios)
+        factors = np.maximum(factors, (caution * factors).clip(least, 1))
         if_hidden = strength * np.maximum(factors, ALLOWANCE)
         return factors + self.hidden / max(self.images, 1) * (if_hidden - factors)
 

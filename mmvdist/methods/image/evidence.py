@@ -207,7 +207,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
 
     def widening(self, images: Images, shared: Learned, strength: float = 1.0) -> NDArray | None:
         """The factor on the draws in each ring. `strength` is as for `Misses.widening`."""
-        return None if shared.misses is None else shared.misses.widening(images.narrowest, strength)
+        return shared.misses and shared.misses.widening(images.narrowest, strength, images.caution)
 
     @one_thread()
     def local_result(

@@ -44,11 +44,12 @@ class Decay(Model):
 
     def maps(self, fit: Fit) -> dict[str, NDArray]:
         first_echo, rate = fit.parameters
-        time = np.ptp(self.times_ms) / rate.clip(self.slowest, self.fastest)
-        return {
-            self.name: time,
-            "amplitude": fit.sizes * first_echo * np.exp(self.times_ms[0] / time),
-        }
+        train, rate = np.ptp(self.times_ms), rate.clip(self.slowest, self.fastest)
+        amplitude = fit.sizes * first_echo * np.exp(rate * self.times_ms[0] / train)
+        # A draw's rate moves log T2 to first order. Its inverse would have a long tail, so that a
+        # region's mean in every draw would be too long, and its interval too wide.
+        time = train / rate[0] * np.exp(1 - rate / rate[0])
+        return {self.name: time.clip(train / self.fastest), "amplitude": amplitude}
 
 
 def _decay(parameters: Array, _known: Array, times: Array) -> Array:

@@ -36,7 +36,6 @@ class Sampling(ABC):
         shots: The number of the shot in which each sample was measured, if that is known.
         spectra: Two of AᴴA: the exact one as `filtered` takes it, and the nearest circulant's.
         readout: An axis of the grid that was measured whole, and that the data keep as it is.
-        narrowing: The image's errors over those that the folds suggest.
     """
 
     shape: Shape
@@ -45,7 +44,6 @@ class Sampling(ABC):
     shots: NDArray | None
     spectra: tuple[NDArray, NDArray]
     readout: int | None = None
-    narrowing = 1.0
     is_on_grid = True
 
     @abstractmethod
@@ -218,8 +216,6 @@ class OffGrid(Sampling):
     weights: NDArray
     shots: NDArray | None = None
 
-    # A shot that is left out lies in the middle of a gap twice as wide as the scan's own.
-    narrowing = 0.8
     is_on_grid = False
 
     @cached_property
