@@ -7,6 +7,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/scan.md
+      - tutorials/echoes.md
       - tutorials/xarray.md
       - tutorials/mcmc.md
       - gallery/index.md
@@ -19,6 +20,7 @@ nav:
       - formats.md
       - export.md
       - mri.md
+      - fitting.md
       - corrections.md
       - epi.md
       - design.md

@@ -52,6 +52,18 @@ def test_the_scan_tutorial():
     assert "the same image: True" in printed
 
 
+def test_the_echoes_tutorial():
+    names, printed = follow("echoes.md")
+    assert "15, 30, 45, 60, 75, 90 ms" in printed
+    assert abs(names["ratios"]["image_complex"] - 1) < 0.01 and names["ratios"]["image"] > 1.02
+    for found, truth in (
+        (names["region"], names["true_mean"]),
+        (names["change"], names["true_change"]),
+    ):
+        assert found["lower"] < truth < found["upper"]
+    assert names["change"]["lower"] > 0
+
+
 def test_the_xarray_tutorial():
     names, _ = follow("xarray.md")
     assert names["found"] == names["fronts"]
@@ -79,4 +91,9 @@ def test_the_mcmc_tutorial():
 
 
 def test_every_tutorial_is_followed_here():
-    assert {page.stem for page in ROOT.glob("docs/tutorials/*.md")} == {"scan", "xarray", "mcmc"}
+    assert {page.stem for page in ROOT.glob("docs/tutorials/*.md")} == {
+        "scan",
+        "echoes",
+        "xarray",
+        "mcmc",
+    }

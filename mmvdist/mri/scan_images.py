@@ -33,7 +33,7 @@ from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
 from mmvdist.uncertainty.neighbours import Neighbours
 
-DRAWS = 2e-3  # the tolerance of their solves. A tighter one changes the error bars by under 1%
+DRAWS = 2e-3  # the tolerance of their solves. A tighter one changes the error bars by under 2%
 # Several coils fill the gaps near the centre of k-space by themselves, so coarser scales would only
 # cost time. Scans have more fine texture than the rule for θ was trained on, and a reader wants it
 # kept: an image trusts the rule's network only in part, and a series has a weaker prior.

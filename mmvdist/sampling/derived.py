@@ -55,7 +55,7 @@ def derive(
     values = []
     for place in np.ndindex(*sizes):
         draw = draws.isel(dict(zip(counting, place, strict=True)), drop=True)
-        values.append(_labelled(function(draw.compute().copy())))
+        values.append(_labelled(function(draw.compute().copy(deep=True))))
         if values[-1].sizes != first.sizes:
             raise InputError(
                 f"the function gave the shape {first.shape} for the estimate and "
@@ -70,13 +70,12 @@ def derive(
 def _arguments(result: Any, variable: str | None) -> tuple[Any, Any]:
     """What the function gets for the estimate, and the same with the draws' dimensions."""
     names = with_draws(result)
-    if variable is None and names and not set(names) & set(USUAL):  # the maps of a fit
-        maps = xr.Dataset(result[[*names, *(f"{name}_draws" for name in names)]].compute())
-        return maps[names].copy(True), xr.Dataset({name: maps[f"{name}_draws"] for name in names})
-    present = [name for name in USUAL if name in names] or [
-        name for name in USUAL if name in result
-    ]
-    name = variable or (present or USUAL)[0]
+    usual = [name for name in USUAL if name in names] or [name for name in USUAL if name in result]
+    if variable is None and names and not usual:  # the maps of a fit
+        maps = result[[*names, *(f"{name}_draws" for name in names)]].compute()
+        of_maps = xr.Dataset({name: maps[f"{name}_draws"] for name in names})
+        return maps[names].copy(deep=True), of_maps
+    name = variable or (usual or ["x"])[0]
     estimate, draws = (each.rename(name) for each in Drawn.of(result, name))
     # A sampler's draws may be too large for the memory, and each lies in a chunk of its own.
     if ERROR_DRAW in draws.dims or "part" in draws.dims:

@@ -8,6 +8,7 @@ import numpy as np
 
 import mmvdist
 from mmvdist.backends import lapack
+from mmvdist.mri.fitting import least_squares
 
 
 def test_a_batch_is_factored_and_solved_one_matrix_at_a_time():
@@ -25,3 +26,12 @@ def test_no_other_module_calls_lapack_through_jax():
     files = Path(mmvdist.__file__).parent.rglob("*.py")
     users = {file.name for file in files if pattern.search(file.read_text("utf-8"))}
     assert users == {"lapack.py"}
+
+
+def test_the_fit_of_many_pixels_factors_nothing():
+    def line(parameters, _known, times):
+        return parameters[0] + parameters[1] * times
+
+    pixels = np.zeros((4, 2)), np.zeros((4, 0)), np.ones((4, 3))
+    program = least_squares._of_block.lower(line, np.arange(3.0), *pixels, 5).as_text()
+    assert "while" in program and "@lap" not in program

@@ -59,6 +59,13 @@ def test_each_readout_gets_its_line_echo_and_slice(bipolar):
     assert scan.attrs["slice_thickness_mm"] == pytest.approx(4)
 
 
+def test_an_echo_time_runs_from_the_middle_of_the_pulse_to_the_centre_of_kspace(bipolar):
+    readout = 1e3 * pp.calc_duration(READ)
+    first = 0.1 + 1 + readout / 2
+    times = mmv.open_scan(bipolar[0], sequence=bipolar[1])["echo_time_ms"]
+    np.testing.assert_allclose(times, [first, first + readout], atol=2e-3)
+
+
 def test_without_its_sequence_the_scan_asks_for_it(bipolar, capsys):
     assert main(["info", str(bipolar[0])]) == 2
     assert "--sequence" in capsys.readouterr().err

@@ -45,9 +45,7 @@ class Position:
     round: int = 0  # how many of this stage are done
     states: str = ""  # the name of the folder that holds the workers' states
     banded: bool = False  # as in `ProblemInfo`. An older release's run goes on without such solves
-    is_set_up: bool = (
-        False  # whether the states are those of this stage, even before its first round
-    )
+    is_set_up: bool = False  # whether the states are this stage's, even before its first round
     has_start: bool = False  # whether it is past all that the copies of a problem share
 
 

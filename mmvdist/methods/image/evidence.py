@@ -66,7 +66,7 @@ class Theta(NamedTuple):
 class ImageEvidence(Rounds, kind="ImageEvidence"):
     """What `solve` runs for `prior`, at the `pace` that suits the problem."""
 
-    Local, Shared, state_version = Solution, Learned, 4
+    Local, Shared, state_version = Solution, Learned, 5
     _ignores_offsets = True
 
     prior: ImagePrior

@@ -1,6 +1,7 @@
 """`fit`: a signal model on each pixel of a result's echoes, and on each of their draws."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -59,7 +60,8 @@ def fit(
             `model(echo_time_ms, **parameters)` gives one pixel's echoes, real or complex, and each
             of its parameters becomes a map.
         guess: For a function: where each parameter starts, unless its default says so. That is a
-            number, or a function of one slice's echoes as an array (echo, row, column).
+            number, or a function of one slice's echoes as an array (echo, row, column). An
+            amplitude is scaled to the size of the echoes, so 1 will do for it.
         echo_times_ms: In place of the coordinate `echo_time_ms`.
         field_strength_t: For "fat-water", in place of the attribute of that name.
         field_sign: For "fat-water": −1 if a sample turns as exp(−2πi f t), and 1 if it turns the
@@ -75,6 +77,7 @@ def fit(
         `reliable` is that of the result.
 
     Examples:
+        >>> import xarray as xr
         >>> times = np.array([10.0, 30, 50, 70])
         >>> decay = np.exp(-times / 40)[:, None, None] * np.ones((8, 8))
         >>> echoes = xr.DataArray(decay, dims=("echo", "row", "column"))
@@ -97,7 +100,7 @@ def fit(
     if message := why_unreliable(maps):
         warn(message, ReliabilityWarning)
     if store is not None:
-        source = result if isinstance(result, PathLike) else None
+        source = result if isinstance(result, str | os.PathLike) else None
         return saving.save(maps, store, overwrite, source, client)
     return maps if client is None else maps.compute(scheduler=client)
 
@@ -129,6 +132,8 @@ def _model(model: Any, echoes: Echoes, guess: Guess | None, tesla: Any) -> Model
         return Decay(times, DECAYS[model])
     require(FatWater.least_echoes)
     source = echoes.source
+    if source[IMAGE].dtype.kind != "c":
+        raise InputError("the echoes have no phase, and fat-water needs it: give complex ones")
     tesla = (
         source.attrs.get(FIELD_STRENGTH, source.coords.get(FIELD_STRENGTH))
         if tesla is None

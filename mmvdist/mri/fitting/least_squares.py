@@ -47,8 +47,8 @@ def least_squares(
 def _of_block(
     signal: Signal, shared: Any, starts: Array, known: Array, data: Array, most_steps: int
 ) -> tuple[Array, Array, Array]:
-    # Each step is damped, so its normal equations are positive definite.
-    linear_solver = lineax.Normal(lineax.Cholesky())
+    # A batch of factorisations could deadlock, as `backends.lapack` explains. CG needs none.
+    linear_solver = lineax.Normal(lineax.CG(rtol=1e-8, atol=1e-12, stabilise_every=None))
     solver: Any = optimistix.LevenbergMarquardt(TOLERANCE, TOLERANCE, linear_solver=linear_solver)
 
     def residuals(parameters: Array, pixel: tuple[Array, Array]) -> Array:

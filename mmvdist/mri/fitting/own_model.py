@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import chain, combinations
 from numbers import Real
 from typing import Any
 
@@ -12,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from mmvdist.arrays import Array, ratio
+from mmvdist.arrays import Array, ratio, squared
 from mmvdist.errors import InputError
 from mmvdist.mri.fitting.model import Fit, Model
 from mmvdist.mri.fitting.signed import signed_magnitudes
 from mmvdist.precision import precision
+
+MOST_AMPLITUDES = 3
 
 Guess = Mapping[str, float | Callable[[NDArray], NDArray]]
 
@@ -51,8 +54,32 @@ class OwnModel(Model):
         as_given = np.moveaxis(echoes * sizes[..., None], -1, 0)
         values = [guess(as_given) if callable(guess) else guess for guess in self.guess.values()]
         guesses = np.stack([np.broadcast_to(value, sizes.shape) for value in values], -1)
+        guesses = self._scaled_to(sizes, guesses.astype(float))
         units = np.where(guesses == 0, 1.0, abs(guesses))
         return guesses / units, np.concatenate([ratio(1, sizes)[..., None], units], -1)
+
+    def _scaled_to(self, sizes: NDArray, guesses: NDArray) -> NDArray:
+        """The `guesses` with their amplitudes at the echoes' size, which a user cannot know.
+
+        The amplitudes are the fewest parameters that double the signal when all of them double.
+        """
+
+        def signals(values: NDArray) -> NDArray:
+            def one(own: Array) -> Array:
+                return self.function(self.times_ms, **dict(zip(self.guess, own, strict=True)))
+
+            with precision(np.float64):
+                return np.asarray(jax.vmap(one)(values.reshape(-1, len(self.guess))))
+
+        brightest = guesses[np.unravel_index(sizes.argmax(), sizes.shape)]
+        numbers = range(len(self.guess))
+        for chosen in chain(*(combinations(numbers, n + 1) for n in range(MOST_AMPLITUDES))):
+            is_amplitude = np.isin(numbers, chosen)
+            plain, doubled = signals(np.stack([brightest, brightest * (1 + is_amplitude)]))
+            if plain.any() and np.allclose(doubled, 2 * plain, atol=0):
+                own_sizes = np.sqrt(squared(signals(guesses)).mean(-1)).reshape(sizes.shape)
+                return np.where(is_amplitude, guesses * ratio(sizes, own_sizes)[..., None], guesses)
+        return guesses
 
     def signal(self) -> tuple[Any, Any]:
         return _InUnits(self.function, tuple(self.guess)), self.times_ms

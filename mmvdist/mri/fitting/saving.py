@@ -7,7 +7,9 @@ import dask.array as da
 import xarray as xr
 
 from mmvdist.io import store
+from mmvdist.io.layout import MISFIT
 from mmvdist.io.store.location import PathLike
+from mmvdist.notices import log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,6 +31,7 @@ def save(
         ]
         for array, image in zip(arrays, images.values(), strict=True):
             array.attrs.update(image.attrs)
+        log.info("slices to fit: %d", maps[MISFIT].data.npartitions)
         writing = da.store([each.data for each in images.values()], arrays, False, compute=False)
         small, _ = dask.compute(maps.drop_vars(list(images)), writing, scheduler=client)
         store.seal(draft, "fit", small)

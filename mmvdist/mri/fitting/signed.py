@@ -13,7 +13,7 @@ from mmvdist.arrays import squared
 
 BLUR = 2.0  # in pixels, of the phase from one echo to the next
 CLEARLY_OFF = 3.0  # standard deviations, by which a pixel must contradict the smooth phase
-MEDIAN_SIZE = 0.6745  # that of a standard normal number
+QUARTILE = 0.3186  # the lower one of the size of a standard normal number
 
 
 def signed_magnitudes(echoes: NDArray) -> NDArray:
@@ -25,9 +25,10 @@ def signed_magnitudes(echoes: NDArray) -> NDArray:
     weights = gaussian_filter(abs(estimate), BLUR, axes=(0, 1))
     angles += np.angle(np.sum(weights * estimate * np.exp(-1j * angles), -1, keepdims=True))
     turned = estimate * np.exp(-1j * angles)
-    # Where the field is steep or fat meets water, an echo keeps its own phase.
+    # Across the true phase lies only noise. The last echo has the least signal to add to that.
     power = squared(estimate).sum(-1)
     is_bright = power >= power.mean()
-    noise = np.median(abs(turned.imag[is_bright]), 0).max() / MEDIAN_SIZE
+    noise = np.quantile(abs(turned[is_bright, -1].imag), 0.25) / QUARTILE
+    # Where the field is steep or fat meets water, an echo keeps its own phase.
     is_off = abs(turned - turned.real.clip(0)) > CLEARLY_OFF * noise
     return (echoes * np.exp(-1j * np.where(is_off, np.angle(estimate), angles))).real

@@ -75,7 +75,7 @@ class Sampled(Window):
 
 
 class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
-    state_version = 6
+    state_version = 7
     _shares_start = True
 
     class Local(NamedTuple):

@@ -19,6 +19,7 @@ from mmvdist.linalg.group import Group, keep_on_host
 from mmvdist.messages import LEFT_OUT, VECTOR, Output, ProblemInfo, numbered
 from mmvdist.noise.whitening import left_inverse_root
 from mmvdist.outputs import AnyGroup, Outputs, Variables
+from mmvdist.problem.arguments import once_each
 from mmvdist.problem.batch import Vectors
 from mmvdist.problem.definition import Problem
 from mmvdist.problem.grouping import ProblemVectors
@@ -114,9 +115,7 @@ class Observed(Outputs):
     @cached_property
     def _roots(self) -> list[NDArray]:
         """Those of each vector's `noise_covariance`."""
-        whiteners = self.vectors.whiteners or ()
-        distinct = {key: np.linalg.pinv(own) for key, own in {id(w): w for w in whiteners}.items()}
-        return [distinct[id(whitener)] for whitener in whiteners]
+        return once_each(np.linalg.pinv, self.vectors.whiteners or [])
 
 
 keep_on_host(Observed)

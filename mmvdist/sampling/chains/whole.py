@@ -28,6 +28,7 @@ from mmvdist.sampling.chains.sampler import Sampler
 from mmvdist.sampling.plan import RECORD
 from mmvdist.sampling.posterior.draw import Draw
 from mmvdist.sampling.posterior.joint import Posterior, on_device
+from mmvdist.sampling.posterior.noise import parts_of
 from mmvdist.sampling.posterior.target import Target
 
 MOST_IN_A_ROUND = 500  # kept draws
@@ -159,7 +160,7 @@ class WholeChain(Sampler):
         """The log likelihood of each entry of the data, for ArviZ's `loo`, in the data's units."""
         y = posterior.group.y
         measured = np.broadcast_to(posterior.noise.measured, y.shape).ravel()
-        units = (2 if np.iscomplexobj(y) else 1) * math.log(info.y_scale) * measured
+        units = parts_of(y) * math.log(info.y_scale) * measured
         values = reports.log_likelihood.reshape(-1, y.size) - units
         # The problems of a batch may have different gaps, so there a gap stays in place as 0.
         return Output(("observation",), values if self.plan.batch else values[:, measured])

@@ -13,7 +13,7 @@ from mmvdist.sampling.moves import relocation
 from mmvdist.sampling.posterior.draw import Draw
 from mmvdist.sampling.posterior.hierarchy import variances_of
 from mmvdist.sampling.posterior.joint import Posterior
-from mmvdist.sampling.posterior.noise import Student
+from mmvdist.sampling.posterior.noise import Student, parts_of
 
 SCATTER = 0.7  # of a proposed log t, in widths of its law
 
@@ -71,7 +71,7 @@ class _Samples:
         return mean + normal / jnp.sqrt(precision), log_t
 
     def log_proposal_density(self, x: Array, log_t: Array) -> Array:
-        parts, each = 2 if jnp.iscomplexobj(x) else 1, []
+        parts, each = parts_of(x), []
         for is_spike, centre in enumerate(self._centres()):
             mean, precision = self._gaussian(log_t, jnp.asarray(is_spike))
             of_x = (parts * jnp.log(precision) - precision * squared(x - mean)).sum(0) / 2

@@ -1,6 +1,7 @@
 """The distributions of t, of x and of the data, as NumPyro has them."""
 
 import math
+from abc import abstractmethod
 from typing import Any
 
 import jax
@@ -32,8 +33,9 @@ def joined(group: Group, reals: Array) -> Array:
 class _OneByOne(dist.Distribution):
     """A distribution that makes one draw at a time."""
 
+    @abstractmethod
     def _draw(self, key: Array) -> Array:
-        raise NotImplementedError
+        """One draw."""
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
         keys = jax.random.split(key, math.prod(sample_shape))
