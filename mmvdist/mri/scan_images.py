@@ -30,7 +30,7 @@ from mmvdist.noise.level import Noise
 from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
 from mmvdist.survey import Survey
 from mmvdist.uncertainty import rings
-from mmvdist.uncertainty.held_out import FOLDS, Misses, simulated_noise
+from mmvdist.uncertainty.held_out import FOLDS, Caution, Misses, simulated_noise
 from mmvdist.uncertainty.neighbours import Neighbours
 
 DRAWS = 2e-3  # the tolerance of their solves. A tighter one changes the error bars by under 2%
@@ -49,6 +49,9 @@ MAP_ERROR = 1.7  # the maps' relative squared error, over the shortfall of their
 # A Cartesian image that gets no samples back, as after motion, loses texture that is fainter than
 # the noise. Held-out samples cannot show that, so its draws get this factor.
 NO_SAMPLES = 1.15
+# A few lines decide the coarse rings, so their misses may be small by chance. And misses that are
+# larger than expected come from errors of a shape that the draws lack.
+CAUTION = Caution(np.interp(range(rings.RINGS), [5, 9], [1.5, 1.0]), power=1.25)
 FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th percentile
 
 
@@ -56,9 +59,8 @@ FOREGROUND = 0.1  # the least magnitude of a foreground pixel, over the 99th per
 class ScanImages(Frames, Images):
     outputs: ScanOutputs
     checks: ScanChecks
-    # A few lines decide the coarse rings, so their misses may be small by chance.
-    caution = np.interp(range(rings.RINGS), [rings.RINGS // 2, rings.RINGS - 2], [1.5, 1.0])
     narrowest = 0.0  # the systematic errors may be far smaller than their draws assume
+    caution = CAUTION
 
     @classmethod
     def of(

@@ -14,7 +14,7 @@ from mmvdist.messages import ProblemInfo
 from mmvdist.outputs import Outputs
 from mmvdist.survey import Survey
 from mmvdist.uncertainty import rings
-from mmvdist.uncertainty.held_out import Misses
+from mmvdist.uncertainty.held_out import NO_CAUTION, Misses
 from mmvdist.uncertainty.neighbours import Neighbours
 
 White = Callable[[Shape], NDArray]  # gives random numbers of the variance 1
@@ -73,8 +73,8 @@ class Images(ABC):
     is_level_hidden = False
     needs_x = True  # whether the outputs depend on x at all
     others = 0  # so many of a stack's last images are solved for, but belong to no output
-    narrowest = 0.9  # these two say how far held-out data may narrow the draws: see `Misses`
-    caution: NDArray | float = 1.0
+    narrowest = 0.9  # held-out data may narrow the draws by this factor at most
+    caution = NO_CAUTION
     neighbours: Neighbours | None = None  # if they are one plane of a volume
 
     @abstractmethod

@@ -33,6 +33,16 @@ HALF_HIDDEN = 0.05  # a ring is half hidden if the data give this share of its p
 FAINT_TEXTURE = 0.25
 
 
+class Caution(NamedTuple):
+    """How the factors on the draws are raised, for what the misses cannot show."""
+
+    below: NDArray | float = 1.0  # by ring: multiplies a factor below 1, up to 1
+    power: float = 1.0  # of a factor above 1
+
+
+NO_CAUTION = Caution()
+
+
 class Misses(NamedTuple):
     """Sums for each ring, over the folds so far."""
 
@@ -42,17 +52,16 @@ class Misses(NamedTuple):
     images: Sum[int] = 0  # over which `hidden` is summed
 
     def widening(
-        self, least: float, strength: float = 1.0, caution: NDArray | float = 1.0
+        self, least: float, strength: float = 1.0, caution: Caution = NO_CAUTION
     ) -> NDArray:
         """The factor on the draws in each ring.
 
-        One below 1 is raised towards 1 by `caution`. It is at least `least`, before `strength`
-        multiplies it as far as the ring is hidden.
+        It is at least `least`, before `strength` multiplies it as far as the ring is hidden.
         """
         ones = np.ones(rings.RINGS)
         ratios = np.divide(self.found, self.expected, out=ones, where=self.expected > 0)
         factors = np.sqrt(ratios)
-        factors = np.maximum(factors, (caution * factors).clip(least, 1))
+        factors = np.maximum(factors**caution.power, (caution.below * factors).clip(least, 1))
         if_hidden = strength * np.maximum(factors, ALLOWANCE)
         return factors + self.hidden / max(self.images, 1) * (if_hidden - factors)
 
