@@ -33,15 +33,15 @@ from mmvdist.uncertainty import rings
 from mmvdist.uncertainty.held_out import FOLDS, Caution, Misses, simulated_noise
 from mmvdist.uncertainty.neighbours import Neighbours
 
-DRAWS = 2e-3  # the tolerance of their solves. A tighter one changes the error bars by under 2%
+DRAW_TOLERANCE = 2e-3  # a tighter one changes the error bars by under 2%
 # Several coils fill the gaps near the centre of k-space by themselves, so coarser scales would only
 # cost time. Scans have more fine texture than the rule for θ was trained on, and a reader wants it
 # kept: an image trusts the rule's network only in part, and a series has a weaker prior.
 SINGLE = Pace(
-    (10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.18, is_cautious=True, draw_tolerance=DRAWS
+    (10, 2), 0.3, 0.6, 2.5e-3, scales=1, gain=1.18, is_cautious=True, draw_tolerance=DRAW_TOLERANCE
 )
 ONE_COIL = SINGLE._replace(scales=3)
-SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6, draw_tolerance=DRAWS)
+SERIES = Pace((9, 2), 0.1, 0.75, 3e-3, scales=1, gain=0.6, draw_tolerance=DRAW_TOLERANCE)
 # Calibration gives an upper guess at the noise. Far more than that would be a fault of the model,
 # and to take it for noise would wipe out detail.
 NOISE = Noise(is_stated=True, least=1e-6, most=2.0)

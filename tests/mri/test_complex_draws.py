@@ -41,6 +41,12 @@ def test_a_sampler_has_them_too_and_both_hold_the_true_phase(tmp_path):
         assert 0.83 < np.mean((turn["lower"] < 0) & (turn["upper"] > 0)) < 0.98
 
 
+def test_fewer_draws_leave_the_error_bar_as_it_is():
+    few, usual = (reconstruct(full_scan() * lines(), draws=count) for count in (2, 16))
+    assert few.sizes["error_draw"] == 2
+    np.testing.assert_array_equal(few["image_std"], usual["image_std"])
+
+
 def test_air_is_dark_off_the_grid():
     angles, radii = np.pi * np.arange(12)[:, None] / 12, np.arange(-40, 40) / 80
     path = np.stack([radii * np.sin(angles), radii * np.cos(angles)], -1)

@@ -47,8 +47,9 @@ class ScanOutputs(Outputs):
         noise_factor: float | None,
         spread: Spread | None,
     ) -> Variables:
-        count = info.options.draws or (SERIES_DRAWS if self.joint else KEPT_DRAWS)
-        draws = _shuffled_draws(info, group, spread, count) if spread else []
+        usual = SERIES_DRAWS if self.joint else KEPT_DRAWS
+        kept = info.options.draws or usual
+        draws = _shuffled_draws(info, group, spread, max(kept, usual)) if spread else []
         frames = Combination.of_each(group, signal, noise_factor or 1.0)
         maps, each = self.maps, []
         for place, frame in enumerate(frames):
@@ -59,7 +60,7 @@ class ScanOutputs(Outputs):
                 images["zero_filled"] = root_sum_of_squares(frame.zero_filled)
             if draws:
                 random = np.random.default_rng((info.entry, int(group.index[place])))
-                images |= _error_bars(frame, maps, draws, random)
+                images |= _error_bars(frame, maps, draws, kept, random)
             each.append(images)
         variables = {}
         for name in each[0]:
@@ -147,8 +148,10 @@ def _error_bars(
     frame: Combination,
     maps: NDArray,
     draws: list[tuple[NDArray, NDArray]],
+    kept: int,
     random: np.random.Generator,
 ) -> dict[str, NDArray]:
+    """`image_std` from all `draws`, and the first `kept` of them as images."""
     changes, magnitudes, with_phase = [], [], []
     for deviations, white in draws:
         deviation, more = deviations[frame.place], frame.term_error(random)
@@ -158,6 +161,6 @@ def _error_bars(
         with_phase.append(frame.complex_draw(maps, deviation, white[frame.place], more))
     return {
         "image_std": frame.error_bar(np.stack(changes)),
-        "image_draws": np.stack(magnitudes),
-        "image_complex_draws": np.stack(with_phase),
+        "image_draws": np.stack(magnitudes[:kept]),
+        "image_complex_draws": np.stack(with_phase[:kept]),
     }

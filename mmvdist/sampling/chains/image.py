@@ -136,7 +136,6 @@ class ImageChain(StepwiseChain, kind="ImagePrior Gibbs"):
         mean, x = (window.backend.asarray(local.x[:, which]) for which in (0, 1))
         random = self.plan.random(info.entry, WORKERS, info.round, int(window.images.index[0]))
         error_factor = shared.noise_factor + shared.learned.model_error
-
         normal = partial(_normal, random)
 
         def drawn(given: Equations, mean: Array, *sides: White) -> tuple[Array, Array]:
