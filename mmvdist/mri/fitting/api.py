@@ -74,7 +74,7 @@ def fit(
         Each map as (batch..., row, column), and if the result has draws its `_std` and its `_draws`
         for `mmvdist.sampling.region_mean`. `echo_rms` is the size of a pixel's echoes, by which to
         mask the air, and `misfit` the share of that which the model leaves unexplained.
-        `reliable` is that of the result.
+        `converged` and `reliable` are those of the result.
 
     Examples:
         >>> import xarray as xr
@@ -166,7 +166,7 @@ def _variables(echoes: Echoes, model: Model, on_workers: Any) -> dict[str, xr.Va
     values, batch = echoes.values, echoes.values.dims[:-4]
     names, dims = [*model.units, ECHO_SIZE, MISFIT], (*batch, ERROR_DRAW, *GRID)
     suffixes = ("", "_std", "_draws")
-    taken = [ECHO_SIZE, MISFIT, "reliable", *map(str, echoes.source.coords), *dims]
+    taken = [ECHO_SIZE, MISFIT, "converged", "reliable", *map(str, echoes.source.coords), *dims]
     taken += [name + suffix for name in model.units for suffix in suffixes]
     if clash := [name for name in model.units if taken.count(name) > 1]:
         raise InputError(f"the maps cannot have a second variable called {clash[0]}: rename it")
@@ -210,12 +210,11 @@ def _labelled(echoes: Echoes, model: Model, name: str) -> xr.Dataset:
     attrs = {key: source.attrs[key] for key in CARRIED if key in source.attrs}
     attrs |= {"mmvdist_kind": "fit", "model": name, "echo_times_ms": model.times_ms.tolist()}
     maps = xr.Dataset(coords=coords, attrs=attrs)
-    if "reliable" not in source:
-        return maps
     # Echoes that were reconstructed apart each have a verdict of their own.
-    over = [dim for dim in source["reliable"].dims if dim == echoes.dim]
-    maps["reliable"] = source["reliable"].variable.astype(bool).all(over).compute()
-    if DOUBTS in source.attrs and not maps["reliable"].all():
-        texts = by_problem(source, DOUBTS).transpose(..., *over).values
+    for verdict in {"converged", "reliable"} & set(source):
+        flags = source[verdict].variable.astype(bool)
+        maps[verdict] = flags.all([dim for dim in flags.dims if dim == echoes.dim]).compute()
+    if DOUBTS in source.attrs and "reliable" in maps and not maps["reliable"].all():
+        texts = by_problem(source, DOUBTS).transpose(..., echoes.dim, missing_dims="ignore").values
         maps.attrs[DOUBTS] = list(map(max, texts.reshape(maps["reliable"].size, -1)))
     return maps
