@@ -18,6 +18,7 @@ from mmvdist.protocol import Result, Round, Sum
 
 CORES = sorted(os.sched_getaffinity(0))
 SINGLE = {"PJRT_NPROC": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+SINGLE["MALLOC_TRIM_THRESHOLD_"] = "65536"  # as Dask's nanny sets it
 LOOPBACK = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard"]
 
 

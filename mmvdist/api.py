@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import mmvdist
 from mmvdist.engine.run import RunOptions, run
 from mmvdist.errors import InputError
+from mmvdist.io.hints import as_words
 from mmvdist.messages import SolveOptions
 from mmvdist.methods.image.evidence import ImageEvidence
 from mmvdist.notices import warn
@@ -35,6 +36,7 @@ def solve(
     max_rounds: int | None = None,
     std: bool = False,
     draws: int | None = None,
+    keep: str | Sequence[str] | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Recover the signals of `problem`.
@@ -49,6 +51,8 @@ def solve(
         std: Add `std`, the posterior standard deviation of one real component of x, and `x_draws`
             for `mmvdist.sampling.region_mean` and `mmvdist.sampling.derive`.
         draws: Keep so many of those draws, and not 16. It implies `std`.
+        keep: Which of the large variables `x`, `theta`, `std` and `x_draws` the result has. By
+            default it has all.
 
     Keyword Args:
         client (distributed.Client): Run on this Dask cluster, not in this process.
@@ -67,7 +71,8 @@ def solve(
         there is `row_probability`, and where the attribute `noise_model` names "student" there is
         `outlier_probability`.
     """
-    solving = SolveOptions(tolerance, max_rounds, bool(std) or draws is not None, draws)
+    kept = None if keep is None else tuple(sorted(set(as_words(keep) or ())))
+    solving = SolveOptions(tolerance, max_rounds, bool(std) or draws is not None, draws, kept)
     if checked_problem(problem).noise_prior is not None:
         warn("only mmvdist.sample uses the distribution of noise_variance, so here it is estimated")
     if isinstance(method, ImagePrior):

@@ -16,6 +16,10 @@ class RunError(RuntimeError):
     result: Any = None
 
 
+class SiteError(RunError):
+    """A fault of the cluster or the disk, which the other files of a study would meet too."""
+
+
 class ConvergenceWarning(UserWarning):
     """A run ended before its answer had settled, or before its chains had mixed."""
 

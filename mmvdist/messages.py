@@ -31,6 +31,7 @@ class SolveOptions:
     max_rounds: int | None = None
     std: bool = False
     draws: int | None = None  # how many the result keeps beside its error bars
+    keep: tuple[str, ...] | None = None  # the large variables that the result has; by default all
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance or None)

@@ -1,5 +1,6 @@
 # One run on a cluster that the Dask operator starts for it. Checked against the schemas, never run.
 # Set the image, the two URLs and the workers. The secret `mmvdist-s3` holds the AWS_* variables.
+# For a folder of scans that are zarr stores, write `study` in place of `reconstruct`.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -15,6 +16,8 @@ spec:
           image: registry.example.org/mmvdist:0.3.0
           args: [mmvdist, reconstruct, "s3://bucket/scan.zarr", "s3://bucket/out.zarr",
                  --resume, --scheduler, $(DASK_SCHEDULER_ADDRESS)]
+          # The operator starts this pod together with the scheduler's, which may take longer.
+          env: [{name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 30m}]
           envFrom: [{secretRef: {name: mmvdist-s3}}]
           resources: {requests: {cpu: "1", memory: 2Gi}}
   cluster:

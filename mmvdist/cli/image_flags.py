@@ -3,11 +3,14 @@
 import argparse
 
 
+def add_source_and_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SRC", help="a scan, in any format that mmvdist reads")
+    parser.add_argument("output", metavar="OUT", help="the zarr store to write")
+
+
 def add_arguments(parser: argparse.ArgumentParser, *coil_by_coil: str) -> None:
-    """Add the arguments. `coil_by_coil` are the choices of --method other than auto."""
+    """Add the flags. `coil_by_coil` are the choices of --method other than auto."""
     add = parser.add_argument
-    add("source", metavar="SRC", help="a scan, in any format that mmvdist reads")
-    add("output", metavar="OUT", help="the zarr store to write")
     methods = "auto (the default) uses coil sensitivities where it can; others work coil by coil"
     add("--method", choices=("auto", *coil_by_coil), default="auto", help=methods)
     joint = "learn what the images along DIM (echoes, frames) have in common"

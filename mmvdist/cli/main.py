@@ -15,7 +15,18 @@ from mmvdist.notices import log
 
 # Each is a module here with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
 # It imports NumPy and everything heavier inside `run`, so that `--help` answers at once.
-COMMANDS = ("demo", "convert", "reconstruct", "sample", "fit", "design", "info", "plot", "export")
+COMMANDS = (
+    "demo",
+    "convert",
+    "reconstruct",
+    "study",
+    "sample",
+    "fit",
+    "design",
+    "info",
+    "plot",
+    "export",
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

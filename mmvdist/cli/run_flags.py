@@ -57,7 +57,8 @@ def cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | N
     keep_compilations()
     from mmvdist.io.store.location import Location, check_apart
 
-    check_apart(Location.of(arguments.output), arguments.source)
+    if "source" in arguments:  # a study may lie among its scans
+        check_apart(Location.of(arguments.output), arguments.source)
     if not arguments.workers and not arguments.scheduler:
         return nullcontext()
     from mmvdist.engine.dask.clients import local_client, remote_client

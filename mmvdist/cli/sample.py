@@ -7,6 +7,7 @@ from mmvdist.notices import log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    image_flags.add_source_and_output(parser)
     image_flags.add_arguments(parser, "ias", "gsbl")
     for flag, kind, text in (
         ("--chains", run_flags.count, "how many independent chains (default: 4)"),

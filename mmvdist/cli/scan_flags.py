@@ -2,7 +2,7 @@
 
 import argparse
 import inspect
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mmvdist.io.hints import CENTRES, CORRECTIONS, DOMAINS, UNITS
 
@@ -32,9 +32,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--correct", choices=CORRECTIONS, default="auto", help=correct)
 
 
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of `open_scan`, each of which has a flag of the same name."""
+    from mmvdist.io.opening import open_scan
+
+    _, *options = inspect.signature(open_scan).parameters
+    return {name: getattr(arguments, name) for name in options}
+
+
 def read_source(arguments: argparse.Namespace) -> "xr.Dataset":
     """The scan at `arguments.source`, read as the flags say."""
     from mmvdist.io.opening import open_scan
 
-    _, *options = inspect.signature(open_scan).parameters  # each has a flag of the same name
-    return open_scan(arguments.source, **{name: getattr(arguments, name) for name in options})
+    return open_scan(arguments.source, **reading(arguments))

@@ -1,16 +1,18 @@
 """What the two executors have in common."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from mmvdist.engine.job import Job, JobResult, ProblemError
-from mmvdist.engine.loop import Shards, Watch
+from mmvdist.engine.loop import Shards
+from mmvdist.engine.progress import Watch
 from mmvdist.errors import InputError
 from mmvdist.problem.batch import Batch
 
-Task = Callable[[Job, Shards, Watch | None], JobResult]
+Task = Callable[[Job, Shards, Watch], JobResult]
 Outcome = JobResult | InputError | ProblemError
 
 
@@ -23,10 +25,29 @@ class Executor(Protocol):
         """Each job with its outcome, in the order in which they end."""
 
 
-def attempt(task: Task, job: Job, shards: Shards, watch: Watch | None = None) -> Outcome:
+class Pool(Protocol):
+    """The threads or the workers of one run, or those that all runs of a study share."""
+
+    runs: int  # that have not ended yet, whether or not they have begun
+
+    def executor(self, batch: Batch) -> Executor:
+        """The executor of one run. Several may be at work at once, each from its own thread."""
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The value of a function that reads data, and so should not run on a driver."""
+
+    def queue_length(self) -> int:
+        """How many problems should be waiting or running, to keep all workers busy."""
+
+    def stop(self) -> None:
+        """Make all runs raise `CancelledError`, after their present round."""
+
+
+def attempt(task: Task, job: Job, shards: Shards, watch: Watch) -> Outcome:
     """`task`'s outcome, or the fault that concerns this problem alone."""
+    started = time.monotonic()
     try:
-        return task(job, shards, watch)
+        return task(job, shards, watch)._replace(seconds=time.monotonic() - started)
     except (InputError, ProblemError) as fault:
         # Without its frames, which would keep the problem's data alive.
         return type(fault)(str(fault))

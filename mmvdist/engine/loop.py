@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Protocol
@@ -10,11 +10,21 @@ from typing import Any, Protocol
 from mmvdist import __version__
 from mmvdist.checks import residuals
 from mmvdist.engine import states
-from mmvdist.engine.job import DataChangedError, Job, JobResult, ProblemError, ProblemStatus, Start
+from mmvdist.engine.job import (
+    DataChangedError,
+    Job,
+    JobResult,
+    ProblemError,
+    ProblemStatus,
+    Start,
+    Written,
+)
+from mmvdist.engine.progress import Activity, Watch
 from mmvdist.engine.shard import Answer
 from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.checkpoints import CorruptCheckpointError, Position
-from mmvdist.engine.storage.pieces import Piece, as_pieces, write, write_whole_files
+from mmvdist.engine.storage.integrity import joined
+from mmvdist.engine.storage.pieces import Piece, as_pieces, extent, write, write_whole_files
 from mmvdist.engine.storage.run_spec import changed_inputs
 from mmvdist.messages import Result, Round, Stage, State
 from mmvdist.methods.base import Shared
@@ -22,8 +32,6 @@ from mmvdist.methods.stages import stages_of
 from mmvdist.precision import precision
 from mmvdist.reductions import on_host
 from mmvdist.survey import Survey
-
-Watch = Callable[[Job, int, float], None]  # is told each round's number and change
 
 # Checkpoints take at most about this share of a run's time.
 CHECKPOINT_SHARE = 0.05
@@ -39,19 +47,25 @@ class Shards(Protocol):
         """Learn that a checkpoint is whole. If the workers are to change, this raises."""
 
 
-def hash_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResult:
-    """Only read the problem's inputs, and give their hashes."""
-    return JobResult(ProblemStatus(shards.answer("hashes").statistics.inputs()), [])
+def check_problem(job: Job, shards: Shards, watch: Watch) -> JobResult:
+    """Only read the problem's inputs for their hashes, and what an earlier run has written."""
+    watch.activity(job, Activity("checking the earlier run"))
+    return JobResult(_hashed(shards), [], is_lost=shards.answer("losses").statistics.any)
 
 
-def run_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResult:
+def _hashed(shards: Shards) -> ProblemStatus:
+    return ProblemStatus(shards.answer("hashes").statistics.inputs())
+
+
+def run_problem(job: Job, shards: Shards, watch: Watch) -> JobResult:
     """Solve `job`, or if that is done already, check that its inputs are still the same.
 
     A job with `copies` goes only as far as they are alike.
     """
     if status := checkpoints.load_status(job.folder):
-        _check_inputs(status, hash_problem(job, shards).status)
+        _check_inputs(status, _hashed(shards))
         return JobResult(status, [])
+    watch.activity(job, Activity("reading and preparing the data"))
     totals = shards.answer("survey").statistics
     if not totals.vectors:
         return _finish_empty(totals)
@@ -59,12 +73,13 @@ def run_problem(job: Job, shards: Shards, watch: Watch | None = None) -> JobResu
         loop = _Loop(job, shards, watch, totals)
         return loop.share_start() if job.copies else loop.run()
     except ProblemError:
+        job.check_store()
         checkpoints.forget(job)  # so that a resumed run accepts mended data
         raise
 
 
 def _finish_empty(totals: Survey) -> JobResult:
-    """A problem with no data, such as land in a map of the sea, leaves NaN in its batch.
+    """A problem with no data, such as land in a map of the sea, has no result of its own.
 
     Nothing is stored of it, so that a resumed run looks at its data again.
     """
@@ -77,7 +92,7 @@ def _check_inputs(stored: ProblemStatus, present: ProblemStatus) -> None:
 
 
 class _Loop:
-    def __init__(self, job: Job, shards: Shards, watch: Watch | None, totals: Survey):
+    def __init__(self, job: Job, shards: Shards, watch: Watch, totals: Survey):
         self.job, self.shards, self.watch = job, shards, watch
         self.pieces: list[Piece] = []
         may_be_zero, self.single = job.method._takes_zero_data, totals.single
@@ -122,9 +137,12 @@ class _Loop:
         position = self.position
         with precision(self.info.dtype):
             self._run_stages(len(self.stages))
+            words = "drawing the error bars" if self.job.options.std else "writing the result"
+            self.watch.activity(self.job, Activity(words))
             statistics = self._ask("local_result", self.shared)
             self._keep(self.job.method.global_result(self.info, self.shared, statistics))
         position.status.parameters.setdefault("noise_model", "white")
+        self.job.check_store()
         checkpoints.save_status(self.job, position.status)
         return JobResult(position.status, self.pieces)
 
@@ -162,6 +180,7 @@ class _Loop:
         is_new = not (position.round or position.is_set_up)
         if is_new and not stage.method._is_needed(self.info, self.shared):
             return
+        self._announce(stage)
         self._enter(stage)
         may_grow = bool(self.job.method._length) and stage is self.stages[-1]
         while True:
@@ -176,6 +195,13 @@ class _Loop:
                     position.status.unmet = stage.tolerance
                 return
             self._checkpoint(stage)
+
+    def _announce(self, stage: Stage) -> None:
+        words, count = stage.method._activity, len(self.stages)
+        if count > 1:
+            words += f" (stage {self.position.stage + 1} of {count})"
+        is_counted = bool(stage.method._length) or not stage.preliminary
+        self.watch.activity(self.job, Activity(words, stage, is_counted))
 
     def _round(self, stage: Stage) -> Round:
         position, started = self.position, time.monotonic()
@@ -194,8 +220,7 @@ class _Loop:
             )
         if not stage.preliminary:
             position.status.history.append(row | {"seconds": time.monotonic() - started})
-        if self.watch:
-            self.watch(self.job, position.round, row["change"])
+        self.watch.round(self.job, position.round, row["change"])
         return record
 
     def _checkpoint(self, stage: Stage) -> None:
@@ -218,20 +243,24 @@ class _Loop:
     def _ask(self, call: str, *arguments: Any) -> Any:
         """Call a `local_` hook on all groups, and return their reduced statistics."""
         answer = self.shards.answer(call, *arguments)
-        self._deliver(answer.pieces)
+        self._deliver(answer.pieces, answer.written)
         doubts = (*answer.doubts, *residuals.doubts(self.info, answer.residuals))
         self._keep(Result({}, answer.attributes, answer.warnings, doubts=doubts))
         return answer.statistics
 
-    def _deliver(self, pieces: Sequence[Piece]) -> None:
+    def _deliver(self, pieces: Sequence[Piece], written: Written) -> None:
         if (store := self.job.store) is None:
             self.pieces += pieces
             return
+        if pieces:
+            self.job.check_store()
         for piece in write_whole_files(pieces, store):  # of a variable that some vectors lack
             write(piece, store)
+        self.position.status.written = joined(self.position.status.written, written)
 
     def _keep(self, result: Result) -> None:
-        self._deliver(as_pieces(result.variables, self.job, self.single))
+        pieces = as_pieces(result.variables, self.job, self.single)
+        self._deliver(pieces, extent(pieces))
         self.position.status.parameters |= on_host(result.attributes)
         self.position.status.warnings += result.warnings
         self.position.status.doubts += result.doubts

@@ -1,6 +1,6 @@
 """The problems' statuses as a result's small variables, and as warnings."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from mmvdist.engine.job import ProblemStatus
-from mmvdist.errors import ConvergenceWarning, RunWarning
+from mmvdist.errors import ConvergenceWarning, InputWarning, RunWarning
 from mmvdist.io.store.labels import with_multi_indexes
-from mmvdist.problem.batch import Labels
+from mmvdist.problem.batch import Batch, Labels
 from mmvdist.reliability import DOUBTS
 
 MOST_DOUBTS = 3  # that a problem states: each of its groups may have some
 HISTORY = ("objective", "change", "residual", "seconds")
+ALL_ZERO = "the data are all zero, so the result is empty"
 
 
 def tabulate(statuses: Mapping[int, ProblemStatus], labels: Labels) -> xr.Dataset:
@@ -56,12 +57,14 @@ def with_used_coords(labels: Labels, variables: Iterable[xr.Variable]) -> Labels
 def _parameters(statuses: Mapping[int, ProblemStatus], entries: int) -> dict[str, Any]:
     """One value where all problems agree, and otherwise a list in the batch's C order."""
     each = {entry: _attributes(status) for entry, status in sorted(statuses.items())}
+    empty = [entry for entry in each if statuses[entry].is_empty]
     each = {entry: own for entry, own in each.items() if not statuses[entry].is_empty}
     attributes = {}
     for name in dict.fromkeys(name for parameters in each.values() for name in parameters):
         values = {entry: _storable(parameters.get(name)) for entry, parameters in each.items()}
         given = [value for value in values.values() if value is not None]
-        if given and all(value == given[0] for value in values.values()):
+        is_of_all = not (name == DOUBTS and empty)
+        if given and is_of_all and all(value == given[0] for value in values.values()):
             attributes[name] = given[0]
         elif given:
             gap = "" if isinstance(given[0], str) else np.nan
@@ -81,18 +84,24 @@ def _storable(value: Any) -> Any:
     return int(value) if isinstance(value, bool) else value
 
 
-def troubles(statuses: Mapping[int, ProblemStatus], labels: Labels) -> Iterator[Warning]:
+def troubles(statuses: Mapping[int, ProblemStatus], batch: Batch) -> Iterator[Warning]:
     """One warning for each kind of trouble, which names the first problem that had it."""
     for category, trouble in (
+        (InputWarning, lambda status: status.is_empty and batch.empty_is_zero and ALL_ZERO),
         (ConvergenceWarning, _not_converged),
         (ConvergenceWarning, lambda status: "; ".join(dict.fromkeys(status.warnings))),
         (RunWarning, lambda status: status.restart and f"{status.restart}, so it started again"),
     ):
         if troubled := sorted(entry for entry, status in statuses.items() if trouble(status)):
-            first = labels.name(troubled[0])
-            where = f"in {len(troubled)} of {labels.entries} problems, the first at {first}, "
-            message = trouble(statuses[troubled[0]])
-            yield category(f"{where}{message}" if labels.entries > 1 else message)
+            yield category(f"{where(troubled, batch.labels)}{trouble(statuses[troubled[0]])}")
+
+
+def where(entries: Sequence[int], labels: Labels) -> str:
+    """The start of a sentence about these problems, if there are others."""
+    if labels.entries == 1:
+        return ""
+    first = labels.name(entries[0])
+    return f"in {len(entries)} of {labels.entries} problems, the first at {first}, "
 
 
 def _not_converged(status: ProblemStatus) -> str | None:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmvdist.engine import heap, states
-from mmvdist.engine.job import Job
+from mmvdist.engine.job import Box, Job
 from mmvdist.engine.storage import checkpoints
 from mmvdist.engine.storage.hashes import digest
-from mmvdist.engine.storage.pieces import Piece, as_pieces, write_whole_files
+from mmvdist.engine.storage.integrity import is_intact, joined
+from mmvdist.engine.storage.pieces import Piece, as_pieces, extent, write_whole_files
 from mmvdist.errors import InputError, RunError
 from mmvdist.io.store.location import Location
 from mmvdist.messages import LearnedOperator, ProblemInfo, Result, State
@@ -20,7 +21,7 @@ from mmvdist.noise.model import Whitening
 from mmvdist.outputs import AnyGroup, with_empty_vectors
 from mmvdist.precision import precision
 from mmvdist.problem.batch import Batch, Vectors
-from mmvdist.reductions import Concatenated, on_host, reduce
+from mmvdist.reductions import Concatenated, Max, on_host, reduce
 from mmvdist.survey import Survey
 
 # Their names in a checkpoint, which no field of a named tuple can have.
@@ -36,6 +37,9 @@ class Answer(NamedTuple):
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     residuals: State = None
+    written: Mapping[
+        str, Box | None
+    ] = {}  # where the pieces lie, also those that are in the store by now
     seconds: float = 0.0  # that the slowest worker took
 
 
@@ -43,6 +47,10 @@ class Arrays(NamedTuple):
     """The local states as a checkpoint holds them."""
 
     by_name: Concatenated[dict[str, np.ndarray]]
+
+
+class Losses(NamedTuple):
+    any: Max[bool]
 
 
 def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
@@ -56,6 +64,7 @@ def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
             total.warnings + answer.warnings,
             total.doubts + answer.doubts,
             reduce(total.residuals, answer.residuals),
+            joined(total.written, answer.written),
             max(total.seconds, answer.seconds),
         )
     return total
@@ -119,6 +128,14 @@ class Shard:
     def hashes(self) -> Answer:
         return Answer(Survey(self._read(hashed=True)[1]))
 
+    def losses(self) -> Answer:
+        """The first shard looks at all that an earlier run has written of this problem."""
+        job = self.job
+        if job.store is None or self.vectors.start:
+            return Answer()
+        job.check_store()
+        return Answer(Losses(not is_intact(job.store, job.written, job.index)))
+
     def survey(self) -> Answer:
         """Read the vectors. Only a run with a store can be resumed, and so needs their hashes."""
         self.job.check_store()
@@ -157,7 +174,6 @@ class Shard:
         def hook(info: ProblemInfo, group: AnyGroup, local: State, shared: State) -> State:
             return local, self.job.method.local_result(info, group, local, shared)
 
-        self.job.check_store()
         return self._each(hook, self.info, shared)
 
     def _each(self, hook: Callable[..., Any], info: ProblemInfo, shared: State) -> Answer:
@@ -172,7 +188,9 @@ class Shard:
             pieces = as_pieces(variables, self.job, self.single, self.spans[place].start)
             statistics, attributes = on_host((result.statistics, result.attributes))
             verdict = result.warnings, result.doubts, result.residuals
-            return Answer(statistics, pieces, attributes, *verdict)
+            if pieces:
+                self.job.check_store()
+            return Answer(statistics, pieces, attributes, *verdict, extent(pieces))
 
         with precision(info.dtype):
             return combine(map(answer, range(len(self.groups))), self.job.store)

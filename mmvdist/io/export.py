@@ -8,12 +8,10 @@ import xarray as xr
 
 from mmvdist.errors import InputError
 from mmvdist.io import formats
-from mmvdist.io.formats.zarr import open_checked
+from mmvdist.io.formats.zarr import open_result
 from mmvdist.io.grain import with_grain
 from mmvdist.io.layout import MAIN_VARIABLES
-from mmvdist.io.store import open_store
 from mmvdist.io.store.location import Location, writing
-from mmvdist.notices import warn
 
 IMAGE_AXES = {"kz": "depth", "ky": "row", "kx": "column"}
 
@@ -65,10 +63,7 @@ def _chosen(store: str, variable: str | None, grain: float) -> tuple[xr.DataArra
         raise InputError(
             f"{store} is no zarr store: run mmvdist reconstruct or convert on it first"
         )
-    data = open_checked(store)
-    if failed := data.attrs.get("failed"):
-        warn(f"{store} has NaN where its run failed: {'; '.join(map(str, failed))}")
-        data = open_store(store)
+    data = open_result(store)
     names = sorted(str(name) for name, array in data.items() if array.dtype.kind in "biufc")
     key = variable or next((name for name in MAIN_VARIABLES if name in names), None)
     if key not in names:

@@ -28,6 +28,7 @@ class Rounds(Settings):
     Local: ClassVar[Any] = tuple
     Shared: ClassVar[Any] = Shared
     state_version: ClassVar[int] = 1
+    _activity: ClassVar[str] = "solving"  # what progress says of its rounds
     _takes_zero_data: ClassVar[Any] = False  # whether its parameters hold data, such as labels
     _ignores_offsets: ClassVar[bool] = False  # whether its prior is flat where R x = 0
     _skips_empty_vectors: ClassVar[bool] = False  # which then come back as NaN

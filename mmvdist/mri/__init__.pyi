@@ -8,3 +8,4 @@ from .line_design.lines import design as design
 from .line_design.masks import equispaced as equispaced
 from .line_design.masks import low_pass as low_pass
 from .line_design.masks import variable_density as variable_density
+from .studies.api import study as study

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack, cast
 
 import numpy as np
@@ -101,7 +101,7 @@ def image(problem: Problem, result: xr.Dataset) -> xr.Dataset:
     slices = problem.slices
     sizes = dict(slices.batch)
     sizes |= zip([dim for dim in slices.volume_dims if dim not in sizes], slices.final, strict=True)
-    if "map_sets" not in result.attrs or not sizes.items() <= result["image"].sizes.items():
+    if "map_sets" not in result.attrs or not sizes.items() <= result.sizes.items():
         raise InputError("the result is not of this problem: give what solve returned for it")
     _report_model(result.attrs, "maps" in slices.scan)
     return result
@@ -164,6 +164,7 @@ def reconstruct(
     dwell_us: float | None = None,
     tolerance: float | None = None,
     max_rounds: int | None = None,
+    keep: str | Sequence[str] | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """The image of a scan, with nothing to tune.
@@ -186,6 +187,8 @@ def reconstruct(
         dwell_us: As for `problem`.
         tolerance: Stop once the solution changes by less than this fraction in a round.
         max_rounds: Stop after this many rounds in any case, with a `ConvergenceWarning`.
+        keep: The large variables that the result has, such as "image,image_std". By default it
+            has all, which take about twice the room of the k-space.
         **options: Where and how to run, as for `mmvdist.solve`.
 
     Returns:
@@ -196,6 +199,7 @@ def reconstruct(
         "coil by coil".
     """
     limits: Any = {"tolerance": tolerance, "max_rounds": max_rounds, "std": std, "draws": draws}
+    limits["keep"] = keep
     beside = Beside(joint, maps, shots, field_map, dwell_us)
     if method == "auto" or isinstance(method, ImagePrior):
         prior = method if isinstance(method, ImagePrior) else ImagePrior()

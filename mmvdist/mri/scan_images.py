@@ -25,8 +25,10 @@ from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.forward_model import encoding
 from mmvdist.mri.frames import Frames
 from mmvdist.mri.output.variables import ScanOutputs
+from mmvdist.mri.physics.by_coil import EncodingByCoil
 from mmvdist.mri.systematic_errors import hidden_pull, map_error
 from mmvdist.noise.level import Noise
+from mmvdist.problem.helpers import Helpers
 from mmvdist.problem.images import Fold, Images, Likelihood, Pace, White
 from mmvdist.survey import Survey
 from mmvdist.uncertainty import rings
@@ -83,6 +85,12 @@ class ScanImages(Frames, Images):
         noise = calibration.noise
         return cls(index, model, y, data, noise, calibration, made, neighbours, outputs, checks)
 
+    def divided_among(self, helpers: Helpers) -> Self:
+        """These frames with their coils' FFTs on those workers, if their model allows that."""
+        if not isinstance(self.model, EncodingByCoil):
+            return self
+        return replace(self, model=replace(self.model, helpers=helpers))
+
     def __post_init__(self) -> None:
         samplings = self.model.samplings
         self.shape, self.holds_phase = samplings[0].shape, self.model.maps is not None
@@ -91,6 +99,7 @@ class ScanImages(Frames, Images):
         self.is_plain = all(map(self.model.measures_image, range(len(samplings))))
         self.needs_x = not (self.is_plain and all(each.is_complete for each in samplings))
         self.others = self.model.others
+        self.uses_threads = isinstance(self.model, EncodingByCoil)
         self.counts = np.array([2.0 * len(self.y[0]) * each.measured.sum() for each in samplings])
 
     @cached_property

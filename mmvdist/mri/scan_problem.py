@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -21,7 +21,8 @@ from mmvdist.messages import VECTOR
 from mmvdist.mri.calibration.coils import MAX_COILS
 from mmvdist.mri.checks.scan import ScanChecks
 from mmvdist.mri.data.acquisition import Acquisition
-from mmvdist.mri.data.slices import Plane, Selection, Slices
+from mmvdist.mri.data.maps import SET
+from mmvdist.mri.data.slices import Selection, Slices
 from mmvdist.mri.data.survey import warn_of_receivers
 from mmvdist.mri.output.variables import ScanOutputs
 from mmvdist.mri.preparation import Preparation, Prepared
@@ -29,16 +30,21 @@ from mmvdist.mri.scan_images import ONE_COIL, SERIES, SINGLE, ScanImages
 from mmvdist.outputs import AnyGroup
 from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.batch import Labels, Vectors
+from mmvdist.problem.helpers import Division, Helpers
 
+GRAM_SECONDS = 8e-8  # for each voxel, of one coil's FᴴF off the grid
 KEPT_IMAGES = 50  # the draws that a chain keeps by default
 ON_READING = {ALIGNED: "averages", NAVIGATED: "ghost"}  # corrections, by their attribute
 ALL_ZERO = "the k-space is all zero: check that the right array was given"
+IMAGES = ("image", "image_std", "image_draws", "image_complex", "image_complex_draws")
+LARGE = (*IMAGES, "x", "std", "maps", "zero_filled", "theta", "theta_image")
 
 
 class ScanBatch(BaseProblem):
     """What all ways of posing a scan have in common. Workers build its operators as they read."""
 
     real, noise_variance = False, None
+    large, no_data, empty_is_zero = LARGE, ALL_ZERO, True
     _name_in_0_1: str
 
     def __init__(self, slices: Slices, vector_dim: str | None):
@@ -50,6 +56,7 @@ class ScanBatch(BaseProblem):
         rename = {VECTOR: vector_dim} if vector_dim else {}
         spare = {"shot": xr.Variable("shot", slices.shots)} if slices.shots.size else {}
         self.labels = Labels(slices.batch, rename, coords, attrs, spare_coords=spare)
+        self.noun = "slices" if set(slices.batch) == {"slice"} else "images"
         self.covariance = scan["noise_covariance"].values if "noise_covariance" in scan else None
         if self.covariance is not None and not _is_covariance(self.covariance):
             raise InputError(
@@ -121,6 +128,10 @@ class ScanProblem(ScanBatch):
         plain.correct = "none"
         return plain
 
+    def used_sizes(self, attributes: Mapping[Any, Any]) -> dict[str, int]:
+        sets = np.nanmax(attributes.get("map_sets", 1))
+        return {SET: max(int(sets), 1)}
+
     def as_images(self, shape: Shape, is_series: bool) -> Self:
         if shape != self.shape:
             raise InputError(f"the scan's images have shape {self.shape}: leave out shape={shape}")
@@ -157,6 +168,24 @@ class ScanProblem(ScanBatch):
         each = pixels * (4 * virtual + 3 * slices.coils + 40) + 3 * virtual * slices.samples
         return sets * (once + self._window_bytes()), 8 * sets * each
 
+    def division(self) -> Division | None:
+        """A volume off the grid divides by coil."""
+        slices, scan = self.slices, self.slices.scan
+        is_plain = "trajectory" in scan and "field_map" not in scan and bool(self.windows)
+        if not is_plain or len(self.shape) < 3 or slices.coils == 1:
+            return None
+        pixels, virtual = self.vectors * math.prod(self.shape), min(slices.coils, MAX_COILS)
+        data = self.vectors * slices.samples
+        driver = 8 * (pixels * (4 * slices.coils + 4 * virtual + 60) + 4 * slices.coils * data)
+        return Division(
+            parts=virtual,
+            driver=driver + self._window_bytes(),
+            once=8 * 40 * pixels,  # the spectrum, and the padded grid of the NUFFT
+            each=8 * (25 * pixels + 4 * data),
+            seconds=GRAM_SECONDS * pixels,
+            message=8 * pixels,
+        )
+
 
 @dataclass(frozen=True)
 class ScanVectors(Vectors):
@@ -170,6 +199,10 @@ class ScanVectors(Vectors):
     outputs: ScanOutputs
     corrects: bool
     first: "FirstRepetition | None" = None
+    helpers: Helpers | None = None
+
+    def with_helpers(self, helpers: Helpers) -> Self:
+        return replace(self, helpers=helpers)
 
     def read(self) -> list[np.ndarray]:
         return [self.selection.kspace(vector) for vector in self.vectors]
@@ -180,13 +213,16 @@ class ScanVectors(Vectors):
 
     def _acquisition(self, vector: int, kspace: NDArray | None = None) -> Acquisition:
         kspace = self.selection.kspace(vector) if kspace is None else kspace
-        if isinstance(self.selection, Plane) and not kspace.any():
-            kspace = np.full_like(kspace, 1e-30)  # a simulated volume may have empty planes
         found = self.selection.acquisition(kspace, vector)
         if not kspace.any():
-            raise InputError(ALL_ZERO)
+            raise InputError(f"frame {vector} is all zero: drop it from the series")
         found = found.without_spikes()
         return found.without_oversampling(self.outputs.final) if self.total == 1 else found
+
+    def _is_all_zero(self, data: list[np.ndarray]) -> bool:
+        """Whether all frames are, those of other workers too."""
+        others = (self.selection.kspace(v) for v in range(self.total) if v not in self.vectors)
+        return not any(kspace.any() for kspace in chain(data, others))
 
     def prepared(self, data: list[np.ndarray]) -> Prepared:
         own = dict(zip(self.vectors, map(self._acquisition, self.vectors, data), strict=True))
@@ -203,6 +239,8 @@ class ScanVectors(Vectors):
 
     @one_thread()
     def groups(self, data: list[np.ndarray]) -> Sequence[AnyGroup]:
+        if self._is_all_zero(data):
+            return []
         prepared, own = self.prepared(data), self.vectors
         maps = prepared.calibration.coil_maps(as_given="maps" in self.selection.scan)
         outputs = replace(self.outputs, transposed=prepared.transposed, maps=maps)
@@ -215,6 +253,8 @@ class ScanVectors(Vectors):
             ScanImages.of([prepared.frames[v] for v in run], *shared)
             for _, run in groupby(own, window_of.get)
         ]
+        if self.helpers:
+            return [window.divided_among(self.helpers) for window in windows]
         if self.windows:
             return windows
         from mmvdist.mri.any_method import as_group  # it needs JAX

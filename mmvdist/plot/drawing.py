@@ -8,9 +8,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mmvdist.errors import InputError
+from mmvdist.io.formats.zarr import open_checked, open_result
 from mmvdist.io.grain import with_grain
 from mmvdist.io.hints import as_words
-from mmvdist.io.store import open_store
+from mmvdist.io.store import GROUPS
 from mmvdist.io.store.location import Location, PathLike
 from mmvdist.plot import design, fit, panels, posterior, saving, solution, variable
 from mmvdist.plot import reference as beside_reference
@@ -105,7 +106,7 @@ def _opened(result: Any) -> tuple[xr.Dataset | xr.DataTree, xr.Dataset, str]:
         result = _open(result)
     root = result.to_dataset() if isinstance(result, xr.DataTree) else result
     kind = root.attrs.get("mmvdist_kind", "result" if root is result else "posterior")
-    if kind == "scan" or (kind == "result" and "x" not in root and "image" not in root):
+    if kind == "scan" or (kind == "result" and not {"x", "image", "converged"} & set(root)):
         raise InputError("this is not a result: run mmvdist reconstruct on it first")
     return result, root, kind
 
@@ -142,7 +143,9 @@ def _limits(window: object) -> tuple[float, float] | None:
 
 
 def _open(path: PathLike) -> xr.Dataset | xr.DataTree:
-    root = open_store(path)
+    root = open_result(os.fspath(path), gapless=["image"])
     if root.attrs.get("mmvdist_kind") != "posterior":
         return root
-    return xr.open_datatree(Location.of(path).for_zarr, engine="zarr", consolidated=False)
+    names = set(GROUPS) & set(Location.of(path).names())
+    groups = {name: open_checked(os.fspath(path), name, gapless=()) for name in sorted(names)}
+    return xr.DataTree.from_dict({"/": root, **groups})

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mmvdist.errors import InputError
 from mmvdist.plot import motion, panels, record
 from mmvdist.plot.labels import ShownVectors, place_in_words, vector_dims
 from mmvdist.reliability import by_problem
@@ -15,6 +16,8 @@ IMAGES = ("zero_filled", "image", "image_std", "theta_image")  # in the order of
 
 
 def draw(result: xr.Dataset, index: Mapping[str, int]) -> Figure:
+    if "image" not in result and "x" not in result:
+        raise InputError("the result has kept neither image nor x: name another with --variable")
     main = result["image" if "image" in result else "x"]
     batch = result["converged"].dims if "converged" in result else ()
     own = [dim for dim in main.dims if dim not in batch]

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from copy import copy
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 # The cost of a local covariance for each vector grows with their number, so a long series is cut
 # into windows of about equal length. Time and memory then grow in proportion to its length.
 WINDOW = 32  # the most vectors in one window
-LONGEST = 1000  # the most vectors in a series, all of which one worker must hold
+LONGEST = 1000  # the most vectors in a series
 WINDOW_BYTES = 1400  # for each pixel of each vector in the window that is being solved
 
 
@@ -76,8 +77,14 @@ class BaseProblem(Batch):
             )
         images = copy(self)
         images.windows = math.ceil(self.vectors / WINDOW) if is_series else self.vectors
-        images.splits = self.splits and not is_series
         return images
+
+    def cuts(self) -> Sequence[int]:
+        if not (self.splits and self.windows):
+            return super().cuts()
+        return [
+            math.ceil(window * self.vectors / self.windows) for window in range(self.windows + 1)
+        ]
 
     def window_numbers(self, vectors: range) -> list[int] | None:
         """The window in which each of these vectors lies, if there are windows."""

@@ -11,11 +11,14 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from mmvdist.arrays import DENSE_LIMIT, Shape
+from mmvdist.errors import InputError
 from mmvdist.messages import VECTOR, ParameterPrior
 from mmvdist.outputs import AnyGroup
+from mmvdist.problem.helpers import Division, Helpers
 
 MEASUREMENT = "measurement"  # our name for the data's dimension; several are numbered from 0
 VECTOR_DIMS = "vector_dims"  # the attribute of a result that has several of those, or none
+NO_DATA = "y holds only NaN, or too few numbers in every vector: check that it is the right array"
 # Names in a posterior, which the input's dimensions and coordinates cannot take.
 POSTERIOR_NAMES = {"chain", "draw", "part", "posterior", "summary", "moments", "sample_stats"}
 POSTERIOR_NAMES |= {"observed_data", "posterior_predictive"}
@@ -90,6 +93,10 @@ class Vectors(ABC):
         """
         return iter(())
 
+    def with_helpers(self, helpers: Helpers) -> "Vectors":
+        """The same vectors, with their operator divided as `Batch.division` says."""
+        return self
+
     def centred(self) -> "Vectors":
         """The same vectors, with any part in the transform's null space moved to `Group.offset`."""
         return self
@@ -119,10 +126,34 @@ class Batch(ABC):
     splits: bool = True  # whether one problem's vectors may go to different workers
     copies: int = 1  # of each problem, along the first dimension of the batch
     parameter_prior: ParameterPrior | None = None  # if the forward operator has any to learn
+    large: tuple[str, ...] = ("x", "theta", "std", "x_draws")  # the variables that `keep` is about
+    noun = "problems"  # what the user calls them
+    no_data = NO_DATA  # the error if no problem has any
+    # Whether a problem without data is one of zeros, and so is its result. Otherwise both are NaN.
+    empty_is_zero = False
+
+    def cuts(self) -> Sequence[int]:
+        """The places among a problem's vectors at which it may be divided, with both its ends."""
+        return range(self.vectors + 1) if self.splits else (0, self.vectors)
+
+    def division(self) -> Division | None:
+        """How a problem that has no `cuts` may be divided all the same."""
+        return None
 
     def with_shared_results(self, client: Any) -> Self:
         """The same batch, with what its problems' lazy data share computed, on any Dask client."""
         return self
+
+    def left_out(self, keep: Sequence[str] | None, has_std: bool) -> frozenset[str]:
+        """The `large` variables that a result lacks if it is to `keep` only these."""
+        if keep is None:
+            return frozenset()
+        check_keep(keep, self.large, has_std)
+        return frozenset(self.large) - set(keep)
+
+    def used_sizes(self, attributes: Mapping[Any, Any]) -> dict[str, int]:
+        """For dimensions that have spare room, how much a result with these `attributes` uses."""
+        return {}
 
     def without_corrections(self) -> Self:
         """This batch with its forward operators taken as they are stated."""
@@ -147,6 +178,13 @@ class Batch(ABC):
     def settings_in_0_1(self) -> Any:
         """The settings as release 0.1 hashed them: see `engine.storage.release_0_1`."""
         return None
+
+
+def check_keep(keep: Sequence[str], large: Sequence[str], has_std: bool) -> None:
+    if not keep or not set(keep) <= set(large):
+        raise InputError(f"--keep is {','.join(keep)!r}: choose one or more of {', '.join(large)}")
+    if not has_std and (bars := [name for name in keep if name.endswith(("std", "draws"))]):
+        raise InputError(f"only a run with error bars has {bars[0]}: add --std (std=True)")
 
 
 def boxes(span: range, shape: Shape) -> Iterator[tuple[slice, ...]]:

@@ -71,6 +71,7 @@ class Images(ABC):
     model_error = 0.0
     # Whether the data leave the images' level open. The prior then takes the background for 0.
     is_level_hidden = False
+    uses_threads = False  # whether a product with FᴴF of one vector keeps them busy
     needs_x = True  # whether the outputs depend on x at all
     others = 0  # so many of a stack's last images are solved for, but belong to no output
     narrowest = 0.9  # held-out data may narrow the draws by this factor at most

@@ -6,16 +6,13 @@ import xarray as xr
 
 from mmvdist.engine.run import RunOptions, run
 from mmvdist.errors import ConvergenceWarning, InputError
-from mmvdist.io.store import open_store
+from mmvdist.io.store import GROUPS, open_store
 from mmvdist.io.store.location import Location, PathLike
 from mmvdist.messages import SolveOptions
 from mmvdist.notices import warn
 from mmvdist.problem.batch import Batch
 from mmvdist.sampling.chains.sampler import Sampler
 from mmvdist.sampling.diagnostics import complaints
-
-GROUPS: tuple[str, ...] = ("posterior", "sample_stats", "summary", "moments", "log_likelihood")
-GROUPS += ("observed_data", "posterior_predictive", "prior", "prior_predictive")
 
 
 def run_chains(

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from threading import Lock
 from typing import NamedTuple
 
+import numpy as np
+
 from mmvdist.engine.dask.connection import Connection, Workers
 from mmvdist.engine.dask.cost import WORTHWHILE, Costs
 from mmvdist.engine.resources import BASELINE, gigabytes
@@ -18,16 +20,33 @@ PAUSED, KILLED = 0.8, 0.95
 
 
 class MemoryNeeds:
-    """The memory that one problem of `batch` takes, against what workers have."""
+    """The memory that one problem of `batch` takes, against what workers have.
 
-    def __init__(self, batch: Batch):
-        self.vectors, self.most = batch.vectors, batch.vectors if batch.splits else 1
-        self.once, self.each = batch.footprint()
+    Attributes:
+        most: The most workers that it can use.
+        division: That of its operator, if its vectors do not divide and the driver has the room.
+    """
+
+    def __init__(self, batch: Batch, on_driver: float):
+        self.most, division = len(batch.cuts()) - 1, batch.division()
+        self.once, each = batch.footprint()
+        self.each = each * int(max(np.diff(batch.cuts())))
+        self.whole = self.once + each * batch.vectors
+        self.division = None
+        if self.most == 1 and division and division.driver <= on_driver:
+            self.most, self.once, self.each = division.parts, division.once, division.each
+            self.division = division
+
+    def costs(self) -> Costs:
+        """The first guess."""
+        if self.division:
+            return Costs(self.most, self.division.seconds, self.division.message)
+        return Costs.guess(self.most, self.each)
 
     def limit(self, count: int, problems: int = 1) -> float:
         """The memory limit that each of `count` workers needs."""
-        peak = problems * (self.once + self.each * math.ceil(self.vectors / count))
-        return BASELINE / PAUSED + peak / KILLED
+        peak = self.whole if count == 1 else self.once + self.each * math.ceil(self.most / count)
+        return BASELINE / PAUSED + problems * peak / KILLED
 
     def fewest(self, workers: Workers) -> int:
         """The fewest such workers that hold a problem. That may be more than there are."""
@@ -64,12 +83,16 @@ class Plan(NamedTuple):
 
 
 class Allocation:
-    """Gives each problem the workers that pay, up to an equal share, and no worker two problems."""
+    """Gives each problem the workers that pay, up to an equal share, and no worker two problems.
 
-    def __init__(self, connection: Connection, needs: MemoryNeeds, problems: int):
+    `busy` and its `lock` may be shared with other runs.
+    """
+
+    def __init__(
+        self, connection: Connection, needs: MemoryNeeds, problems: int, busy: set[str], lock: Lock
+    ):
         self.connection, self.needs, self.problems = connection, needs, problems
-        self.busy: set[str] = set()
-        self.lock = Lock()
+        self.busy, self.lock = busy, lock
 
     @contextmanager
     def reserve(self, costs: Costs) -> Iterator[Plan]:

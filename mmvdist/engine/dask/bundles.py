@@ -29,6 +29,11 @@ def workers_kept_dying() -> ProblemError:
     return ProblemError("its workers kept dying: if they ran out of memory, give them more")
 
 
+def queue_length(threads: int) -> int:
+    """Enough tasks for an adaptive cluster to grow, but too few to slow the scheduler."""
+    return 32 + 4 * threads
+
+
 class Bundles:
     def __init__(self, connection: Connection, batch: Batch, task: Task, jobs: Sequence[Job]):
         self.connection, self.batch, self.task, self.waiting = connection, batch, task, deque(jobs)
@@ -52,9 +57,8 @@ class Bundles:
                 future.release()
 
     def _fill_queue(self) -> None:
-        """Queue enough tasks for an adaptive cluster to grow, but too few to slow the scheduler."""
-        threads = sum(worker["nthreads"] for worker in self.connection.workers().values())
-        while self.waiting and len(self.running) < 32 + 4 * threads:
+        threads = self.connection.threads()
+        while self.waiting and len(self.running) < queue_length(threads):
             most = len(self.waiting) // (BUNDLES_EACH * max(threads, 1))
             size = max(min(int(BUNDLE_SECONDS / max(self.seconds, 1e-3)), most), 1)
             self._submit([self.waiting.popleft() for _ in range(size)])

@@ -13,8 +13,6 @@ from mmvdist.engine import resources
 from mmvdist.engine.resources import BASELINE, gigabytes
 from mmvdist.errors import InputError, RunError
 
-CONNECT_SECONDS = 10
-
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
@@ -67,7 +65,7 @@ def _deaf_children() -> Iterator[None]:
 
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
-    """A client of the scheduler at `address`. TLS settings come from Dask's own configuration."""
+    """A client of the scheduler at `address`. Dask's configuration gives TLS and the timeout."""
     secured = address.startswith("tls://")
     if secured and not Security().tls_client_cert:  # type: ignore[attr-defined]
         raise RunError(
@@ -76,7 +74,7 @@ def remote_client(address: str) -> Iterator[Client]:
         )
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         check = "the certificates" if secured else "the address"
         raise RunError(

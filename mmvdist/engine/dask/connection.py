@@ -6,6 +6,8 @@ import operator
 import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent import futures
+from copy import copy
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pkgutil import resolve_name
 from threading import Event
@@ -17,7 +19,7 @@ from distributed.protocol import pickle
 
 from mmvdist.engine.dask.worker import enter, versions
 from mmvdist.engine.job import WorkerLostError
-from mmvdist.errors import InputError, RunError, RunWarning
+from mmvdist.errors import InputError, RunWarning, SiteError
 from mmvdist.notices import warn
 
 POLL = 0.5  # seconds between looks at the cluster
@@ -31,6 +33,17 @@ def pack(function: Callable, *arguments: object) -> bytes:
     return bytes(pickle.dumps((function, arguments)))
 
 
+@dataclass
+class _Sight:
+    """What all runs on one connection know of the cluster."""
+
+    workers: Workers = field(default_factory=dict)
+    looked: float = -math.inf
+    is_short: bool = False  # of workers
+    paused_since: dict[str, float] = field(default_factory=dict)
+    is_stopped: bool = False
+
+
 class Connection:
     def __init__(self, client: Client):
         if not isinstance(client, Client) or client.asynchronous:
@@ -41,10 +54,17 @@ class Connection:
         if client.status != "running":
             raise InputError(f"the Dask client is {client.status}: connect a new one")
         self.client, self.address = client, client.scheduler.address
-        self.stopped = Event()  # ends the waits of all threads
-        self._workers: Workers = {}
-        self._looked, self._short = -math.inf, False
-        self._paused_since: dict[str, float] = {}
+        self.stopped = Event()  # ends the waits of all threads of one run
+        self._sight = _Sight()
+
+    def for_one_run(self) -> "Connection":
+        """A connection that can be `stopped` by itself, and shares all else with this one."""
+        other = copy(self)
+        other.stopped = Event()
+        return other
+
+    def stop_all(self) -> None:
+        self._sight.is_stopped = True
 
     def submit(self, call: bytes | Future, *extra: object, **options: Any) -> Future:
         """Have a worker make a `pack`ed call, with `extra` as its first arguments."""
@@ -97,23 +117,26 @@ class Connection:
         async def identity(**_: object) -> dict:
             return await self.client.scheduler.identity(n_workers=-1)
 
-        if time.monotonic() - self._looked >= age:
+        if time.monotonic() - self._sight.looked >= age:
             try:
                 found = self.wait(identity)["workers"]
             except WorkerLostError as error:
                 raise self._no_scheduler() from error
             states = ("init", "running", "paused")
-            self._workers = {a: w for a, w in sorted(found.items()) if w["status"] in states}
-            self._looked = time.monotonic()
-        return self._workers
+            self._sight.workers = {a: w for a, w in sorted(found.items()) if w["status"] in states}
+            self._sight.looked = time.monotonic()
+        return self._sight.workers
+
+    def threads(self) -> int:
+        return sum(worker["nthreads"] for worker in self.workers().values())
 
     def has_workers(self, count: int) -> bool:
         """Whether there are `count` workers. The user is warned when that ceases to be so."""
         there = len(self.workers())
-        if there < count and not self._short:
+        if there < count and not self._sight.is_short:
             warn(f"waiting for workers at {self.address}: {there} of {count} are there", RunWarning)
-        self._short = there < count
-        return not self._short
+        self._sight.is_short = there < count
+        return not self._sight.is_short
 
     def check_progress(self, addresses: Collection[str]) -> None:
         """Dask pauses a worker that is short of memory until it frees some, which ours cannot."""
@@ -121,9 +144,9 @@ class Connection:
         for address in set(addresses) & set(workers):
             worker = workers[address]
             if worker["status"] != "paused" or worker["metrics"]["task_counts"].get("executing"):
-                self._paused_since.pop(address, None)
-            elif now - self._paused_since.setdefault(address, now) > STALL:
-                raise RunError(
+                self._sight.paused_since.pop(address, None)
+            elif now - self._sight.paused_since.setdefault(address, now) > STALL:
+                raise SiteError(
                     f"Dask has paused the worker {address}, whose memory is nearly full: give the "
                     "workers more memory, or start more of them"
                 )
@@ -133,18 +156,18 @@ class Connection:
         self._check_scheduler()
 
     def _check_scheduler(self) -> None:
-        if self.stopped.is_set():
+        if self.stopped.is_set() or self._sight.is_stopped:
             raise futures.CancelledError
         stream = self.client.scheduler_comm
         if self.client.status != "running" or stream is None or stream.closed():
             raise self._no_scheduler()
 
-    def _no_scheduler(self) -> RunError:
-        return RunError(f"lost the scheduler at {self.address}: start the cluster again")
+    def _no_scheduler(self) -> SiteError:
+        return SiteError(f"lost the scheduler at {self.address}: start the cluster again")
 
-    def _lacking(self, error: ModuleNotFoundError) -> RunError:
+    def _lacking(self, error: ModuleNotFoundError) -> SiteError:
         name = (error.name or "mmvdist").partition(".")[0]
         found = self.client.run(find_spec, name, on_error="ignore")
         lacking = [address for address, spec in found.items() if spec is None]
         who = f"the worker {min(lacking)}" if lacking else "a worker"
-        return RunError(f"{who} cannot import {name} ({error}): install there what the driver has")
+        return SiteError(f"{who} cannot import {name} ({error}): install there what the driver has")

@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from distributed import Future
@@ -19,12 +20,14 @@ from mmvdist.engine.dask.connection import Connection, pack
 from mmvdist.engine.dask.cost import FAN, BetterPlan, Costs, Stopwatch
 from mmvdist.engine.job import Job
 from mmvdist.engine.shard import Answer, Shard
+from mmvdist.io.store.location import Location
 from mmvdist.problem.batch import Batch
 
 # A shorter call goes to each worker itself, which is as quick as a task that passes it on.
 SHORT_BYTES = 2**11
 # A call longer than this goes to its worker as data, and not through the scheduler in a task.
 INLINE_BYTES = 2**21
+TIMED = "local_step"  # the call whose time decides how many workers pay
 
 
 class ShardedProblem:
@@ -41,29 +44,42 @@ class ShardedProblem:
         more_would_pay: Callable[[Costs], bool],
     ):
         self.connection, self.stopwatch, self.more_would_pay = connection, stopwatch, more_would_pay
+        self.addresses = list(addresses)
         self.names = {address: uuid.uuid4().hex for address in addresses}
         self.leases: list[Future] = []
         self.calls = 0
 
+    def on_first(self, count: int) -> "ShardedProblem":
+        """So many of the same workers, to hold something else."""
+        return ShardedProblem(
+            self.connection, self.addresses[:count], self.stopwatch, self.more_would_pay
+        )
+
     def load(self, batch: Batch, job: Job) -> None:
         """Tell each worker which vectors are its own. It will read them for itself."""
-        self.merge = pack(partial(worker.merge, job.store))
-        parts = _parts(batch.vectors, len(self.names))
-        for address, vectors in zip(self.names, parts, strict=True):
-            call = self._placed(pack(worker.hold, Shard.of(batch, job, vectors)), address)
+        cuts = batch.cuts()
+        parts = _parts(len(cuts) - 1, len(self.names))
+        vectors = [range(cuts[part.start], cuts[part.stop]) for part in parts]
+        self.hold([Shard.of(batch, job, own) for own in vectors], job.store)
+
+    def hold(self, shards: Sequence[Any], store: Location | None) -> None:
+        """Give each worker what is to answer the calls. Their pieces go into any `store`."""
+        self.merge = pack(partial(worker.merge, store))
+        for address, shard in zip(self.names, shards, strict=True):
+            call = self._placed(pack(worker.hold, shard), address)
             self.leases.append(self._submit(address, call, self.names[address]))
         self._gather(self.leases)
 
     def answer(self, call: str, *arguments: object) -> Answer:
         started, packed = time.monotonic(), pack(worker.answer, self.calls, call, arguments)
         self.calls += 1
-        addresses, futures = list(self.names), list[Future]()
+        addresses, futures = self.addresses, list[Future]()
         try:
             root = self._subtree(addresses, self._placed(packed, addresses[0]), None, futures)
             (answer,) = self._gather([root])
         finally:
             _release(futures)
-        if call == "local_step":
+        if call == TIMED:
             self.stopwatch.round(answer.seconds, time.monotonic() - started, len(packed))
         return answer
 
@@ -99,8 +115,7 @@ class ShardedProblem:
     def _placed(self, call: bytes, address: str) -> bytes | Future:
         if len(call) <= INLINE_BYTES:
             return call
-        scatter, options = self.connection.client.scatter, {"workers": [address], "hash": False}
-        return self.connection.wait(scatter, [call], on=self.names, **options)[0]
+        return self.connection.as_data(call, [address])
 
     def _gather(self, futures: list[Future]) -> list[Answer]:
         return self.connection.wait(self.connection.client.gather, futures, on=self.names)

@@ -21,9 +21,10 @@ import mmvdist
 from mmvdist.engine import heap
 from mmvdist.engine.dask.cost import WHOLE, BetterPlan, Costs, Stopwatch
 from mmvdist.engine.executor import Outcome, Task, attempt
-from mmvdist.engine.job import WorkerLostError
+from mmvdist.engine.job import Job, WorkerLostError
+from mmvdist.engine.progress import Watch
 from mmvdist.engine.shard import Answer, Shard, combine
-from mmvdist.errors import RunError
+from mmvdist.errors import RunError, SiteError
 from mmvdist.io.store.location import Location
 
 
@@ -58,7 +59,7 @@ def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:
     """
     for found, needed in zip(versions(), wanted, strict=False):
         if found != needed:
-            raise RunError(
+            raise SiteError(
                 f"the worker {get_worker().address} has {found} and the driver has {needed}: "
                 "install the same version on both"
             )
@@ -71,29 +72,28 @@ def enter(wanted: tuple[str, ...], call: bytes, *extra: Any) -> Any:
         raise RunError(f"on the worker {get_worker().address}: {error}") from error
 
 
-def _run_whole(task: Task, shard: Shard, stopwatch: Stopwatch | None = None) -> Outcome:
-    """One problem from start to end, unless its driver or this worker stops first."""
-    worker, last = get_worker(), time.monotonic()
-    state = worker.state.tasks.get(worker.get_current_task())
+class _OnWorker(Watch):
+    """Ends a whole problem if its driver or this worker stops, and times its rounds."""
 
-    def watch(*_: object) -> None:
-        nonlocal last
-        leaving = worker.status not in (Status.running, Status.paused)
-        if leaving or state is None or state.state == "cancelled":
+    def __init__(self, stopwatch: Stopwatch | None = None):
+        self.worker, self.stopwatch, self.last = get_worker(), stopwatch, time.monotonic()
+        self.task = self.worker.state.tasks.get(self.worker.get_current_task())
+
+    def round(self, job: Job, number: int, change: float) -> None:
+        leaving = self.worker.status not in (Status.running, Status.paused)
+        if leaving or self.task is None or self.task.state == "cancelled":
             raise Reschedule
-        if stopwatch:
-            seconds, last = time.monotonic() - last, time.monotonic()
-            stopwatch.round(seconds, seconds)
-
-    return attempt(task, shard.job, shard, watch)
+        if self.stopwatch:
+            seconds, self.last = time.monotonic() - self.last, time.monotonic()
+            self.stopwatch.round(seconds, seconds)
 
 
 def run_bundle(task: Task, shards: list[Shard]) -> tuple[list[Outcome], float]:
     """The problems' outcomes, and the median of their seconds. Each is dropped when it is done."""
     outcomes, seconds = [], []
     while shards:
-        started = time.monotonic()
-        outcomes.append(_run_whole(task, shards.pop(0)))
+        started, shard = time.monotonic(), shards.pop(0)
+        outcomes.append(attempt(task, shard.job, shard, _OnWorker()))
         seconds.append(time.monotonic() - started)
     return outcomes, statistics.median(seconds)
 
@@ -103,7 +103,7 @@ def try_whole(
 ) -> Outcome | Costs:
     """A problem that seems small. If it would pay to split it, its true costs."""
     try:
-        return _run_whole(task, shard, Stopwatch(costs, WHOLE, choices))
+        return attempt(task, shard.job, shard, _OnWorker(Stopwatch(costs, WHOLE, choices)))
     except BetterPlan as plan:
         return plan.costs
 

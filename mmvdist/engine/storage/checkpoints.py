@@ -16,7 +16,7 @@ import numpy as np
 
 from mmvdist.engine import states
 from mmvdist.engine.job import Job, ProblemStatus
-from mmvdist.errors import InputError
+from mmvdist.errors import InputError, RunError
 from mmvdist.io.store import WORK
 from mmvdist.io.store.as_json import to_json
 from mmvdist.io.store.location import Location, writing
@@ -144,8 +144,9 @@ def _status(stored: dict[str, Any]) -> ProblemStatus:
 
 def note_failure(job: Job, name: str, fault: Exception) -> None:
     """Leave the cause in the store for `mmvdist info`. The next run clears the note."""
-    if job.store:
-        with suppress(OSError):
+    if job.store and job.owner:
+        with suppress(OSError, RunError):
+            job.check_store()
             text = f"{name}: {fault}" if name else str(fault)
             (job.store / WORK / f"{FAILED}{job.entry}").write(text.encode())
 

@@ -12,14 +12,15 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
 
-from mmvdist.engine.job import Job
+from mmvdist.engine.job import Job, Written
+from mmvdist.engine.storage.integrity import files_in, joined
 from mmvdist.errors import RunError
 from mmvdist.io.store import require_array
 from mmvdist.io.store.location import Location, writing
@@ -48,7 +49,17 @@ def as_pieces(
     variables: Mapping[str, Output], job: Job, single: bool, first: int | None = None
 ) -> tuple[Piece, ...]:
     """`first` is the number of the first vector that they cover, if they come from a worker."""
-    return tuple(_place(name, output, job, single, first) for name, output in variables.items())
+    kept = [name for name in variables if name not in job.left_out]
+    return tuple(_place(name, variables[name], job, single, first) for name in kept)
+
+
+def extent(pieces: Iterable[Piece]) -> Written:
+    """Where in their variables the `pieces` lie."""
+    written: Written = {}
+    for piece in pieces:
+        for box in _unfolded(piece):
+            written = joined(written, {box.name: [[s.start, s.stop] for s in box.region]})
+    return written
 
 
 def write_whole_files(pieces: Sequence[Piece], store: Location | None) -> tuple[Piece, ...]:
@@ -119,6 +130,13 @@ def _place(name: str, output: Output, job: Job, single: bool, first: int | None)
             axis = place if dim == VECTOR and length else axis
         region.append(slice(start, start + length))
         chunks.append(1 if place == axis else length)
+    # A large volume gets a chunk for each coil or draw, which zarr can write without large copies.
+    for place, dim in enumerate([*leading, *output.dims][:-3]):
+        if (
+            dim not in within
+            and math.prod(chunks) * np.asarray(output.values).itemsize > FILE_BYTES
+        ):
+            chunks[place] = 1
     values = values.reshape([side.stop - side.start for side in region])
     piece = Piece(name, sizes, tuple(chunks), tuple(region), values)
     if axis is None:
@@ -221,13 +239,11 @@ def _remove_torn_files(array: zarr.Array, region: Sequence[slice], folder: Locat
 
     Sound ones stay, or a worker that was given up for lost could remove a finished problem's.
     """
-    sizes = array.shards or array.chunks
-    spans = [range(s.start // n, math.ceil(s.stop / n)) for s, n in zip(region, sizes, strict=True)]
-    for file in product(*spans):
+    for file, whole in files_in(array, [(side.start, side.stop) for side in region]):
         try:
-            array[tuple(at * size for at, size in zip(file, sizes, strict=True))]
+            array[whole]
         except ValueError:
-            (folder / array.metadata.encode_chunk_key(file)).remove()
+            (folder / file).remove()
 
 
 def assemble(pieces: Iterable[Piece]) -> dict[str, xr.Variable]:

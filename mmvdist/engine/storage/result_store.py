@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
 from functools import reduce
 from operator import getitem
@@ -11,8 +11,9 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from mmvdist.engine.job import Job
-from mmvdist.engine.storage import checkpoints
+from mmvdist.engine.job import Job, ProblemStatus, Written
+from mmvdist.engine.storage import checkpoints, integrity
+from mmvdist.engine.storage.checkpoints import FAILED
 from mmvdist.engine.storage.records import RUN, read_json, record_in
 from mmvdist.engine.storage.run_spec import describe, differences
 from mmvdist.errors import InputError
@@ -26,6 +27,8 @@ from mmvdist.problem.batch import Batch
 OWNER = "owner-"
 NOISE_MODEL, CORRECT = "noise_model", "correct"  # settings that older releases did not record
 SEALED = "sealed"  # in a record: the variables that sum the run up, which a longer one writes anew
+# In the record of a finished run: which problems wrote each variable, and the driver's variables.
+WRITTEN, TABLES = "written", "tables"
 
 
 class ResultStore:
@@ -44,6 +47,7 @@ class ResultStore:
         self.owner = f"{OWNER}{uuid.uuid4().hex}"  # the name of the file that marks this run
         self.fresh = self.is_extended = False
         self.finished: dict[str, str] | None = None  # the inputs' hashes, if nothing is left to do
+        self.stored: dict[str, Any] = {}  # the record of the run that is resumed
         if resume:
             self._resume()
         else:
@@ -66,7 +70,7 @@ class ResultStore:
                 self.record["settings"] = present
                 if SEALED in stored:
                     self.record[SEALED] = stored[SEALED]
-                self.draft, self.finished = folder, stored.get("inputs")
+                self.draft, self.stored, self.finished = folder, stored, stored.get("inputs")
                 return
             other = f"other settings or sizes ({'; '.join(changes[:3])})"
         self.start_again(other)
@@ -122,6 +126,11 @@ class ResultStore:
         self.fresh, self.finished, self.is_extended = True, None, False
         self.record.pop(SEALED, None)
 
+    def replace_whole(self) -> None:
+        """Begin this same run from nothing."""
+        self.overwrite = True
+        self.start_again()
+
     def refusal(self, other: str) -> InputError:
         return InputError(
             f"{self.final} was started with {other}: resume it as it was started, choose another "
@@ -132,6 +141,25 @@ class ResultStore:
         """The problems that have a checkpoint or a status."""
         return sorted(int(name) for name in (self.draft / WORK).names() if name.isdecimal())
 
+    def always_written(self) -> Written:
+        """What any problem has written, for those of releases that did not note it.
+
+        A finished store no longer tells which of its problems had no data, and so no x.
+        """
+        names = ["image"] if self.finished else ["image", "x"]
+        return dict.fromkeys(name for name in names if (self.draft / name).exists())
+
+    def all_written(self) -> dict[int, Written]:
+        """What each problem of a finished store has written."""
+        entries = range(self.job.labels.entries)
+        if WRITTEN not in self.stored:
+            return dict.fromkeys(entries, self.always_written())
+        return {entry: integrity.of_problem(self.stored[WRITTEN], entry) for entry in entries}
+
+    def has_its_tables(self) -> bool:
+        """Whether the variables that the driver wrote into a finished store are intact."""
+        return integrity.is_intact(self.draft, dict.fromkeys(self.stored.get(TABLES, ())), {})
+
     def reopen(self) -> None:
         """Make all problems go on from their checkpoints, for a run that is extended."""
         with writing(self.final):
@@ -141,16 +169,22 @@ class ResultStore:
                 checkpoints.reopen(self.draft / WORK / str(entry))
         self.finished = None
 
-    def open(self) -> None:
-        """Take the store over. A run that is still at work on it stops at its next checkpoint."""
-        work = self.draft / WORK
+    def open(self, lost: Iterable[int]) -> None:
+        """Take the store over, and have the problems that are `lost` start again.
+
+        Workers of a run that has died may still be busy. They stop before their next write.
+        """
+        work, record = self.draft / WORK, self.stored if self.finished else self.record
         with writing(self.final):
-            for name in work.names():
-                if name.startswith((OWNER, checkpoints.FAILED)):
-                    (work / name).remove()
+            for folder in {work, self.final / WORK}:
+                for name in folder.names():
+                    if name.startswith(OWNER) or (folder == work and name.startswith(FAILED)):
+                        (folder / name).remove()
+            for entry in lost:
+                (work / str(entry)).remove()
             (work / self.owner).write(b"")
             store.mark_group(work, {})
-            (work / RUN).write(json.dumps(self.record, indent=2).encode())
+            (work / RUN).write(json.dumps(record, indent=2).encode())
             if SEALED in self.record:
                 for name in [ROOT, *filter(self.record[SEALED].__contains__, self._arrays())]:
                     (self.draft / name).remove()
@@ -164,9 +198,51 @@ class ResultStore:
             if length and length < max(filter(None, lengths.values())):
                 (self.draft / name.partition("/")[0]).remove()
 
-    def final_record(self, inputs: Mapping[str, str], small: xr.Dataset) -> dict[str, Any]:
+    def write_zeros(self, names: Iterable[str], entry: int) -> Written:
+        """Fill a problem's part of these variables."""
+        written = dict.fromkeys(filter(self._has_array, names))
+        with writing(self.final):
+            for name in written:
+                array = self._array(name)
+                box = integrity.region_of(array, self.job.labels.index(entry))
+                for file, region in integrity.files_in(array, box):
+                    (self.draft / name / file).remove()  # it may be torn
+                    array[region] = 0
+        return written
+
+    def shrink(self, sizes: Mapping[str, int]) -> None:
+        """Cut these dimensions to so many entries."""
+        with writing(self.final):
+            for name in self._arrays() if sizes else ():
+                # zarr takes far longer to open an array than this does.
+                dims = read_json(self.draft / name / ROOT).get("dimension_names") or ()
+                if sizes.keys() & set(dims):
+                    array = self._array(name)
+                    pairs = zip(dims, array.shape, strict=True)
+                    shape = tuple(min(size, sizes.get(dim, size)) for dim, size in pairs)
+                    if shape != array.shape:
+                        array.resize(shape)
+
+    def name_units(self, units: Mapping[str, str]) -> None:
+        """Note the `units` of the variables that the workers have written, by name."""
+        with writing(self.final):
+            for name in filter(self._has_array, units):
+                self._array(name).attrs["units"] = units[name]
+
+    def _has_array(self, name: str) -> bool:
+        return (self.draft / name / ROOT).exists()
+
+    def _array(self, name: str) -> zarr.Array:
+        return store.open_for_writing(self.draft / name)
+
+    def final_record(
+        self, inputs: Mapping[str, str], statuses: Mapping[int, ProblemStatus], small: xr.Dataset
+    ) -> dict[str, Any]:
         sealed = {SEALED: list(small.data_vars)} if self.job.method._length else {}
-        return {**self.record, **sealed, "inputs": inputs}
+        spans = integrity.by_variable({entry: own.written for entry, own in statuses.items()})
+        written = {name: spans[name] for name in filter(self._has_array, spans)}
+        tables = [name for name, table in small.items() if table.dtype.kind in "biufc"]
+        return {**self.record, **sealed, "inputs": inputs, WRITTEN: written, TABLES: tables}
 
     def variables(self, known: Container) -> dict[str, xr.Variable]:
         """What the workers have written, lazily. The `known` names may be left from a seal."""
@@ -194,13 +270,10 @@ class ResultStore:
         groups = self._subgroups()
         inner = [f"{group}/{name}" for group in groups for name in (self.draft / group).names()]
         names = [*(name for name in self.draft.names() if name not in (*groups, WORK)), *inner]
-        return sorted(name for name in names if (self.draft / name / ROOT).exists())
+        return sorted(filter(self._has_array, names))
 
     def seal(self, kind: str, small: xr.Dataset, units: Mapping[str, str], whole: bool) -> None:
-        """Make the store readable. One with failed problems keeps what it needs to resume.
-
-        `units` are for the variables that the workers have written, by name.
-        """
+        """Make the store readable. One with failed problems keeps what it needs to resume."""
         with writing(self.final):
             (self.draft / ROOT).remove()
             self.draft.sweep()
@@ -209,10 +282,7 @@ class ResultStore:
             named = {str(name).split("/")[0] for name in small if "/" in str(name)}
             for group in {*self._subgroups(), *named}:
                 store.mark_group(self.draft / group, {})
-            for name in units:
-                if (self.draft / name / ROOT).exists():
-                    array = zarr.open_array((self.draft / name).for_writing, mode="r+")
-                    array.attrs["units"] = units[name]
+            self.name_units(units)
             store.seal(self.draft, kind, small)
             if whole:
                 self.close()

@@ -5,6 +5,7 @@ A module that reads has `recognises(file, start)` and `read(file, hints)`; one t
 imports its library only when a file needs it.
 """
 
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -52,6 +53,15 @@ def read(name: str, hints: Hints) -> xr.Dataset | Arrays:
             if reader.recognises(file, start):
                 return reader.read(file, hints)
         raise foreign.refusal(file, start)
+
+
+def knows(name: str) -> bool:
+    """Whether the file `name` starts as a scan does, of a format that we read or that we refuse."""
+    with suppress(InputError):
+        start = (file := File.of(name)).start()
+        is_read = any(module(reader).recognises(file, start) for reader in READERS)
+        return is_read or foreign.makers_refusal(file, start) is not None
+    return False
 
 
 def read_array(name: str, flag: str) -> tuple[NDArray, bool]:

@@ -1,5 +1,6 @@
 """fastMRI's HDF5 files. An HDF5 file of no known format is read here too, as plain arrays."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -89,7 +90,9 @@ def write(image: xr.DataArray, path: Path, source: xr.Dataset) -> None:
             f"{image.name} has dimensions {image.dims}, and fastMRI's files have room for "
             "slices only: export it to .nii.gz, .npy, .cfl or .mat"
         )
-    with h5py.File(path, "w") as file:
+    content = io.BytesIO()  # HDF5's own writer crashes the process on a full disk
+    with h5py.File(content, "w") as file:
         file["reconstruction"] = image.values.reshape(-1, *image.shape[-2:]).astype(np.float32)
         if "units" in image.attrs:
             file["reconstruction"].attrs["units"] = str(image.attrs["units"])
+    path.write_bytes(content.getbuffer())

@@ -50,6 +50,14 @@ def refusal(file: File, start: bytes) -> InputError:
     for offset, signature, kind, way_out in SIGNATURES:
         if start[offset:].startswith(signature):
             return _refusal(file, kind, way_out)
+    return makers_refusal(file, start) or InputError(
+        f"{file} is in no format that mmvdist reads, or its start is damaged: "
+        "give an ISMRMRD, fastMRI, Siemens, BART, MATLAB 5 or 7.3, NumPy or zarr scan"
+    )
+
+
+def makers_refusal(file: File, start: bytes) -> InputError | None:
+    """The error for the raw data of a scanner whose format we do not read, if this is such."""
     path, suffix = file.path, file.path.suffix.lower()
     # A P-file starts with the revision of its header.
     is_p_file = (
@@ -63,7 +71,4 @@ def refusal(file: File, start: bytes) -> InputError:
         return _of_maker(file, "a Philips raw file", "philips")
     if BRUKER.fullmatch(path.name) or (start.startswith(b"##TITLE") and b"Bruker" in start):
         return _of_maker(file, "a Bruker ParaVision file", "bruker")
-    return InputError(
-        f"{file} is in no format that mmvdist reads, or its start is damaged: "
-        "give an ISMRMRD, fastMRI, Siemens, BART, MATLAB 5 or 7.3, NumPy or zarr scan"
-    )
+    return None

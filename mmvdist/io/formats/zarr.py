@@ -1,6 +1,7 @@
 """Zarr stores, ours and others', read so that a lost or damaged chunk never passes for zeros."""
 
 import itertools
+from collections.abc import Container
 from dataclasses import dataclass
 from math import ceil
 
@@ -15,8 +16,9 @@ from mmvdist.io.containers.lazy import Box, View, lazy
 from mmvdist.io.guessing import labelled
 from mmvdist.io.guessing.arrays import Arrays, is_numeric
 from mmvdist.io.hints import Hints
-from mmvdist.io.store import WORK, open_store
+from mmvdist.io.store import STUDY, WORK, open_store, replacement
 from mmvdist.io.store.location import ROOT, Location
+from mmvdist.notices import warn
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Chunked(View):
     source: zarr.Array  # type: ignore[assignment]
     name: str
     location: Location
+    has_gaps: bool = False  # whether some chunks may never have been written
 
     def __getitem__(self, box: Box) -> NDArray:
         try:
@@ -35,6 +38,8 @@ class Chunked(View):
             raise InputError(
                 f"{self.name} has a damaged chunk in [{place}] ({error}): restore or rewrite it"
             ) from error
+        if self.has_gaps:
+            return values
         sizes, fill = self.source.shards or self.source.chunks, self.source.fill_value or 0
         # The numbers of the chunks that the box touches, along each axis.
         spans = (range(s.start // n, ceil(s.stop / n)) for s, n in zip(box, sizes, strict=True))
@@ -66,28 +71,47 @@ def _is_packed(variable: xr.DataArray) -> bool:
     return has_mark or bool(variable.encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"})
 
 
-def open_checked(name: str) -> xr.Dataset:
-    """As `open_store`, but loading a lost or damaged chunk raises InputError."""
-    location = Location.of(name)
+def open_checked(
+    name: str, group: str | None = None, gapless: Container[str] | None = None
+) -> xr.Dataset:
+    """As `open_store`, but loading a lost or damaged chunk raises InputError.
+
+    If `gapless` names variables, a missing chunk of any other reads as its fill value.
+    """
+    location = Location.of(name) / group if group else Location.of(name)
     with parsing(name):
-        store = open_store(name)
+        store = open_store(name, group)
         for label in store.coords.values():
             label.load()
         for key, variable in list(store.data_vars.items()):
             if variable.dtype.kind in "biufc" and not _is_packed(variable):
                 array = zarr.open_array((location / str(key)).for_zarr, mode="r")
-                source = Chunked(array, f"{key} in {name}", location / str(key))
+                has_gaps = gapless is not None and key not in gapless
+                source = Chunked(array, f"{key} in {name}", location / str(key), has_gaps)
                 store[key] = lazy(variable.dims, source)
                 store[key].attrs = variable.attrs
     return store
 
 
+def open_result(name: str, gapless: Container[str] | None = None) -> xr.Dataset:
+    """As `open_checked`, to show or export it. It warns if this is not what its last run meant."""
+    result, newer = open_checked(name, gapless=gapless), replacement(Location.of(name))
+    if newer.exists():
+        warn(f"{name} is from an earlier run: a newer result waits in {newer} for --resume")
+    if failed := result.attrs.get("failed"):
+        warn(f"{name} has NaN where its run failed: {'; '.join(map(str, failed))}")
+        return open_checked(name, gapless=())
+    return result
+
+
 def read(name: str, hints: Hints) -> xr.Dataset | Arrays:
     location = Location.of(name)
-    marks = {ROOT, WORK, ".zgroup", ".zarray"}
+    marks = {ROOT, WORK, STUDY, ".zgroup", ".zarray"}
     found = location.exists()  # for a remote store that cannot be reached, this raises the error
     if found and location.is_local and not marks & set(location.names()):
-        raise InputError(f"{name} is a folder, and no zarr store: give the file of one scan")
+        raise InputError(
+            f"{name} is a folder, and no zarr store: give one scan, or use mmvdist study"
+        )
     try:
         store = open_checked(name)
     except InputError:

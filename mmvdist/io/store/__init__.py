@@ -19,20 +19,25 @@ from mmvdist import __version__
 from mmvdist.errors import InputError
 from mmvdist.io.store import labels
 from mmvdist.io.store.as_json import to_json
+from mmvdist.io.store.lease import sole_writer
 from mmvdist.io.store.location import ROOT, STATES, WORK, Location, PathLike, check_apart, writing
 
 FORMAT = 1
+CONFIG: Any = {"write_empty_chunks": True}  # so that a missing chunk is always a lost one
+QUICK_LEVEL = -20  # of Zstandard
 RECORD = "mmvdist_run"  # the attribute that holds a finished store's record, as JSON
+STUDY = "study.json"  # the record in the folder of a study
+# Those that a posterior may have.
+GROUPS: tuple[str, ...] = ("posterior", "sample_stats", "summary", "moments", "log_likelihood")
+GROUPS += ("observed_data", "posterior_predictive", "prior", "prior_predictive")
 
 
-def claim(output: Location, overwrite: bool, source: PathLike | None = None) -> Location:
+def claim(output: Location, overwrite: bool) -> Location:
     """The folder in which to build the store `output`.
 
     This is `output` itself if it is free. An existing store is kept until the new one is whole, so
     the new one is then built beside it.
     """
-    if source is not None:
-        check_apart(output, source)
     names = output.names()
     if not output.exists() or (not names and output.files.isdir(output.url)):
         return output
@@ -62,18 +67,21 @@ def creating(
 ) -> Iterator[Location]:
     """A folder in which to build a store in one go. A failure leaves `path` as it was."""
     output = Location.of(path)
-    draft = claim(output, overwrite, source)
-    try:
-        with writing(output):
-            (draft / WORK / "started").write(b"")
-            yield draft
-            (draft / WORK).remove()
-            if draft != output:
-                draft.replace(output)
-    except BaseException:
-        with suppress(OSError):
-            draft.remove()
-        raise
+    if source is not None:
+        check_apart(output, source)
+    with sole_writer(output):
+        draft = claim(output, overwrite)
+        try:
+            with writing(output):
+                (draft / WORK / "started").write(b"")
+                yield draft
+                (draft / WORK).remove()
+                if draft != output:
+                    draft.replace(output)
+        except BaseException:
+            with suppress(OSError):
+                draft.remove()
+            raise
 
 
 def is_marked(path: PathLike) -> bool:
@@ -93,10 +101,9 @@ def require_array(
 
     A file holds one chunk, or all those within a box of the size `shards`. Every chunk is written
     and carries a checksum, and a missing one reads as NaN, so that damage is never taken for data.
-    Noisy floats do not compress, so only integers are compressed.
+    Noisy floats do not compress, so floats get a level that only packs runs of zeros, and quickly.
     """
     inexact = np.issubdtype(dtype, np.inexact)
-    config: Any = {"write_empty_chunks": True}
     shard_shape = None
     if shards is not None and list(shards) != list(chunks):
         shard_shape = tuple(max(1, size) for size in shards)
@@ -109,13 +116,17 @@ def require_array(
                 shards=shard_shape,
                 dtype=np.dtype(dtype),
                 fill_value=np.nan if inexact else 0,
-                compressors=[Crc32cCodec()] if inexact else [ZstdCodec(), Crc32cCodec()],
+                compressors=[ZstdCodec(level=QUICK_LEVEL if inexact else 0), Crc32cCodec()],
                 # With the default "/", each file would lie in several folders of its own.
                 chunk_key_encoding={"name": "default", "separator": "."},
                 dimension_names=tuple(sizes),
-                config=config,
+                config=CONFIG,
             )
-    return zarr.open_array(location.for_writing, mode="r+", zarr_format=3).with_config(config)
+    return open_for_writing(location)
+
+
+def open_for_writing(location: Location) -> zarr.Array:
+    return zarr.open_array(location.for_writing, mode="r+", zarr_format=3).with_config(CONFIG)
 
 
 def _has_metadata(location: Location) -> bool:
@@ -170,7 +181,10 @@ def open_store(path: PathLike, group: str | None = None) -> xr.Dataset:
     location = Location.of(path)
     if not location.exists():
         raise InputError(f"{path} does not exist: check the name")
-    if WORK in location.names() and not (location / ROOT).exists():
+    names = location.names()
+    if STUDY in names:
+        raise InputError(f"{path} is a study: give one of its stores, or see its summary.csv")
+    if WORK in names and not (location / ROOT).exists():
         raise InputError(f"{path} is unfinished: continue its run with --resume, or write it again")
     # A listing from before the store was finished or replaced would hide variables.
     # Stores in this process keep none, and newer zarr refuses options for them.

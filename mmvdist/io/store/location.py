@@ -19,7 +19,7 @@ import fsspec
 from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
-from mmvdist.errors import InputError, RunError
+from mmvdist.errors import InputError, RunError, SiteError
 
 ROOT = "zarr.json"  # zarr's metadata file; a folder counts as a store only once it has one
 WORK = "_unfinished"  # holds what a run needs to resume; gone once the store is whole
@@ -110,6 +110,12 @@ class Location:
                 return [name.rstrip("/").rpartition("/")[2] for name in found]
         return []
 
+    def size(self) -> int:
+        """That of a file in bytes, and 0 if it is missing."""
+        with suppress(FileNotFoundError), self._reaching():
+            return int(self.files.size(self.url))
+        return 0
+
     def read(self) -> bytes:
         with self._reaching():
             return bytes(self.files.cat_file(self.url))
@@ -194,7 +200,7 @@ def writing(location: Location) -> Iterator[None]:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise RunError(f"the disk that holds {location} is full: free some space") from error
+            raise SiteError(f"the disk that holds {location} is full: free some space") from error
         cause = error.strerror or error
         raise RunError(f"{location} cannot be written ({cause}): choose another output") from error
 

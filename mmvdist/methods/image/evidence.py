@@ -155,7 +155,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
                 return found, residual, likelihood.gram(found)
 
         # The vectors of a series keep the threads busy by themselves.
-        side_by_side = threads.each if len(local.x) == 1 else map
+        side_by_side = map if len(local.x) > 1 or window.images.uses_threads else threads.each
         (x, residual, of_x), (draw, _, of_draw) = side_by_side(solve, (True, False))
         moments = Moments(
             misfit=likelihood.misfit(x, of_x),

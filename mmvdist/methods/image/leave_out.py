@@ -38,6 +38,8 @@ class LeaveOut(Rounds):
     `fitted` alone, with this fold's misses added.
     """
 
+    _activity = "calibrating the error bars"
+
     class Local(NamedTuple):
         fitted: Solution
         own: Solution | None = None  # None if the window's outputs do not depend on x

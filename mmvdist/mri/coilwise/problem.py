@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import squared
-from mmvdist.errors import InputError
 from mmvdist.linalg.group import Group
 from mmvdist.mri.any_method import operator_and_data
 from mmvdist.mri.data.acquisition import Acquisition
 from mmvdist.mri.data.slices import Selection, Slices
-from mmvdist.mri.scan_problem import ALL_ZERO, ScanBatch
+from mmvdist.mri.scan_problem import ScanBatch
 from mmvdist.operators.difference import Difference
 from mmvdist.problem.batch import Vectors, footprint
 
@@ -59,15 +58,17 @@ class Coils(Vectors):
         own = self.selection.acquisition(np.stack(data))
         # If all of these coils are dead, a live one gives the pattern and the noise level.
         live = own if own.kspace.any() else self._live_coil()
+        if live is None:
+            return []
         sampling, y = operator_and_data(replace(live, kspace=own.kspace))
         transform, variances = Difference(own.shape), self._variances(live)
         return [Group.of(y, sampling, transform, variances, first=self.vectors.start)]
 
-    def _live_coil(self) -> Acquisition:
+    def _live_coil(self) -> Acquisition | None:
         for coil in range(self.selection.scan.sizes["coil"]):
             if (kspace := self.selection.kspace(coils=slice(coil, coil + 1))).any():
                 return self.selection.acquisition(kspace)
-        raise InputError(ALL_ZERO)
+        return None
 
     def _variances(self, own: Acquisition) -> NDArray:
         if self.noise_variances is None:

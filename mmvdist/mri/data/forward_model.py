@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from mmvdist.mri import coverage
 from mmvdist.mri.data.acquisition import Acquisition
+from mmvdist.mri.physics.by_coil import EncodingByCoil
 from mmvdist.mri.physics.encoding import Encoding
 from mmvdist.mri.physics.moving import MovingEncoding
 from mmvdist.mri.physics.off_resonance import time_segments
@@ -30,6 +31,8 @@ def encoding(
         )
     if any(segments):
         return SegmentedEncoding(samplings, maps, others, segments=segments)
+    if maps is not None and not samplings[0].is_on_grid and len(samplings[0].shape) == 3:
+        return EncodingByCoil(samplings, maps)
     return Encoding(samplings, maps, others)
 
 

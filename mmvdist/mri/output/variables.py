@@ -25,7 +25,7 @@ class ScanOutputs(Outputs):
     dims: tuple[str, ...]  # an image's; one may be a batch dimension
     final: Shape  # the size to which it is cropped
     joint: bool  # whether the result has a dimension for the vectors
-    least_sets: int  # in `maps`, which has one shape for a whole batch
+    least_sets: int  # 1 or 2, in `maps`, which has one shape while a batch is written
     shots: int  # the same for the variables that have a value for each shot
     transposed: bool = False  # x has its last two axes swapped
     maps: NDArray | None = None  # (set, coil, *grid) of the real coils; None if the model has none
@@ -64,12 +64,14 @@ class ScanOutputs(Outputs):
             each.append(images)
         variables = {}
         for name in each[0]:
-            values = np.stack([images[name] for images in each]) * info.x_scale
+            values = np.stack([images[name] for images in each])
+            values *= info.x_scale
             own_dims = (ERROR_DRAW,) if name.endswith("_draws") else ("coil",) * (name == "x")
             variables[name] = self.on_grid(info, (VECTOR, *own_dims), values)
         if maps is not None and group.index[0] == 0:
-            empty = np.zeros((max(self.least_sets - len(maps), 0), *maps.shape[1:]), maps.dtype)
-            variables["maps"] = self.on_grid(info, (SET, "coil"), np.concatenate([maps, empty]))
+            if len(maps) < self.least_sets:
+                maps = np.concatenate([maps, np.zeros_like(maps)])
+            variables["maps"] = self.on_grid(info, (SET, "coil"), maps)
         return variables | self.of_operator(group)
 
     def of_operator(self, group: Frames) -> Variables:

@@ -1,17 +1,20 @@
 """Chains as the first dimension of a batch, so that the engine runs them side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
 from mmvdist.errors import InputError
 from mmvdist.problem.batch import POSTERIOR_NAMES, Batch, Vectors
+from mmvdist.problem.helpers import Division
 from mmvdist.sampling.plan import CHAIN
 
 
 class Chains(Batch):
     """Each problem of `batch`, once for each chain."""
+
+    noun = "chains"
 
     def __init__(self, batch: Batch, chains: int):
         labels = batch.labels
@@ -24,8 +27,16 @@ class Chains(Batch):
             )
         self.batch, self.vectors, self.splits = batch, batch.vectors, batch.splits
         self.copies, self.parameter_prior = chains, batch.parameter_prior
+        self.no_data, self.empty_is_zero = batch.no_data, batch.empty_is_zero
         spare = {name: coord for name, coord in labels.spare_coords.items() if "/" not in name}
         self.labels = replace(labels, batch={CHAIN: chains, **labels.batch}, spare_coords=spare)
+
+    def cuts(self) -> Sequence[int]:
+        return self.batch.cuts() if self.splits else super().cuts()
+
+    def division(self) -> Division | None:
+        division = self.batch.division()
+        return division and division._replace(driver=2 * division.driver)
 
     def with_shared_results(self, client: Any) -> Self:
         ready = copy(self)

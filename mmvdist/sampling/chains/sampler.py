@@ -16,6 +16,7 @@ FOREGROUND = 0.1  # of an image's 99th percentile: the bulk of an image is what 
 class Sampler(Rounds):
     """One chain, which delivers its draws as it goes."""
 
+    _activity = "sampling"
     _ignores_offsets = True
     _length = ("plan", "draws")
 

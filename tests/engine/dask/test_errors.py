@@ -5,11 +5,12 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import pytest
 
 import mmvdist as mmv
 from mmvdist.cli.main import main
-from mmvdist.engine.dask import allocation, clients, connection
+from mmvdist.engine.dask import allocation, connection
 from mmvdist.engine.storage.checkpoints import last_position
 from mmvdist.io.store.location import Location
 from tests.engine import workloads
@@ -53,7 +54,7 @@ def test_an_unfit_worker(fault, message, trials, site, inputs):
 
 
 def test_no_scheduler_answers(inputs, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(clients, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setitem(dask.config.config["distributed"]["comm"]["timeouts"], "connect", "0.2s")
     monkeypatch.setattr("mmvdist.cli.run_flags.keep_compilations", lambda: None)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held, so that nobody listens there
