@@ -2,8 +2,9 @@
 
     python benchmarks/split_problems.py [volume_SIZE_COILS | series_FRAMES ...]
 
-A volume is radial, with a third as many spokes as a plane has pixels. A series has 128 × 128 pixels,
-4 coils and one sample in 8. Times are of the call, in processes that have run a small case before.
+A volume is radial, with a third as many spokes as a plane has pixels. A series has 128 × 128
+pixels, 4 coils and one sample in 8. Times are of the call, in processes that have run a small case
+before. The memory is each process's peak.
 """
 
 import multiprocessing

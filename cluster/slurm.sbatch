@@ -2,6 +2,9 @@
 # One mmvdist command on a Dask cluster that lives as long as this job, one worker a task:
 #
 #   INTERFACE=ib0 sbatch --ntasks=64 slurm.sbatch reconstruct scan.zarr out.zarr
+#   INTERFACE=ib0 sbatch --ntasks=64 slurm.sbatch study scans/ out/ --keep image
+#
+# On GPUs, add --gpus-per-task=1 to sbatch's own flags.
 #
 # Submit it from a shared folder, with mmvdist on the PATH. After a time limit, submit the same
 # line again: the run goes on where it stopped. A pre-empted job does that by itself.
@@ -22,6 +25,7 @@ fi
 
 # PJRT_NPROC is the one variable that limits JAX's threads.
 export PJRT_NPROC=$SLURM_CPUS_PER_TASK OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+export XLA_PYTHON_CLIENT_PREALLOCATE=false
 
 # A scheduler runs whatever it is sent, so it admits only holders of a key made for this job.
 private=$(mktemp -d "$PWD/.mmvdist-$SLURM_JOB_ID-XXXX")
@@ -44,9 +48,15 @@ if [[ -n ${SLURM_MEM_PER_NODE:-} ]]; then
 else
     memory=$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK))
 fi
+gpu=() its_memory=()
+if [[ -n ${SLURM_GPUS_PER_TASK:-} ]]; then
+    mebibytes=$(nvidia-smi --query-gpu=memory.total --format=csv,noheader,nounits | sort -n | head -1)
+    # JAX uses up to three quarters of a GPU's memory.
+    gpu=(--gpus-per-task="$SLURM_GPUS_PER_TASK") its_memory=(--resources "gpu_memory=$((mebibytes * 3 << 18))")
+fi
 # A tenth of the memory is left for the scheduler and the driver.
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
-    dask worker "${common[@]}" --nthreads 1 --death-timeout 120 \
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 "${gpu[@]}" \
+    dask worker "${common[@]}" --nthreads 1 --death-timeout 120 "${its_memory[@]}" \
     --memory-limit "$((memory * 9 / 10))MiB" &
 
 address=$(timeout 600 python - "$private/scheduler.json" "$SLURM_NTASKS" <<'END'

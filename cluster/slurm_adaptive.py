@@ -1,12 +1,14 @@
-"""Reconstruct a scan on SLURM jobs that dask-jobqueue submits and cancels as the work demands.
+"""Reconstruct scans on SLURM jobs that dask-jobqueue submits and cancels as the work demands.
 
     python slurm_adaptive.py scan.zarr out.zarr --interface ib0 --most 200
+    python slurm_adaptive.py scans/ out/ --study --interface ib0 --most 200
 
 Run it in a shared folder, on a node that may submit jobs. It needs mmvdist's `slurm` extra.
 """
 
 import argparse
 import logging
+import sys
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client
@@ -20,6 +22,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("source")
     parser.add_argument("output")
+    parser.add_argument("--study", action="store_true", help="the source is a folder of scans")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--interface", required=True, help="the network between the nodes")
     parser.add_argument("--memory", default="4GB", help="of each worker")
@@ -29,7 +32,7 @@ def main():
     logging.basicConfig(format="%(message)s")
     logging.getLogger("mmvdist").setLevel(logging.INFO)
 
-    scan = mmv.open_scan(arguments.source)
+    scan = None if arguments.study else mmv.open_scan(arguments.source)
     cluster = SLURMCluster(
         cores=1,
         memory=arguments.memory,
@@ -48,8 +51,12 @@ def main():
     cluster.adapt(minimum=arguments.fewest, maximum=max(arguments.fewest, arguments.most))
     with cluster, Client(cluster) as client:
         client.wait_for_workers(arguments.fewest)
-        options = {"client": client, "store": arguments.output, "resume": True, "progress": True}
-        mmv.mri.reconstruct(scan, arguments.method, **options)
+        options = {"method": arguments.method, "client": client, "resume": True, "progress": True}
+        if not arguments.study:
+            mmv.mri.reconstruct(scan, store=arguments.output, **options)
+            return
+        summary = mmv.mri.study(arguments.source, arguments.output, **options)
+    sys.exit(int((summary["status"] == "failed").any()))
 
 
 if __name__ == "__main__":

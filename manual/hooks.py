@@ -17,7 +17,11 @@ from manual import gallery, runs
 from manual.blocks import BLOCK, PICTURE, PRINTED
 
 FORMULA = re.compile(r"^```math\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PROGRESS = re.compile(r"^(round \d+|\d+ of \d+ problems done).*\n", re.MULTILINE)
+PROGRESS = re.compile(
+    r"^(.*: round \d+|\d+ of \d+ .* (done|checked|prepared)|reading and preparing the data"
+    r"|checking the earlier run|drawing the error bars|writing the result).*\n",
+    re.MULTILINE,
+)
 
 _printed: dict[str, list[str]] = {}  # by page, the output of each block
 

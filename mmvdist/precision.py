@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib.util import find_spec
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,11 +18,21 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float32 if given.kind == "f" and given.itemsize <= 4 else np.float64)
 
 
+@cache
+def _has_plugin() -> bool:
+    return any(map(find_spec, ("jax_plugins", "libtpu")))
+
+
+def may_use_jax() -> bool:
+    """Whether JAX is loaded, or has a plugin: without one it can reach no accelerator."""
+    return "jax" in sys.modules or _has_plugin()
+
+
 @contextmanager
 def precision(dtype: DTypeLike) -> Iterator[None]:
     """Make JAX compute in the precision of `dtype`, in this thread and this block alone."""
     is_double = working_dtype(dtype) in (np.float64, np.complex128)
-    if not is_double and "jax" not in sys.modules:
+    if not is_double and not may_use_jax():
         yield  # single precision is JAX's default, should it be imported later
         return
     import jax

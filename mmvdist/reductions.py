@@ -71,3 +71,8 @@ def on_host(tree: T) -> T:
         return array if array.ndim else array.item()
 
     return map_leaves(convert, tree)
+
+
+def numbers_on_host(tree: T) -> T:
+    """As `on_host`, but arrays that have any axes stay where they are."""
+    return map_leaves(lambda value: value if np.ndim(value) else on_host(value), tree)

@@ -9,15 +9,14 @@ a pixel is then a fixed offset away, and the planes of a volume are simply furth
 
 import math
 import os
-import sys
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 
 import numpy as np
 
 from mmvdist.arrays import Array, namespace
 from mmvdist.parameters import check_choice
+from mmvdist.precision import may_use_jax
 
 # The linear B-spline framelet: a mean, a first and a second difference, which form a tight frame.
 TAPS = np.array([[1, 2, 1], [-math.sqrt(2), 0, math.sqrt(2)], [1, -2, 1]]) / 4
@@ -40,7 +39,13 @@ def default() -> ModuleType:
 
 
 def _has_accelerator() -> bool:
-    # JAX reaches an accelerator only through a plugin. With none installed it need not be asked.
-    if "jax" not in sys.modules and not any(map(find_spec, ("jax_plugins", "libtpu"))):
-        return False
-    return import_module("jax").default_backend() != "cpu"
+    return may_use_jax() and import_module("jax").default_backend() != "cpu"
+
+
+def gpu_memories() -> list[int]:
+    """The bytes that JAX may use on each GPU that it sees. There are none if Numba is asked for."""
+    if os.environ.get("MMVDIST_BACKEND") == "numba" or not _has_accelerator():
+        return []
+    devices = import_module("jax").local_devices()
+    limits = ((device.memory_stats() or {}).get("bytes_limit") for device in devices)
+    return [int(limit) for limit in limits if limit]

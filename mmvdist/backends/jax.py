@@ -107,6 +107,12 @@ def network(pairs: Sequence[tuple[Array, Scalar]], layers: Layers) -> Array:
     return ((values + jnp.sqrt(1 + values**2)) ** 2).reshape(-1, *inputs.shape[1:])
 
 
+def exact_dot(one: Array, other: Array) -> float:
+    """The inner product in double precision, for sums that will nearly cancel."""
+    with jax.enable_x64(True):
+        return float(jnp.sum(jnp.ravel(one).astype(float) * jnp.ravel(other)))
+
+
 def gather(images: Array, places: Array) -> Array:
     """The pixels at `places` of each image."""
     return images[:, places]

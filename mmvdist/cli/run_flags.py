@@ -55,6 +55,8 @@ def keep_compilations() -> None:
 def cluster(arguments: argparse.Namespace) -> AbstractContextManager["Client | None"]:
     """The client that the flags ask for, if any. Call this before anything imports JAX."""
     keep_compilations()
+    # Otherwise each process would claim three quarters of a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from mmvdist.io.store.location import Location, check_apart
 
     if "source" in arguments:  # a study may lie among its scans

@@ -1,5 +1,6 @@
 """The in-process executor: whole problems on threads, which JAX lets run side by side."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from threading import Condition, Event
 from typing import Any
 
+from mmvdist import backends
 from mmvdist.backends import threads
 from mmvdist.engine import resources
 from mmvdist.engine.executor import Outcome, Task, attempt
@@ -25,6 +27,8 @@ class LocalPool:
 
     def __init__(self) -> None:
         self.runs, self.cores, self.memory = 1, resources.cores(), resources.memory() - BASELINE
+        self.gpu = min(backends.gpu_memories()[:1], default=math.inf)  # JAX uses the first
+        self.memory = min(self.memory, self.gpu)
         self.free_cores, self.free_memory = self.cores, self.memory
         self.changed, self.stopped = Condition(), Event()
 
@@ -62,6 +66,11 @@ class LocalExecutor:
     def __init__(self, batch: Batch, pool: LocalPool):
         once, each = batch.footprint()
         self.batch, self.pool, self.needed = batch, pool, once + each * batch.vectors
+        if self.needed > pool.gpu:
+            raise InputError(
+                f"one problem needs about {gigabytes(self.needed)} and the GPU has "
+                f"{gigabytes(pool.gpu)}: use a larger one, or the CPU with JAX_PLATFORMS=cpu"
+            )
         if self.needed > pool.memory:
             divides = len(batch.cuts()) > 2 or batch.division()
             spread = ", or a Dask cluster to spread its vectors" if divides else ""

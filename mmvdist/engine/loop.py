@@ -30,7 +30,7 @@ from mmvdist.messages import Result, Round, Stage, State
 from mmvdist.methods.base import Shared
 from mmvdist.methods.stages import stages_of
 from mmvdist.precision import precision
-from mmvdist.reductions import on_host
+from mmvdist.reductions import numbers_on_host, on_host
 from mmvdist.survey import Survey
 
 # Checkpoints take at most about this share of a run's time.
@@ -208,7 +208,8 @@ class _Loop:
         statistics = self._ask("local_step", position.round, states.for_workers(self.shared))
         info = replace(self.info, round=position.round)
         shared, record = stage.method.global_step(info, self.shared, statistics)
-        self.shared, position.round = on_host(shared), position.round + 1
+        self.shared = numbers_on_host(shared) if stage.method._keeps_arrays else on_host(shared)
+        position.round += 1
         self._keep(Result(record.variables))
         numbers = {"objective": record.objective, "change": record.change}
         numbers |= {"residual": record.residual, **record.history}

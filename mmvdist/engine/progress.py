@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from mmvdist.engine.job import Job
 from mmvdist.messages import Stage
 
-SECONDS_BETWEEN_LINES = 5
+SECONDS_BETWEEN_LINES, SECONDS_BETWEEN_DRAWINGS = 5, 0.1
 RECENT = 5  # the rounds whose fall of the change is taken to go on
 
 
@@ -39,22 +39,24 @@ class Display:
 
     def show(self, text: str, share: float | None = None, always: bool = False) -> None:
         """`share` is how much of the work is done, if that is known."""
-        if not self.shown:
+        is_terminal = sys.stderr.isatty()
+        gap = SECONDS_BETWEEN_DRAWINGS if is_terminal else SECONDS_BETWEEN_LINES
+        if not self.shown or not (always or time.monotonic() - self.printed > gap):
             return
-        if sys.stderr.isatty():
+        self.printed = time.monotonic()
+        if is_terminal:
             self._draw(text, share)
-        elif always or time.monotonic() - self.printed > SECONDS_BETWEEN_LINES:
+        else:
             print(text, file=sys.stderr, flush=True)
-            self.printed = time.monotonic()
 
     def _draw(self, text: str, share: float | None) -> None:
         from tqdm import tqdm
 
         if self.bar is None:
-            self.bar = tqdm(total=1, leave=False, bar_format="{desc}", miniters=0)
+            self.bar = tqdm(total=1, leave=False, bar_format="{desc}")
         self.bar.bar_format = "{desc}" if share is None else "|{bar:15}| {desc}"
-        self.bar.set_description_str(text, refresh=share is None)
-        self.bar.update((share or 0) - self.bar.n)
+        self.bar.n = share or 0
+        self.bar.set_description_str(text)
 
     def close(self) -> None:
         if self.bar is not None:
@@ -89,7 +91,7 @@ class Progress(Watch):
     def activity(self, job: Job, activity: Activity) -> None:
         self.current, self.rounds = activity, []
         if self.problems == 1 and activity.stage is None:
-            self.display.show(activity.words)
+            self.display.show(activity.words, always=sys.stderr.isatty())
 
     def round(self, job: Job, number: int, change: float) -> None:
         if self.problems > 1 or (stage := self.current.stage) is None:

@@ -21,7 +21,7 @@ from mmvdist.noise.model import Whitening
 from mmvdist.outputs import AnyGroup, with_empty_vectors
 from mmvdist.precision import precision
 from mmvdist.problem.batch import Batch, Vectors
-from mmvdist.reductions import Concatenated, Max, on_host, reduce
+from mmvdist.reductions import Concatenated, Max, numbers_on_host, on_host, reduce
 from mmvdist.survey import Survey
 
 # Their names in a checkpoint, which no field of a named tuple can have.
@@ -181,7 +181,7 @@ class Shard:
             group, local = self.prepared[place], self.states[place]
             self.states[place], result = hook(info, group, local, shared)
             if not isinstance(result, Result):
-                return Answer(on_host(result))
+                return Answer((numbers_on_host if self.method._keeps_arrays else on_host)(result))
             self.whitenings[place] = result.whitening or self.whitenings[place]
             self.operators[place] = result.operator or self.operators[place]
             variables = with_empty_vectors(info, result.variables)

@@ -1,8 +1,11 @@
 """What the user says about a scan, where its file leaves something open."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
+from typing import Any
 
 from mmvdist.errors import InputError
 
@@ -29,6 +32,21 @@ class Hints:
     correct: str | None = None
     slice_shifts: tuple[float, ...] | None = None
     fov_mm: tuple[float, ...] | None = None
+
+    @classmethod
+    def of(cls, **options: Any) -> "Hints":
+        """From any of the options of `open_scan`, in the forms that it takes."""
+        readers: dict[str, Callable[[Any], Any]] = {
+            "dims": as_words,
+            "trajectory": os.fspath,
+            "matrix": as_matrix,
+            "sequence": os.fspath,
+            "fov_mm": partial(as_numbers, flag="--fov-mm", example="240, or 180,240"),
+            "slice_shifts": partial(as_numbers, flag="--slice-shifts", example="0,1/3,2/3"),
+        }
+        given = {name: value for name, value in options.items() if value is not None}
+        given |= {name: read(given[name]) for name, read in readers.items() if name in given}
+        return cls(units=given.pop("trajectory_units", None), **given)
 
     def __post_init__(self) -> None:
         if self.domain not in (None, *DOMAINS):

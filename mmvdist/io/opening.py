@@ -15,7 +15,7 @@ from mmvdist.io.guessing import labelled, partial_fourier, stacks, trajectory
 from mmvdist.io.guessing.arrays import Arrays, is_numeric, positions_in, to_scan
 from mmvdist.io.guessing.domain import centred_kspace
 from mmvdist.io.guessing.units import in_cycles
-from mmvdist.io.hints import Hints, as_matrix, as_numbers, as_words
+from mmvdist.io.hints import Hints, as_words
 from mmvdist.io.layout import SHOTS, conform, sampled_dims
 from mmvdist.notices import warn
 
@@ -86,18 +86,18 @@ def open_scan(
     Warns:
         InputWarning: The data are doubtful, were changed on reading, or were partly left out.
     """
-    hints = Hints(
+    hints = Hints.of(
         variable=variable,
-        dims=as_words(dims),
+        dims=dims,
         domain=domain,
-        trajectory=None if trajectory is None else os.fspath(trajectory),
-        units=trajectory_units,
-        matrix=as_matrix(matrix),
-        sequence=None if sequence is None else os.fspath(sequence),
+        trajectory=trajectory,
+        trajectory_units=trajectory_units,
+        matrix=matrix,
+        sequence=sequence,
         centre=centre,
         correct=correct,
-        fov_mm=as_numbers(fov_mm, "--fov-mm", "240, or 180,240"),
-        slice_shifts=as_numbers(slice_shifts, "--slice-shifts", "0,1/3,2/3"),
+        fov_mm=fov_mm,
+        slice_shifts=slice_shifts,
     )
     name = os.fspath(path)
     found = formats.read(name, hints)

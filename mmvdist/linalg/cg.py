@@ -6,15 +6,18 @@ the residual for a mean, and by the error for a draw.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mmvdist.arrays import Array, LinearMap, Scalar, dot, is_traced, namespace, ratio
+from mmvdist.reductions import map_leaves
 
 # The squared error of a draw, in posterior variances for each unknown, at which its solve may stop.
 DRAW_ERROR = 1e-2
 MAX_DRAW_STEPS = 2000
+FEW_STEPS = 10  # as in a round of `ImagePrior`
 
 
 class Accuracy(NamedTuple):
@@ -85,6 +88,18 @@ class Iterate(NamedTuple):
             state = state.advance(system)
         return state
 
+    def run_unwatched(
+        self, system: System, is_unfinished: Callable[["Iterate"], Array], steps: int
+    ) -> "Iterate":
+        """As `run` with at most so many `steps`, which are all taken and the spare ones ignored.
+
+        An accelerator then never has to tell the host whether to go on.
+        """
+        state, choose = self, namespace(self.x).where
+        for _ in range(steps):
+            state = map_leaves(partial(choose, is_unfinished(state)), state.advance(system), state)
+        return state
+
 
 def conjugate_gradients(
     system: System, right: Array, start: Array | Known | None, accuracy: Accuracy
@@ -96,7 +111,14 @@ def conjugate_gradients(
     # Past the rounding error, the recurrences divide noise by noise and end in NaN.
     tolerance = xp.maximum(accuracy.tolerance, xp.finfo(scale.dtype).eps)
     goal = xp.maximum(tolerance**2 * scale, accuracy.reduction**2 * first.size)
-    last = first.run(system, lambda state: (state.size > goal) & (state.steps < accuracy.max_steps))
+
+    def is_unfinished(state: Iterate) -> Array:
+        return (state.size > goal) & (state.steps < accuracy.max_steps)
+
+    if xp is not np and not is_traced(first.size) and accuracy.max_steps <= FEW_STEPS:
+        last = first.run_unwatched(system, is_unfinished, int(accuracy.max_steps))
+    else:
+        last = first.run(system, is_unfinished)
     return last.x, xp.sqrt(ratio(xp.abs(last.size), scale))
 
 

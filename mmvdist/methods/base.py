@@ -32,6 +32,8 @@ class Rounds(Settings):
     _takes_zero_data: ClassVar[Any] = False  # whether its parameters hold data, such as labels
     _ignores_offsets: ClassVar[bool] = False  # whether its prior is flat where R x = 0
     _skips_empty_vectors: ClassVar[bool] = False  # which then come back as NaN
+    # Whether the arrays of its statistics and shared state stay on an accelerator, in one process.
+    _keeps_arrays: ClassVar[bool] = False
     _learns_its_model: ClassVar[bool] = False  # so no stages fit the noise model or the operator
     # The path among its parameters to one that only lengthens the last stage, such as a number of
     # draws. A finished run then keeps a checkpoint, from which a longer one goes on.

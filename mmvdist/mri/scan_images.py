@@ -104,7 +104,8 @@ class ScanImages(Frames, Images):
 
     @cached_property
     def _energy(self) -> float:
-        return _dot(self.y.view(np.float32), self.y.view(np.float32))
+        values = np.ravel(self.y.view(np.float32))
+        return float(np.einsum("i,i", values, values, dtype=float))
 
     @property
     def model_error(self) -> float:  # type: ignore[override]
@@ -136,11 +137,12 @@ class ScanImages(Frames, Images):
         maps = None if self.model.maps is None else compressed(mixing, self.model.maps)
         model = replace(self.model, maps=maps)
         gram, back = model.gram(backend), _unknowns(model.adjoint(compressed(mixing, self.y)))
-        both_backs = back + _unknowns(self.model.adjoint(self.y))
+        both_backs = backend.asarray(back + _unknowns(self.model.adjoint(self.y)))
 
         def misfit(x: Array, product: Array) -> float:
             # The coils that the compression left out are taken to be fitted well.
-            return max((energy - _dot(x, both_backs)) / variance + _dot(x, product), 0.0)
+            unexplained = (energy - backend.exact_dot(x, both_backs)) / variance
+            return max(unexplained + backend.exact_dot(x, product), 0.0)
 
         def noise(white: White) -> Array:
             on_data = np.empty_like(self.y)
@@ -246,11 +248,6 @@ class ScanImages(Frames, Images):
 
 def _unknowns(images: NDArray) -> NDArray:
     return as_parts(images.reshape(*images.shape[:2], -1), 1)
-
-
-def _dot(one: Array, other: Array) -> float:
-    """The inner product in double precision, for sums that will nearly cancel."""
-    return float(np.einsum("i,i", np.ravel(one), np.ravel(other), dtype=float))
 
 
 def _visible(images: NDArray, change: NDArray, others: int) -> NDArray:

@@ -66,6 +66,11 @@ def test_from_s3_to_s3(bucket, image):
     assert open_store("s3://scans/out.zarr").sizes["round"] == 2
     assert sorted(bucket.names()) == ["in.zarr", "out.zarr"]
 
+    done = call("mmvdist study s3://scans/i*.zarr s3://scans/study --method=ias --keep=image")
+    assert done.returncode == 0, done.stderr
+    assert b"in.zarr,,done,True" in (bucket / "study/summary.csv").read()
+    assert error(open_store("s3://scans/study/in.zarr.zarr")["image"], image) < 1e-3
+
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held, so that nobody listens there
         silent = f"http://127.0.0.1:{ours.getsockname()[1]}"

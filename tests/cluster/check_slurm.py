@@ -1,5 +1,7 @@
 """Both SLURM examples on a real one-node SLURM (Debian's slurm-wlm), on a loopback of its own."""
 
+import re
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -11,13 +13,13 @@ from tests.engine.workloads import error
 CANCEL_AND_RESUBMIT = """
 set -e
 job=$(sbatch --parsable --ntasks=2 "$@")
-until compgen -G 'out.zarr/_unfinished/*/report.json'; do
+until compgen -G "$BEGUN/_unfinished/*/report.json"; do
     [[ $(squeue --noheader) ]]
     sleep 0.05
 done
 scancel "$job"
 while [[ $(squeue --noheader) ]]; do sleep 0.2; done
-[[ ! -e out.zarr/zarr.json ]]
+[[ ! -e $LAST/zarr.json ]]
 sed 's/^#SBATCH --mem-per-cpu=.*/#SBATCH --mem=4G/' "$1" > by_node.sbatch
 sbatch --wait --ntasks=2 by_node.sbatch "${@:2}"
 """
@@ -41,12 +43,41 @@ def on_slurm(as_root_with, folder):
 
 def test_the_batch_script_is_cancelled_and_goes_on(on_slurm, examples, folder, image):
     words = [examples / "slurm.sbatch", "reconstruct", "scan.zarr", "out.zarr", "--method=ias"]
-    first, second = on_slurm("bash", "-c", CANCEL_AND_RESUBMIT, "-", *words)
+    script = f"BEGUN=out.zarr LAST=out.zarr {CANCEL_AND_RESUBMIT}"
+    first, second = on_slurm("bash", "-c", script, "-", *words)
     assert "CANCELLED" in first
     assert "of 8 problems are done" in second
     assert "Traceback" not in second
     assert error(open_store("out.zarr")["image"], image) < 1e-3
     assert not list(folder.glob(".mmvdist-*"))
+
+
+@pytest.fixture
+def scans(folder):
+    for number in range(12):
+        shutil.copytree("scan.zarr", f"scans/{number:02}.zarr")
+
+
+def assert_all_done(image, count):
+    assert Path("out/summary.csv").read_text().count(",done,") == count
+    for store in Path("out").glob("*.zarr"):
+        assert error(open_store(store)["image"], image) < 1e-3
+
+
+def test_a_study_is_cancelled_and_goes_on(on_slurm, examples, scans, image):
+    words = [examples / "slurm.sbatch", "study", "scans", "out", "--method=ias"]
+    script = f"BEGUN=out/02.zarr.zarr LAST=out/11.zarr.zarr {CANCEL_AND_RESUBMIT}"
+    first, second = on_slurm("bash", "-c", script, "-", *words)
+    assert "CANCELLED" in first and "Traceback" not in first + second
+    assert int(re.search(r"12 of 12 files and (\d+) slices done", second)[1]) < 96
+    assert_all_done(image, 12)
+
+
+def test_a_study_with_adaptive_scaling(on_slurm, examples, scans, image):
+    pytest.importorskip("dask_jobqueue")
+    flags = ["--study", "--method=ias", "--interface=lo", "--most=2"]
+    on_slurm("python", examples / "slurm_adaptive.py", "scans", "out", *flags)
+    assert_all_done(image, 12)
 
 
 def test_adaptive_scaling(on_slurm, examples, image):

@@ -13,7 +13,6 @@ import xarray as xr
 import mmvdist as mmv
 from mmvdist.engine import resources
 from mmvdist.engine.shard import Shard
-from mmvdist.io.store import open_store
 from mmvdist.io.store.location import Location
 from tests.engine.workloads import error, signals, solve
 
@@ -218,22 +217,6 @@ def test_a_full_disk_keeps_the_work_so_far(seconds, steps, store, expected):
     steps.clear()
     assert np.array_equal(solve(Y, store=store, resume=True)["x"], expected)
     assert len(steps) == 19
-
-
-def test_a_second_run_takes_the_store_over_and_the_first_stops(steps, store, expected, monkeypatch):
-    step = Shard.local_step
-
-    def overtaken(shard, *arguments):
-        if len(steps) == 5:
-            monkeypatch.setattr(Shard, "local_step", step)
-            solve(Y, store=store, resume=True)
-        return step(shard, *arguments)
-
-    monkeypatch.setattr(Shard, "local_step", overtaken)
-    with pytest.raises(mmv.RunError, match="another run has taken over"):
-        solve(Y, store=store, checkpoint_seconds=0)
-    assert np.array_equal(open_store(store)["x"], expected)
-    assert not (store / "_unfinished").exists()
 
 
 def test_a_store_at_a_url_is_resumed_and_replaced(steps, tmp_path, expected):

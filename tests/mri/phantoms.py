@@ -1,6 +1,9 @@
 """Small simulated scans. They share one shape, since each new one is compiled anew."""
 
 import numpy as np
+import xarray as xr
+
+from mmvdist.operators import NUFFT
 
 SHAPE = (40, 48)
 ELLIPSES = (
@@ -78,3 +81,21 @@ def spokes(images, angles):
     pixels = np.indices(SHAPE).reshape(2, -1) - np.array(SHAPE)[:, None] // 2
     waves = np.exp(-2j * np.pi * points @ pixels) / np.sqrt(pixels.shape[1])
     return np.einsum("stp,cp->cst", waves, images.reshape(len(images), -1)), points
+
+
+def radial_volume(size, coils):
+    """A scan of two nested ellipsoids on random spokes, with its `truth`."""
+    rng = np.random.default_rng(0)
+    places = np.moveaxis(np.indices((size,) * 3) - size // 2, 0, -1) / size
+    radii = np.linalg.norm(places / [0.4, 0.35, 0.3], axis=-1)
+    wires, directions = (rng.normal(size=(count, 3)) for count in (coils, size**2))
+    maps = np.moveaxis(np.exp((1 + 2j) * places @ wires.T), -1, 0)
+    images = maps * ((radii < 1) + 0.5 * (radii < 0.5))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    points = directions[:, None] * (np.arange(2 * size)[:, None] / size - 1) / 2
+    kspace = np.stack([NUFFT(points, radii.shape) @ image for image in images])
+    kspace += 0.01 * rng.standard_normal((*kspace.shape, 2)) @ [1, 1j]
+    arrays = {"kspace": (("coil", "shot", "sample"), kspace.astype("c8"))}
+    arrays["trajectory"] = ("shot", "sample", "axis"), points
+    arrays["truth"] = ("depth", "row", "column"), np.linalg.norm(images, axis=0)
+    return xr.Dataset(arrays, attrs={"recon_shape": [size] * 3})

@@ -94,6 +94,10 @@ def network(pairs: Sequence[tuple[NDArray, Scalar]], layers: Layers) -> NDArray:
     return out.reshape(-1, *places)
 
 
+def exact_dot(one: NDArray, other: NDArray) -> float:
+    return float(np.einsum("i,i", np.ravel(one), np.ravel(other), dtype=float))
+
+
 def multiply(factor: NDArray, image: NDArray, conjugate: bool) -> NDArray:
     out = np.empty_like(image)
     pixels.multiply(factor, conjugate, image, False, out)

@@ -1,10 +1,10 @@
 """Which workers serve which problem, as workers come and go and problems end."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from threading import Lock
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mmvdist.problem.batch import Batch
 # At these fractions of its memory limit Dask pauses a worker, which it may be during a step, and
 # kills it.
 PAUSED, KILLED = 0.8, 0.95
+GPU_MEMORY = "gpu_memory"  # the Dask resource in which a worker states that, in bytes
 
 
 class MemoryNeeds:
@@ -72,7 +73,13 @@ class MemoryNeeds:
 
 
 def _smallest_limit(workers: Workers) -> float:
-    return min((w["memory_limit"] or math.inf for w in workers.values()), default=math.inf)
+    return min(map(_limit, workers.values()), default=math.inf)
+
+
+def _limit(worker: Mapping[str, Any]) -> float:
+    """Its memory, or that of its GPU if it states one and that is less."""
+    on_gpu = (worker.get("resources") or {}).get(GPU_MEMORY, math.inf) + BASELINE / PAUSED
+    return min(worker["memory_limit"] or math.inf, on_gpu)
 
 
 class Plan(NamedTuple):
@@ -128,7 +135,7 @@ class Allocation:
         needs = self.needs
         # A worker that joins with too little memory for any shard is passed over.
         least, known = needs.limit(needs.most), self.connection.workers().items()
-        workers = {address: w for address, w in known if (w["memory_limit"] or math.inf) >= least}
+        workers = {address: w for address, w in known if _limit(w) >= least}
         free = [address for address in workers if address not in busy]
         fewest = needs.fewest(workers)
         if not self.connection.has_workers(fewest) or len(free) < fewest:

@@ -1,17 +1,22 @@
 """Dask clients for the command line: to a cluster on this machine, or to a running scheduler."""
 
 import logging
+import os
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
+from typing import Any
 
 import dask
 from distributed import Client, LocalCluster, Security
 
+from mmvdist import backends
 from mmvdist.engine import resources
+from mmvdist.engine.dask.allocation import GPU_MEMORY
 from mmvdist.engine.resources import BASELINE, gigabytes
-from mmvdist.errors import InputError, RunError
+from mmvdist.errors import InputError, RunError, RunWarning
+from mmvdist.notices import warn
 
 
 @contextmanager
@@ -26,14 +31,15 @@ def local_client(workers: int) -> Iterator[Client]:
             f"{workers} workers need {gigabytes(workers * BASELINE)} before they hold any data, "
             f"and this machine has {gigabytes(resources.memory())}: start fewer"
         )
-    threads = {"PJRT_NPROC": str(max(1, resources.cores() // workers))}  # JAX heeds no other limit
+    own_options = _worker_options(workers)
     # Dask's configuration is global, so it is changed only while the cluster starts.
     nodes = ("scheduler", "worker")
-    no_web_pages: dict[str, list[str]] = {f"distributed.{node}.http.routes": [] for node in nodes}
+    settings: dict[str, Any] = {f"distributed.{node}.http.routes": [] for node in nodes}
+    settings["distributed.admin.low-level-log-length"] = 0  # those logs hold the tasks' arguments
     with ExitStack() as stack:
-        with dask.config.set(no_web_pages), _deaf_children():
+        with dask.config.set(settings), _deaf_children():
             cluster = LocalCluster(
-                n_workers=workers,
+                n_workers=0,
                 threads_per_worker=1,
                 memory_limit=resources.memory() // workers,
                 host="127.0.0.1",
@@ -43,10 +49,38 @@ def local_client(workers: int) -> Iterator[Client]:
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
-                env=threads,
             )
             stack.enter_context(cluster)
+            for name, own in enumerate(own_options):
+                spec = cluster.new_spec
+                cluster.worker_spec[name] = {**spec, "options": spec["options"] | own}
+            cluster.scale(workers)
+            cluster.sync(_started, cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
+
+
+async def _started(cluster: LocalCluster) -> None:
+    await cluster
+
+
+def _worker_options(workers: int) -> list[dict[str, Any]]:
+    """Each one's share of the cores, and any GPU of its own."""
+    shared = {"PJRT_NPROC": str(max(1, resources.cores() // workers))}  # JAX heeds no other limit
+    if not (memories := backends.gpu_memories()):
+        return [{"env": shared}] * workers
+    if workers > len(memories):
+        warn(f"{workers} workers share {len(memories)} GPUs: one for each GPU is best", RunWarning)
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = visible.split(",") if visible else list(map(str, range(len(memories))))
+    shared["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    gpus = [worker % len(memories) for worker in range(workers)]
+    return [
+        {
+            "env": shared | {"CUDA_VISIBLE_DEVICES": names[gpu]},
+            "resources": {GPU_MEMORY: memories[gpu] // gpus.count(gpu)},
+        }
+        for gpu in gpus
+    ]
 
 
 @contextmanager

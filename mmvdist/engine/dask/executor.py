@@ -10,6 +10,7 @@ from typing import Any
 
 from distributed import Client
 
+from mmvdist.backends import threads
 from mmvdist.engine.dask.allocation import Allocation, MemoryNeeds
 from mmvdist.engine.dask.bundles import LOSSES, Bundles, queue_length, workers_kept_dying
 from mmvdist.engine.dask.connection import Connection, pack
@@ -94,8 +95,8 @@ class DaskExecutor:
             return Bundles(connection, self.batch, task, jobs).outcomes()
         allocation = Allocation(connection, self.needs, problems, self.pool.busy, self.pool.lock)
         one = partial(self._run_one, allocation, task)
-        threads = min(len(jobs), max(SPLIT_AT_ONCE, len(workers)))
-        return side_by_side(one, jobs, watch, threads, self.connection.stopped)
+        at_once = min(len(jobs), max(SPLIT_AT_ONCE, len(workers)))
+        return side_by_side(one, jobs, watch, at_once, self.connection.stopped)
 
     def _run_one(self, allocation: Allocation, task: Task, job: Job, watch: Watch) -> Outcome:
         """One problem on the workers that pay. Any new set starts from the last checkpoint."""
@@ -135,6 +136,7 @@ class DaskExecutor:
                 return attempt(task, job, workers, watch)
         with (
             self.pool.driver.reserve(1, division.driver),
+            threads.using(self.pool.driver.cores),  # the workers wait meanwhile
             closing(HelpedProblem(Shard.of(self.batch, job), workers)) as helped,
         ):
             return attempt(task, job, helped, watch)

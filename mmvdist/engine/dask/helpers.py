@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from threading import Lock
 from typing import Any
 
 from mmvdist.engine.dask.sharded import TIMED, ShardedProblem
@@ -25,6 +26,7 @@ class HelpedProblem:
 
     def __init__(self, shard: Shard, workers: ShardedProblem):
         self.shard, self.workers, self.count = shard, workers, len(workers.addresses)
+        self.lock = Lock()  # the driver's threads take turns at the workers
         self.releases: list[weakref.finalize] = []
         shard.selected = shard.selected.with_helpers(self)
 
@@ -40,11 +42,13 @@ class HelpedProblem:
         holders = self.workers.on_first(len(functions))
 
         def reduction(*arguments: Any) -> State:
-            return holders.answer(TIMED if is_timed else "once", *arguments).statistics
+            with self.lock:
+                return holders.answer(TIMED if is_timed else "once", *arguments).statistics
 
-        self.releases = [release for release in self.releases if release.alive]
-        self.releases.append(weakref.finalize(reduction, holders.close))
-        holders.hold(list(map(_Part, functions)), None)
+        with self.lock:
+            self.releases = [release for release in self.releases if release.alive]
+            self.releases.append(weakref.finalize(reduction, holders.close))
+            holders.hold(list(map(_Part, functions)), None)
         return reduction
 
     def close(self) -> None:

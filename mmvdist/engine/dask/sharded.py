@@ -22,6 +22,7 @@ from mmvdist.engine.job import Job
 from mmvdist.engine.shard import Answer, Shard
 from mmvdist.io.store.location import Location
 from mmvdist.problem.batch import Batch
+from mmvdist.reductions import on_host
 
 # A shorter call goes to each worker itself, which is as quick as a task that passes it on.
 SHORT_BYTES = 2**11
@@ -71,7 +72,8 @@ class ShardedProblem:
         self._gather(self.leases)
 
     def answer(self, call: str, *arguments: object) -> Answer:
-        started, packed = time.monotonic(), pack(worker.answer, self.calls, call, arguments)
+        started = time.monotonic()
+        packed = pack(worker.answer, self.calls, call, on_host(arguments))
         self.calls += 1
         addresses, futures = self.addresses, list[Future]()
         try:

@@ -26,6 +26,7 @@ from mmvdist.engine.progress import Watch
 from mmvdist.engine.shard import Answer, Shard, combine
 from mmvdist.errors import RunError, SiteError
 from mmvdist.io.store.location import Location
+from mmvdist.reductions import on_host
 
 
 @dataclass
@@ -131,7 +132,8 @@ def answer(name: str, number: int, call: str, arguments: tuple[object, ...]) -> 
         raise WorkerLostError(f"the worker {get_worker().address} was restarted")
     held.calls += 1
     started = time.monotonic()
-    return held.shard.answer(call, *arguments)._replace(seconds=time.monotonic() - started)
+    reply = held.shard.answer(call, *arguments)
+    return reply._replace(statistics=on_host(reply.statistics), seconds=time.monotonic() - started)
 
 
 def merge(store: Location | None, *answers: Answer) -> Answer:

@@ -199,7 +199,8 @@ def writing(location: Location) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        is_short_write = " requested and " in str(error)  # NumPy gives no number for the error
+        if is_short_write or error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise SiteError(f"the disk that holds {location} is full: free some space") from error
         cause = error.strerror or error
         raise RunError(f"{location} cannot be written ({cause}): choose another output") from error

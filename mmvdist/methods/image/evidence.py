@@ -67,7 +67,7 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
     """What `solve` runs for `prior`, at the `pace` that suits the problem."""
 
     Local, Shared, state_version = Solution, Learned, 5
-    _ignores_offsets = True
+    _ignores_offsets = _keeps_arrays = True
 
     prior: ImagePrior
     pace: Pace = field(compare=False)
@@ -157,14 +157,14 @@ class ImageEvidence(Rounds, kind="ImageEvidence"):
         # The vectors of a series keep the threads busy by themselves.
         side_by_side = map if len(local.x) > 1 or window.images.uses_threads else threads.each
         (x, residual, of_x), (draw, _, of_draw) = side_by_side(solve, (True, False))
-        moments = Moments(
+        local = Solution(x, local.x, draw, (of_x, local.grams[0], of_draw))
+        sums = sharing.sums(window, local, shared.normals)
+        moments = Moments(  # only for these numbers does the host wait for an accelerator
             misfit=likelihood.misfit(x, of_x),
-            change=_change(x, local.x, draw, rule.noise),
+            change=_change(x, local.last_x, draw, rule.noise),
             residual=residual,
             fit=dot(draw, of_draw),
         )
-        local = Solution(x, local.x, draw, (of_x, local.grams[0], of_draw))
-        sums = sharing.sums(window, local, shared.normals)
         return local, Statistics(moments, sums, window.images.needs_x)
 
     def step_under_other_data(

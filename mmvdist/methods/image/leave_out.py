@@ -39,6 +39,7 @@ class LeaveOut(Rounds):
     """
 
     _activity = "calibrating the error bars"
+    _keeps_arrays = True
 
     class Local(NamedTuple):
         fitted: Solution

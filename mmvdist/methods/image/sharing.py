@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from mmvdist import backends
 from mmvdist.arrays import Array, Shape, namespace
 from mmvdist.methods.image.equations import Solution, Window
@@ -80,8 +78,9 @@ class SharedVariances:
         vectors, parts, stack, _pixels = local.x.shape
 
         def of_scale(shape: Shape, weights: Array, normal: Array) -> ImageFrame:
-            weights = np.broadcast_to(weights, (vectors, BANDS, parts * stack, math.prod(shape)))
-            normals = np.broadcast_to(normal, (vectors, *normal.shape))
+            xp = namespace(weights)
+            weights = xp.broadcast_to(weights, (vectors, BANDS, parts * stack, math.prod(shape)))
+            normals = xp.broadcast_to(normal, (vectors, *normal.shape))
             return ImageFrame(shape, *map(window.backend.asarray, (normals, weights)))
 
         return list(map(of_scale, self.shapes, shared.weights, shared.normals))

@@ -13,7 +13,7 @@ import xarray as xr
 
 from mmvdist.engine.run import Membership, check_checkpoint_seconds, pool_of
 from mmvdist.errors import InputError, RunError, RunWarning, SiteError
-from mmvdist.io.hints import as_numbers, as_words
+from mmvdist.io.hints import Hints, as_numbers, as_words
 from mmvdist.io.opening import open_scan
 from mmvdist.io.store.lease import sole_writer
 from mmvdist.io.store.location import Location, PathLike
@@ -124,6 +124,7 @@ def _settings(options: Mapping[str, Any], is_scored: bool) -> dict[str, Any]:
         for name, value in options.items()
         if not (isinstance(value, str | bool | None) and value == (READING | SOLVING)[name].default)
     }
+    Hints.of(**{name: settings[name] for name in READING.keys() & settings})
     SolveOptions(settings.get("tolerance"), settings.get("max_rounds"), draws=settings.get("draws"))
     if "keep" in settings:
         keep = settings["keep"] = sorted(set(as_words(settings["keep"]) or ()))

@@ -66,7 +66,9 @@ class Sources:
         if pattern.is_local:
             matches = glob.glob(pattern.url, recursive=True)  # noqa: PTH207 (it may be absolute)
         else:
-            matches = [pattern.files.unstrip_protocol(m) for m in pattern.files.glob(pattern.url)]
+            root, files = self.roots[-1], pattern.files
+            own = files.info(root)["name"].rstrip("/") if files.exists(root) else ""
+            matches = [root + match.removeprefix(own) for match in files.glob(pattern.url)]
         for match in matches:
             if not any(folder.endswith(".zarr") for folder in match.split("/")[fixed:-1]):
                 yield from self._if_scan(Location(match.rstrip("/")), ())

@@ -10,7 +10,7 @@ import pytest
 
 import mmvdist as mmv
 from mmvdist.cli.main import main
-from mmvdist.engine.dask import allocation, connection
+from mmvdist.engine.dask import allocation, clients, connection
 from mmvdist.engine.storage.checkpoints import last_position
 from mmvdist.io.store.location import Location
 from tests.engine import workloads
@@ -98,3 +98,17 @@ def test_a_worker_that_dask_has_paused_is_reported(site, inputs, monkeypatch):
 def test_a_client_is_wanted(inputs):
     with pytest.raises(mmv.InputError, match=r"client is a str.*Client\(address\)"):
         workloads.trials(inputs, client="a name")
+
+
+def test_a_scheduler_is_awaited_for_as_long_as_dask_is_told(monkeypatch):
+    asked = []
+
+    async def connect(address, timeout, **_):
+        asked.append(timeout)
+        raise OSError("no answer")
+
+    monkeypatch.setattr("distributed.client.connect", connect)
+    setting = dask.config.set({"distributed.comm.timeouts.connect": "7m"})
+    with setting, pytest.raises(mmv.RunError), clients.remote_client("tcp://127.0.0.1:1"):
+        pass
+    assert asked == [420]
