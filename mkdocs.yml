@@ -38,6 +38,7 @@ nav:
       - uncertainty.md
       - samplers.md
   - Running:
+      - study.md
       - cluster.md
       - stores.md
       - speed.md

@@ -110,8 +110,7 @@ class Runner:
             for variable in written.values():
                 variable[{dim: at for dim, at in index.items() if dim in variable.dims}] = 0
         result = self.small_variables(outcomes, lambda _: written).assign(written)
-        used = {dim: slice(size) for dim, size in self.batch.used_sizes(result.attrs).items()}
-        return with_units(result.isel(used, missing_dims="ignore"), self.units), outcomes
+        return with_units(result, self.units), outcomes
 
     def small_variables(
         self, outcomes: Outcomes, written: Callable[[Container], dict[str, xr.Variable]]

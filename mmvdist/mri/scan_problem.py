@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mmvdist.arrays import Shape
 from mmvdist.backends.blas import one_thread
+from mmvdist.engine import resources
 from mmvdist.errors import InputError
 from mmvdist.io import geometry
 from mmvdist.io.layout import ALIGNED, CARRIED, NAVIGATED, OTHER_SLICE, TIMING
@@ -32,7 +33,7 @@ from mmvdist.problem.base import BaseProblem
 from mmvdist.problem.batch import Labels, Vectors
 from mmvdist.problem.helpers import Division, Helpers
 
-GRAM_SECONDS = 8e-8  # for each voxel, of one coil's FᴴF off the grid
+GRAM_SECONDS = 1e-7  # for each voxel, of one coil's FᴴF off the grid
 KEPT_IMAGES = 50  # the draws that a chain keeps by default
 ON_READING = {ALIGNED: "averages", NAVIGATED: "ghost"}  # corrections, by their attribute
 ALL_ZERO = "the k-space is all zero: check that the right array was given"
@@ -161,6 +162,8 @@ class ScanProblem(ScanBatch):
 
     def footprint(self) -> tuple[int, int]:
         slices = self.slices
+        if self.vectors == 1 and (volume := self.division()):  # each thread has one coil at a time
+            return volume.driver + volume.each * min(volume.parts, resources.cores()), 0
         pixels, virtual = math.prod(slices.shape), min(slices.coils, MAX_COILS)
         padding = 2 ** len(slices.shape) if "trajectory" in slices.scan else 1
         sets = 1 + slices.scan.sizes.get(OTHER_SLICE, 0)
@@ -183,7 +186,7 @@ class ScanProblem(ScanBatch):
             once=8 * 40 * pixels,  # the spectrum, and the padded grid of the NUFFT
             each=8 * (25 * pixels + 4 * data),
             seconds=GRAM_SECONDS * pixels,
-            message=8 * pixels,
+            message=12 * pixels,  # the mean of x and of a sum in double precision
         )
 
 

@@ -39,7 +39,8 @@ def save_movie(figures: Iterable[Figure], path: PathLike) -> None:
     frames = []
     for figure in figures:
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
-        frames.append(Image.frombytes("RGBA", size, pixels).convert("RGB").quantize())
+        frame = Image.frombytes("RGBA", size, pixels).convert("RGB")
+        frames.append(frame.quantize(method=Image.Quantize.MEDIANCUT))  # an octree keeps 16 greys
     milliseconds = round(1e3 * np.clip(MOVIE_SECONDS / len(frames), *FRAME_SECONDS))
     file = Location.of(path)
     with writing(file), file.stream() as stream:

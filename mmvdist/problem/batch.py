@@ -152,7 +152,7 @@ class Batch(ABC):
         return frozenset(self.large) - set(keep)
 
     def used_sizes(self, attributes: Mapping[Any, Any]) -> dict[str, int]:
-        """For dimensions that have spare room, how much a result with these `attributes` uses."""
+        """For dimensions that have spare room, how much a store with these `attributes` needs."""
         return {}
 
     def without_corrections(self) -> Self:

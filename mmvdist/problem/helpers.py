@@ -18,7 +18,7 @@ class Division(NamedTuple):
     once: int  # on each worker
     each: int  # and again for each of its parts
     seconds: float  # a guess at one part's share of one product with FᴴF
-    message: int  # the x that is sent for such a product, and as much comes back
+    message: int  # that goes down the tree for such a product, or up
 
 
 class Helpers(Protocol):

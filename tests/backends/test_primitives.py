@@ -35,6 +35,7 @@ ARGUMENTS = {
         [(POSITIVE[:3], POSITIVE[3:6]), (POSITIVE[6:8], POSITIVE[8]), (POSITIVE[9:], 0.5)],
         ((normal(7, 6) / 4, normal(7)), (normal(3, 7) / 4, normal(3))),
     ),
+    "exact_dot": (np.array([1e4, 1, -1e4], "f4"), np.array([1e4, 1, 1e4], "f4")),
     "gather": (normal(2, PIXELS), PLACES),
     "scatter_add": (normal(2, 40), PLACES, normal(2, PIXELS)),
     "multiply": (normal(2, PIXELS), normal(2, PIXELS), True),

@@ -147,6 +147,7 @@ def test_the_record_is_plain_json_with_kinds_and_hashes(begin):
     store = begin(run)
     begun = json.loads((store / "_unfinished" / "run.json").read_text())
     record = json.loads(resume(run, store).attrs["mmvdist_run"])
+    assert record.pop("written")["x"] == [[0, 2]] and "converged" in record.pop("tables")
     assert record == begun | {"inputs": {"data": record["inputs"]["data"]}}
     settings = record["settings"]
     assert settings["method"].items() >= {"kind": "IAS", "r": -1, "beta": 1.5}.items()

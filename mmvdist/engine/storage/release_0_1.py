@@ -15,7 +15,7 @@ from mmvdist.problem.batch import Batch
 
 ADDED_FIELDS: dict[str, tuple[str, ...]] = {"Evidence": ("group_covariance", "select", "groups")}
 ADDED_FIELDS["Target"] = ("groups", "group_covariance", "noise_prior")
-ADDED_FIELDS["Request"] = ("draws",)
+ADDED_FIELDS["Request"] = ("draws", "keep")
 RENAMED = {"SolveOptions": "Request", "ScanIAS": "_IAS", "ScanGSBL": "_GSBL", "AtMap": "_AtMap"}
 RENAMED["LargeChain"] = "GibbsRounds"
 
