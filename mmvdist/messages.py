@@ -204,6 +204,16 @@ class Output(NamedTuple):
     within: Mapping[str, tuple[int, int]] = {}
 
 
+@dataclass(frozen=True)
+class Gathered:
+    """An attribute to which every group adds its share. Of any other, the first group's counts."""
+
+    share: Any  # a count, or a tuple of names
+
+    def whole(self) -> int | str:
+        return self.share if isinstance(self.share, int) else ", ".join(dict.fromkeys(self.share))
+
+
 class Round(NamedTuple):
     """What `global_step` says of a round. Its numbers become the result's history.
 

@@ -26,7 +26,7 @@ from mmvdist.engine.storage.checkpoints import CorruptCheckpointError, Position
 from mmvdist.engine.storage.integrity import joined
 from mmvdist.engine.storage.pieces import Piece, as_pieces, extent, write, write_whole_files
 from mmvdist.engine.storage.run_spec import changed_inputs
-from mmvdist.messages import Result, Round, Stage, State
+from mmvdist.messages import Gathered, Result, Round, Stage, State
 from mmvdist.methods.base import Shared
 from mmvdist.methods.stages import stages_of
 from mmvdist.precision import precision
@@ -246,7 +246,11 @@ class _Loop:
         answer = self.shards.answer(call, *arguments)
         self._deliver(answer.pieces, answer.written)
         doubts = (*answer.doubts, *residuals.doubts(self.info, answer.residuals))
-        self._keep(Result({}, answer.attributes, answer.warnings, doubts=doubts))
+        attributes = {
+            name: value.whole() if isinstance(value, Gathered) else value
+            for name, value in answer.attributes.items()
+        }
+        self._keep(Result({}, attributes, answer.warnings, doubts=doubts))
         return answer.statistics
 
     def _deliver(self, pieces: Sequence[Piece], written: Written) -> None:

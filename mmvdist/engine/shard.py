@@ -15,7 +15,7 @@ from mmvdist.engine.storage.integrity import is_intact, joined
 from mmvdist.engine.storage.pieces import Piece, as_pieces, extent, write_whole_files
 from mmvdist.errors import InputError, RunError
 from mmvdist.io.store.location import Location
-from mmvdist.messages import LearnedOperator, ProblemInfo, Result, State
+from mmvdist.messages import Gathered, LearnedOperator, ProblemInfo, Result, State
 from mmvdist.methods.stages import stages_of
 from mmvdist.noise.model import Whitening
 from mmvdist.outputs import AnyGroup, with_empty_vectors
@@ -60,7 +60,7 @@ def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
         total = Answer(
             reduce(total.statistics, answer.statistics),
             write_whole_files(total.pieces + answer.pieces, store),
-            {**answer.attributes, **total.attributes},
+            _merged(total.attributes, answer.attributes),
             total.warnings + answer.warnings,
             total.doubts + answer.doubts,
             reduce(total.residuals, answer.residuals),
@@ -68,6 +68,14 @@ def combine(answers: Iterable[Answer], store: Location | None = None) -> Answer:
             max(total.seconds, answer.seconds),
         )
     return total
+
+
+def _merged(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+    both = {**later, **earlier}
+    for name in earlier.keys() & later.keys():
+        if isinstance(earlier[name], Gathered):
+            both[name] = Gathered(earlier[name].share + later[name].share)
+    return both
 
 
 def vector_hash(vector: int, array: np.ndarray) -> int:

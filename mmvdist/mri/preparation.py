@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmvdist.arrays import Shape
+from mmvdist.messages import Gathered
 from mmvdist.mri.calibration import field_of_view
 from mmvdist.mri.calibration.coils import Calibration, calibrate
 from mmvdist.mri.calibration.completion import for_calibration
@@ -25,19 +26,21 @@ class Findings:
     """What the samples showed before the fit."""
 
     spikes: int  # how many samples of all vectors were left out as such
-    lines_left_out: int
-    corrections: Sequence[str]
-    holes: Mapping[int, float]  # for each vector, as in `Acquisition`
+    # These three are by vector, for this worker's own.
+    lines_left_out: Mapping[int, int]
+    corrections: Mapping[int, Sequence[str]]
+    holes: Mapping[int, float]  # as in `Acquisition`
     pixel: tuple[float, ...]  # likewise
     doubts: Sequence[str]  # of the field map and the corrections
+    on_reading: Sequence[str] = ()  # the corrections that the file's reader made
 
-    def attributes(self) -> dict[str, int | str]:
-        found: dict[str, int | str] = {
-            "spikes": self.spikes,
-            "lines_left_out": self.lines_left_out,
-            "corrections": ", ".join(dict.fromkeys(self.corrections)),
-        }
-        return {name: value for name, value in found.items() if value}
+    def attributes(self, vectors: Sequence[int]) -> dict[str, int | Gathered]:
+        """What these `vectors` add to the result's."""
+        lines = sum(self.lines_left_out[vector] for vector in vectors)
+        names = (*self.on_reading, *(name for one in vectors for name in self.corrections[one]))
+        found: dict[str, int | Gathered] = {"spikes": self.spikes} if self.spikes else {}
+        gathered = {"lines_left_out": Gathered(lines), "corrections": Gathered(names)}
+        return found | {name: one for name, one in gathered.items() if one.share}
 
 
 @dataclass(frozen=True)
@@ -88,8 +91,8 @@ class Preparation:
             mended, calibration = self._on_grid(mended, sources, calibration)
         findings = Findings(
             sum(spikes),
-            sum(one.frame.lines_left_out for one in mended.values()),
-            [name for one in mended.values() for name in one.names],
+            {vector: one.frame.lines_left_out for vector, one in mended.items()},
+            {vector: one.names for vector, one in mended.items()},
             {vector: one.frame.hole() for vector, one in mended.items()},
             sources[0].pixel,
             self._doubts(mended, calibration),

@@ -163,7 +163,8 @@ class ScanProblem(ScanBatch):
     def footprint(self) -> tuple[int, int]:
         slices = self.slices
         if self.vectors == 1 and (volume := self.division()):  # each thread has one coil at a time
-            return volume.driver + volume.each * min(volume.parts, resources.cores()), 0
+            state = 8 * 40 * math.prod(slices.shape)
+            return volume.driver + volume.each * min(volume.parts, resources.cores()) - state, state
         pixels, virtual = math.prod(slices.shape), min(slices.coils, MAX_COILS)
         padding = 2 ** len(slices.shape) if "trajectory" in slices.scan else 1
         sets = 1 + slices.scan.sizes.get(OTHER_SLICE, 0)
@@ -249,7 +250,7 @@ class ScanVectors(Vectors):
         outputs = replace(self.outputs, transposed=prepared.transposed, maps=maps)
         attrs, findings = self.selection.scan.attrs, prepared.findings
         on_reading = [name for key, name in ON_READING.items() if attrs.get(key)]
-        checks = ScanChecks(replace(findings, corrections=[*on_reading, *findings.corrections]))
+        checks = ScanChecks(replace(findings, on_reading=on_reading))
         window_of = dict(zip(own, self.windows or own, strict=True))
         shared = prepared.calibration, outputs, checks, self.selection.neighbours()
         windows = [

@@ -13,6 +13,8 @@ from mmvdist.operators.base import Isometry, Operator
 from mmvdist.operators.sparse import Sparse, from_entries, identity
 from mmvdist.parameters import as_numbers, as_shape
 
+FEW_ENTRIES = 1 << 14  # a product with so many costs next to nothing
+
 
 class Identity(Isometry, kind="identity"):
     """The identity, x ↦ x.
@@ -81,7 +83,11 @@ class Matrix(Operator, kind="matrix"):
 
 
 class SparseMatrix(Operator, kind="sparse_matrix"):
-    """x ↦ M x, for a SciPy sparse matrix."""
+    """x ↦ M x, for a SciPy sparse matrix.
+
+    JAX compiles for each number of entries. So zeros are added at the place of the last entry, up
+    to one of a few numbers, and a loop over matrices of one kind compiles only once or twice.
+    """
 
     rows: Array
     columns: Array
@@ -89,8 +95,9 @@ class SparseMatrix(Operator, kind="sparse_matrix"):
 
     def __init__(self, matrix: Any):
         entries = matrix.tocoo()
-        self.rows, self.columns = entries.row.copy(), entries.col.copy()
-        self.values = as_numbers(entries.data, "the sparse matrix")
+        spare = (0, _room_for(entries.nnz) - entries.nnz)
+        self.rows, self.columns = (np.pad(at, spare, "edge") for at in (entries.row, entries.col))
+        self.values = np.pad(as_numbers(entries.data, "the sparse matrix"), spare)
         self.out_shape, self.in_shape = as_shape(entries.shape[0]), as_shape(entries.shape[1])
         self.is_complex = np.iscomplexobj(self.values)
 
@@ -105,3 +112,15 @@ class SparseMatrix(Operator, kind="sparse_matrix"):
     def _sparse(self, count: int) -> Sparse:
         shape = self.out_shape[0], self.in_shape[0]
         return from_entries(self.values, self.rows, self.columns, shape, count)
+
+    def _as_recorded(self) -> dict[str, Any]:
+        is_added = (np.diff(self.rows) == 0) & (np.diff(self.columns) == 0) & (self.values[1:] == 0)
+        stop = 2 + np.flatnonzero(~is_added).max(initial=-1)
+        return {name: getattr(self, name)[:stop] for name in ("rows", "columns", "values")}
+
+
+def _room_for(entries: int) -> int:
+    """The next power of two, or for a large matrix a number that is at most an eighth larger."""
+    step = 1 << max(entries - 1, 0).bit_length()
+    step //= 16 if entries > FEW_ENTRIES else 1
+    return math.ceil(entries / step) * step

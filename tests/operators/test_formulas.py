@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from mmvdist import InputError
 from mmvdist import operators as ops
+from mmvdist.engine.storage.run_spec import describe
 
 shapes = st.lists(st.integers(2, 7), min_size=1, max_size=3).map(tuple)
 few = settings(max_examples=6)
@@ -109,3 +110,16 @@ def test_adjoint_error_tells_right_from_wrong():
 def test_bad_arguments_are_named(build, words):
     with pytest.raises(InputError, match=words):
         build()
+
+
+def test_sparse_matrices_of_one_kind_share_their_compiled_code(compilations):
+    rng, counts = np.random.default_rng(0), []
+    for entries in (40, 41, 50):
+        dense = np.zeros((12, 9))
+        dense.flat[rng.choice(dense.size, entries, replace=False)] = rng.normal(size=entries)
+        operator, x = ops.as_operator(scipy.sparse.csr_array(dense)), rng.normal(size=9)
+        np.testing.assert_allclose(operator @ x, dense @ x)
+        counts.append(len(compilations))
+        # A store knows the matrix by its own entries, as earlier releases recorded them.
+        assert describe(operator)["values"] == describe(dense[dense != 0])
+    assert counts[0] == counts[-1]

@@ -39,7 +39,8 @@ def _plain(value: Any) -> Any:
         response = abs(value @ signs(value.in_shape)).ravel().cumsum().mean()
         return f"{value.in_shape} {response:.4g}".encode()
     if isinstance(value, Operator):
-        return digest((name, _plain(vars(value)))).encode()
+        fields = vars(value) | getattr(value, "_as_recorded", dict)()
+        return digest((name, _plain(fields))).encode()
     if hasattr(value, "__qualname__"):
         return f"{value.__module__}.{value.__qualname__},".encode()
     if dataclasses.is_dataclass(value) or type(value).__repr__ is object.__repr__:

@@ -27,6 +27,7 @@ def describe(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         # A field that is not compared holds what was derived from the others.
         fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+        fields |= getattr(value, "_as_recorded", dict)()  # without any padding
         kind = {"kind": value._kind} if hasattr(value, "_kind") else {}
         return describe(kind | fields)
     if isinstance(value, Mapping):

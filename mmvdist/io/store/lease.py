@@ -21,7 +21,7 @@ from typing import NamedTuple
 import psutil
 
 from mmvdist.errors import InputError
-from mmvdist.io.store.location import PARTIAL, Location
+from mmvdist.io.store.location import Location
 from mmvdist.notices import log
 
 RENEWAL = 3.0  # seconds between two writings of a note
@@ -107,9 +107,9 @@ def _read(file: Location) -> Note | None:
 
 def _if_living(file: Location, output: Location) -> Note | None:
     """The note in `file`, unless its writer is dead. Then the file is removed."""
-    note = _read(file)
-    if note is None and file.url.endswith(PARTIAL):
-        return None  # its writer will see this one's note when it has finished its own
+    if (note := _read(file)) is None:
+        time.sleep(PAUSE)  # it may be half written
+        note = _read(file)
     if note is not None:
         is_here = note[:2] == Note.now(False)[:2]
         note = (note if _is_running(note) else None) if is_here else _renewed(file, note, output)

@@ -39,7 +39,7 @@ class ScanChecks(Checks):
             map_sets=0 if maps is None else len(group.model.own(maps)),
             virtual_coils=group.y.shape[1],
             centre_drift=group.calibration.drift,
-            **self.findings.attributes(),
+            **self.findings.attributes(group.index.tolist()),
         )
 
     def _doubts(

@@ -46,6 +46,15 @@ def test_a_series_divides_between_its_windows(client, held, tmp_path, monkeypatc
         assert workloads.error(split[name], whole[name]) < 1e-4, name
 
 
+def test_the_lines_that_each_worker_leaves_out_are_all_counted(client, held, monkeypatch):
+    monkeypatch.setattr("mmvdist.problem.base.WINDOW", 2)
+    scan = mmv.mri.example_scan(48, 4, 1, echoes=4)["kspace"]
+    scan[[0, 3], :, 9] *= 30
+    with pytest.warns(mmv.InputWarning, match="left out disturbed lines: 2 of them"):
+        found = mmv.mri.reconstruct(scan, joint="echo", client=client, **ROUNDS)
+    assert len(held[0]) == 2 and found.attrs["corrections"] == "disturbed lines"
+
+
 def test_the_coil_by_coil_model_is_the_plain_one(monkeypatch, expected):
     monkeypatch.setattr("mmvdist.mri.data.forward_model.EncodingByCoil", Encoding)
     assert workloads.error(mmv.mri.reconstruct(VOLUME, **ROUNDS)["x"], expected["x"]) < 1e-4
