@@ -97,12 +97,17 @@ def test_a_writer_on_another_host_is_alive_if_it_renews_its_note(is_alive, tmp_p
     store = f"memory://{tmp_path.name}/out"
     leave_note(store, host="far")
     monkeypatch.setattr(lease, "SILENCE", 0.3)
+    monkeypatch.setattr(lease, "_silent", set())
     if is_alive:
         monkeypatch.setattr(lease.time, "sleep", lambda _: leave_note(store, host="far"))
         with pytest.raises(mmv.InputError, match="on far"):
             solve(Y, store)
     else:
         np.testing.assert_array_equal(solve(Y, store), solve(Y))
+        other = leave_note(f"{store}2", host="far")
+        monkeypatch.setattr(lease, "SILENCE", None)  # the same process is not awaited again
+        with sole_writer(Location.of(f"{store}2")):
+            assert not other.exists()
 
 
 def test_a_writer_renews_its_note(tmp_path, monkeypatch):

@@ -29,6 +29,8 @@ SILENCE = 30.0  # seconds for which a note must stand still before its writer co
 LONG_AGO = 600.0  # a note of this age needs no watching, even if the hosts' clocks disagree
 PAUSE = 0.1  # seconds between two looks at a note, and at most between two attempts
 
+_silent: set[tuple] = set()  # the processes that were found dead: a study leaves many notes
+
 
 class Note(NamedTuple):
     host: str
@@ -129,7 +131,7 @@ def _is_running(note: Note) -> bool:
 
 def _renewed(file: Location, note: Note, output: Location) -> Note | None:
     """The next version of a note from another host, if one comes in time."""
-    if time.time() - note.written > LONG_AGO:
+    if time.time() - note.written > LONG_AGO or note[:4] in _silent:
         return None
     log.info("%s was being written from %s: waiting to see if that goes on", output, note.host)
     deadline = time.monotonic() + SILENCE
@@ -137,4 +139,5 @@ def _renewed(file: Location, note: Note, output: Location) -> Note | None:
         if (latest := _read(file)) != note:
             return latest
         time.sleep(PAUSE)
+    _silent.add(note[:4])
     return None

@@ -209,6 +209,7 @@ def _run_all(
                 summary.add(row)
                 verdict = " failed" if row.status == "failed" else ""
                 for text, category in notices:
+                    tally.display.close()  # or the warning would run on from a bar
                     warn(f"{titles[row[:2]]}{verdict}: {text}", category)
                 if own_worst:
                     worst = sorted([*worst, own_worst], key=lambda each: (each.ssim, each.place))
