@@ -9,6 +9,7 @@ from threading import Lock
 from typing import Any
 
 from distributed import Client
+from scipy import fft
 
 from mmvdist.backends import threads
 from mmvdist.engine.dask.allocation import Allocation, MemoryNeeds
@@ -136,7 +137,9 @@ class DaskExecutor:
                 return attempt(task, job, workers, watch)
         with (
             self.pool.driver.reserve(1, division.driver),
-            threads.using(self.pool.driver.cores),  # the workers wait meanwhile
+            # The workers wait whenever the driver computes, so it may use all its cores.
+            threads.using(self.pool.driver.cores),
+            fft.set_workers(self.pool.driver.cores),
             closing(HelpedProblem(Shard.of(self.batch, job), workers)) as helped,
         ):
             return attempt(task, job, helped, watch)
