@@ -4,6 +4,7 @@
 #   INTERFACE=ib0 sbatch --ntasks=64 slurm.sbatch reconstruct scan.zarr out.zarr
 #   INTERFACE=ib0 sbatch --ntasks=64 slurm.sbatch study scans/ out/ --keep image
 #
+# A radial volume's driver needs much memory of its own, on the first node: see the manual.
 # On GPUs, add --gpus-per-task=1 to sbatch's own flags.
 #
 # Submit it from a shared folder, with mmvdist on the PATH. After a time limit, submit the same

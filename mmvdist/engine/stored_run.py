@@ -108,10 +108,11 @@ class StoredRun:
     def _solve(self, kind: str) -> Outcomes:
         runner, output = self.runner, self.output
         outcomes = runner.solve(self.done)
-        output.drop_outgrown()
+        if runner.job.method._length:
+            output.arrays.drop_outgrown()
         names = {name for status in outcomes.statuses.values() for name in status.written}
         self._write_zeros(outcomes, names)
-        small = runner.small_variables(outcomes, output.variables)
+        small = runner.small_variables(outcomes, output.arrays.variables)
         record = output.final_record(outcomes.inputs(), outcomes.statuses, small)
         small.attrs[RECORD] = json.dumps(record)
         self._shrink(small.attrs)
@@ -127,15 +128,16 @@ class StoredRun:
         written = output.all_written()
         self._write_zeros(outcomes, {name for entry in self.lost for name in written[entry]})
         self._shrink(open_store(output.draft.url).attrs)
-        output.name_units(runner.units)
+        output.arrays.name_units(runner.units)
         output.close()
         return outcomes
 
     def _write_zeros(self, outcomes: Outcomes, names: Iterable[str]) -> None:
         self.runner.job.check_store()
         for entry in self.runner.all_zero(outcomes):
-            outcomes.statuses[entry].written = self.output.write_zeros(names, entry)
+            index = self.labels.index(entry)
+            outcomes.statuses[entry].written = self.output.arrays.write_zeros(names, index)
 
     def _shrink(self, attributes: Mapping[Any, Any]) -> None:
         self.runner.job.check_store()
-        self.output.shrink(self.runner.batch.used_sizes(attributes))
+        self.output.arrays.shrink(self.runner.batch.used_sizes(attributes))

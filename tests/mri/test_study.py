@@ -183,6 +183,17 @@ def test_names_stay_text_and_a_bart_pair_is_one_scan(tmp_path):
     assert cells == ["'+1.npy", "'0012", "'=1+1.npy", "'@a.npy", names[-1], "k.cfl"]
 
 
+def test_a_pattern_in_a_folder_with_brackets_passes_over_the_maps(tmp_path):
+    folder = tmp_path / "day[1]"
+    folder.mkdir()
+    np.save(folder / "a.npy", slices(1))
+    maps = mmv.mri.reconstruct(slices(1)[0])["maps"].values[0]
+    maps.mT.ravel().tofile(folder / "maps.cfl")
+    (folder / "maps.hdr").write_text("# Dimensions\n48 48 1 4\n")
+    summary = mmv.mri.study(folder / "*", tmp_path / "out", maps=folder / "maps")
+    assert summary["status"].to_series().to_dict() == {"a.npy": "done"}
+
+
 def test_stores_at_a_url(tmp_path):
     url = f"memory://{tmp_path.name}"
     for name in ("a", "sub/b"):
@@ -198,6 +209,7 @@ def test_stores_at_a_url(tmp_path):
     [
         (["data/*.dat", "out"], "there is no scan in"),
         (["data/later", "data"], "no study|no scan"),
+        (["data/c.zarr", "data/c.zarr/out"], "would alter the scan"),
         (["data", "out", "--keep=picture"], "--keep is 'picture'"),
         (["data", "out", "--undersample=0.5"], "1 or more"),
         (["data", "out", "--undersample=4", "--keep=x"], "scores the image"),

@@ -2,26 +2,25 @@
 
 import json
 import uuid
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import reduce
 from operator import getitem
 from typing import Any
 
 import xarray as xr
-import zarr
 
 from mmvdist.engine.job import Job, ProblemStatus, Written
 from mmvdist.engine.storage import checkpoints, integrity
+from mmvdist.engine.storage.arrays import StoredArrays
 from mmvdist.engine.storage.checkpoints import FAILED
-from mmvdist.engine.storage.records import RUN, read_json, record_in
+from mmvdist.engine.storage.records import RUN, record_in
 from mmvdist.engine.storage.run_spec import describe, differences
 from mmvdist.errors import InputError
 from mmvdist.io import store
 from mmvdist.io.store import STATES, WORK
-from mmvdist.io.store.labels import NOTE, check_storable
+from mmvdist.io.store.labels import check_storable
 from mmvdist.io.store.location import ROOT, Location, PathLike, writing
-from mmvdist.messages import DRAW
 from mmvdist.problem.batch import Batch
 
 OWNER = "owner-"
@@ -52,6 +51,10 @@ class ResultStore:
             self._resume()
         else:
             self.start_again()
+
+    @property
+    def arrays(self) -> StoredArrays:
+        return StoredArrays(self.draft)
 
     def _resume(self) -> None:
         other = None
@@ -186,91 +189,17 @@ class ResultStore:
             store.mark_group(work, {})
             (work / RUN).write(json.dumps(record, indent=2).encode())
             if SEALED in self.record:
-                for name in [ROOT, *filter(self.record[SEALED].__contains__, self._arrays())]:
+                for name in [ROOT, *filter(self.record[SEALED].__contains__, self.arrays.names())]:
                     (self.draft / name).remove()
-
-    def drop_outgrown(self) -> None:
-        """Remove the arrays that a shorter run had room for, and this one has not written."""
-        if not self.job.method._length:
-            return
-        lengths = {name: own.sizes.get(DRAW) for name, own in self.variables(()).items()}
-        for name, length in lengths.items():
-            if length and length < max(filter(None, lengths.values())):
-                (self.draft / name.partition("/")[0]).remove()
-
-    def write_zeros(self, names: Iterable[str], entry: int) -> Written:
-        """Fill a problem's part of these variables."""
-        written = dict.fromkeys(filter(self._has_array, names))
-        with writing(self.final):
-            for name in written:
-                array = self._array(name)
-                box = integrity.region_of(array, self.job.labels.index(entry))
-                for file, region in integrity.files_in(array, box):
-                    (self.draft / name / file).remove()  # it may be torn
-                    array[region] = 0
-        return written
-
-    def shrink(self, sizes: Mapping[str, int]) -> None:
-        """Cut these dimensions to so many entries."""
-        with writing(self.final):
-            for name in self._arrays() if sizes else ():
-                # zarr takes far longer to open an array than this does.
-                dims = read_json(self.draft / name / ROOT).get("dimension_names") or ()
-                if sizes.keys() & set(dims):
-                    array = self._array(name)
-                    pairs = zip(dims, array.shape, strict=True)
-                    shape = tuple(min(size, sizes.get(dim, size)) for dim, size in pairs)
-                    if shape != array.shape:
-                        array.resize(shape)
-
-    def name_units(self, units: Mapping[str, str]) -> None:
-        """Note the `units` of the variables that the workers have written, by name."""
-        with writing(self.final):
-            for name in filter(self._has_array, units):
-                self._array(name).attrs["units"] = units[name]
-
-    def _has_array(self, name: str) -> bool:
-        return (self.draft / name / ROOT).exists()
-
-    def _array(self, name: str) -> zarr.Array:
-        return store.open_for_writing(self.draft / name)
 
     def final_record(
         self, inputs: Mapping[str, str], statuses: Mapping[int, ProblemStatus], small: xr.Dataset
     ) -> dict[str, Any]:
         sealed = {SEALED: list(small.data_vars)} if self.job.method._length else {}
         spans = integrity.by_variable({entry: own.written for entry, own in statuses.items()})
-        written = {name: spans[name] for name in filter(self._has_array, spans)}
+        written = {name: spans[name] for name in filter(self.arrays.has, spans)}
         tables = [name for name, table in small.items() if table.dtype.kind in "biufc"]
         return {**self.record, **sealed, "inputs": inputs, WRITTEN: written, TABLES: tables}
-
-    def variables(self, known: Container) -> dict[str, xr.Variable]:
-        """What the workers have written, lazily. The `known` names may be left from a seal."""
-        import dask.array
-
-        found = {}
-        for name in self._arrays():
-            if name not in known:
-                array = zarr.open_array((self.draft / name).for_zarr, mode="r")
-                dims = array.metadata.dimension_names or ()  # type: ignore[union-attr]
-                if NOTE not in array.attrs:  # else it is a coordinate under another name
-                    found[name] = xr.Variable(dims, dask.array.from_zarr(array))
-        return found
-
-    def _subgroups(self) -> list[str]:
-        """Folders of arrays, which outputs named "group/variable" leave without metadata."""
-
-        def is_array(folder: Location) -> bool:
-            return (folder / ROOT).exists() and read_json(folder / ROOT)["node_type"] == "array"
-
-        names = sorted(set(self.draft.names()) - {WORK, ROOT})
-        return [n for n in names if (self.draft / n).names() and not is_array(self.draft / n)]
-
-    def _arrays(self) -> list[str]:
-        groups = self._subgroups()
-        inner = [f"{group}/{name}" for group in groups for name in (self.draft / group).names()]
-        names = [*(name for name in self.draft.names() if name not in (*groups, WORK)), *inner]
-        return sorted(filter(self._has_array, names))
 
     def seal(self, kind: str, small: xr.Dataset, units: Mapping[str, str], whole: bool) -> None:
         """Make the store readable. One with failed problems keeps what it needs to resume."""
@@ -280,9 +209,9 @@ class ResultStore:
             for name in small.data_vars:
                 (self.draft / str(name)).remove()
             named = {str(name).split("/")[0] for name in small if "/" in str(name)}
-            for group in {*self._subgroups(), *named}:
+            for group in {*self.arrays.subgroups(), *named}:
                 store.mark_group(self.draft / group, {})
-            self.name_units(units)
+            self.arrays.name_units(units)
             store.seal(self.draft, kind, small)
             if whole:
                 self.close()

@@ -1,38 +1,31 @@
 """`study`: every scan of a folder, as one job."""
 
-import inspect
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import CancelledError
 from contextlib import closing
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from mmvdist.engine.run import Membership, check_checkpoint_seconds, pool_of
-from mmvdist.errors import InputError, RunError, RunWarning, SiteError
+from mmvdist.engine.run import check_checkpoint_seconds, pool_of
+from mmvdist.errors import InputError
 from mmvdist.io.hints import Hints, as_numbers, as_words
-from mmvdist.io.opening import open_scan
 from mmvdist.io.store.lease import sole_writer
 from mmvdist.io.store.location import Location, PathLike
 from mmvdist.messages import SolveOptions
-from mmvdist.mri.api import reconstruct
 from mmvdist.mri.scan_problem import LARGE
+from mmvdist.mri.studies.case import READING, SOLVING, Case
 from mmvdist.mri.studies.files import Sources, name_in
-from mmvdist.mri.studies.scores import WorstSlice, score
-from mmvdist.mri.studies.summary import PICTURE, Row, Summary, store_name
-from mmvdist.mri.studies.turns import Tally, Turn, in_turns
-from mmvdist.mri.studies.undersampling import undersampled
-from mmvdist.notices import Notice, collected, warn
+from mmvdist.mri.studies.scores import WorstSlice
+from mmvdist.mri.studies.summary import PICTURE, Summary
+from mmvdist.mri.studies.turns import Tally, in_turns
+from mmvdist.notices import warn
 from mmvdist.problem.batch import check_keep
 
 if TYPE_CHECKING:
     from distributed import Client
 
-READING = dict(list(inspect.signature(open_scan).parameters.items())[1:])
-SOLVING = dict(list(inspect.signature(reconstruct).parameters.items())[1:-1])
 BESIDE = ("maps", "shots", "field_map", "trajectory", "sequence")  # options that may name a file
 SECONDS_BETWEEN_SAVES = 5.0
 WORST_SLICES = 4  # in the picture
@@ -76,23 +69,17 @@ def study(
     folder, factors = Location.of(output), _factors(undersample)
     settings = _settings(options, is_scored=undersample is not None)
     check_checkpoint_seconds(checkpoint_seconds)
-    beside = [settings[name] for name in BESIDE if isinstance(settings.get(name), str)]
-    sources = Sources(scans, apart=[folder, *map(Location.of, beside)])
+    sources = Sources(scans, apart=[folder, *_files_beside(settings)])
+    for scan in sources.scans:
+        if folder.lies_in(Location(scan)):
+            raise InputError(f"{folder} would alter the scan {scan}: choose another output")
+    running = {"resume": resume, "overwrite": overwrite, "checkpoint_seconds": checkpoint_seconds}
     with sole_writer(folder):
         recorded = settings | {"undersample": undersample is not None}
         summary = Summary(folder, recorded, resume, overwrite)
-        # A list's common folder changes as it grows, and its files must keep their names.
-        if sources.is_root_given or not any(
-            s.startswith(f"{summary.root}/") for s in sources.scans
-        ):
-            summary.root = sources.root
-        running = {
-            "resume": resume,
-            "overwrite": overwrite,
-            "checkpoint_seconds": checkpoint_seconds,
-        }
+        summary.root = root = sources.root_after(summary.root)
         cases = [
-            Case(scan, name_in(str(summary.root), scan), factor, folder, settings, running)
+            Case(scan, name_in(root, scan), factor, folder, settings, running)
             for scan in sources.scans
             for factor in factors
         ]
@@ -104,7 +91,15 @@ def study(
             from mmvdist.plot import saving
 
             saving.save(picture.draw(result, worst), (folder / PICTURE).url)
+        else:
+            (folder / PICTURE).remove()  # it would be that of replaced results
     return result
+
+
+def _files_beside(settings: Mapping[str, Any]) -> list[Location]:
+    """The files that options may name, with or without BART's ending."""
+    names = [settings[option] for option in BESIDE if isinstance(settings.get(option), str)]
+    return [Location.of(each) for name in names for each in (name, f"{name}.cfl")]
 
 
 def _factors(undersample: object) -> list[float | None]:
@@ -132,67 +127,6 @@ def _settings(options: Mapping[str, Any], is_scored: bool) -> dict[str, Any]:
         if is_scored and "image" not in keep:
             raise InputError("--undersample scores the image: add that to --keep")
     return settings
-
-
-class Ending(NamedTuple):
-    row: Row
-    notices: Sequence[Notice]
-    worst: WorstSlice | None = None
-
-
-@dataclass(frozen=True)
-class Case:
-    """One run of a study: a scan, at one factor if it is undersampled."""
-
-    path: str
-    name: str
-    factor: float | None
-    folder: Location
-    settings: Mapping[str, Any]
-    running: Mapping[str, Any]
-
-    @property
-    def title(self) -> str:
-        return self.name if self.factor is None else f"{self.name} at {self.factor:g}×"
-
-    def attempt(self, membership: Membership) -> Ending:
-        """Any fault is this scan's own, unless it lies in the cluster or the disk."""
-        turn = cast(Turn, membership.progress)
-        with collected() as notices:
-            try:
-                row, worst = self._solve(membership)
-                message = "; also, ".join(dict.fromkeys(notice.text for notice in notices))
-            except (SiteError, CancelledError):
-                raise
-            except Exception as error:
-                is_explained = isinstance(error, InputError | RunError)
-                message = str(error) if is_explained else f"it broke down: {error!r}"
-                row, worst = Row(self.name, self.factor, "failed"), None
-                notices[:] = [Notice(message, RunWarning)]
-        message = "; ".join(message.splitlines())
-        return Ending(row._replace(seconds=turn.seconds, message=message), notices, worst)
-
-    def _solve(self, membership: Membership) -> tuple[Row, WorstSlice | None]:
-        reading, solving = (
-            {name: self.settings[name] for name in names if name in self.settings}
-            for names in (READING, SOLVING)
-        )
-        full, store = (
-            open_scan(self.path, **reading),
-            self.folder / store_name(self.name, self.factor),
-        )
-        scan = (
-            full if self.factor is None else undersampled(full, self.factor, solving.get("joint"))
-        )
-        how: Any = {**solving, **self.running, "store": store.url, "membership": membership}
-        row = Row(self.name, self.factor, "done", bool(reconstruct(scan, **how)["reliable"].all()))
-        if self.factor is None:
-            return row, None
-        scores = membership.pool.call(score, full, store.url)
-        place = ", ".join(filter(None, [self.title, scores.worst.place]))
-        return row._replace(nrmse=scores.nrmse, ssim=scores.ssim), scores.worst._replace(
-            place=place
-        )
 
 
 def _run_all(

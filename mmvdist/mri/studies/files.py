@@ -24,8 +24,6 @@ class Sources:
 
     Attributes:
         scans: Their full paths or URLs, in order.
-        root: The folder in which all lie.
-        is_root_given: Whether the user named that folder. If not, it depends on the scans.
     """
 
     def __init__(self, given: PathLike | Iterable[PathLike], apart: Sequence[Location]):
@@ -41,8 +39,17 @@ class Sources:
             )
         if others := self.passed_over:
             log.info("files that are no scans: %d, such as %s", len(others), min(others))
-        self.is_root_given = len(names) == len(self.roots) == 1
-        self.root = _common_folder([*self.roots, *(s.rpartition("/")[0] for s in self.scans)])
+        self.is_one_folder = len(names) == len(self.roots) == 1
+
+    def root_after(self, earlier: str | None) -> str:
+        """The folder from which the scans are named, if that was the `earlier` one so far.
+
+        The common folder of a list changes as it grows, and its scans must keep their names.
+        """
+        has_earlier = any(scan.startswith(f"{earlier}/") for scan in self.scans)
+        if earlier is not None and has_earlier and not self.is_one_folder:
+            return earlier
+        return _common_folder([*self.roots, *(scan.rpartition("/")[0] for scan in self.scans)])
 
     def _named(self, name: str) -> Iterator[str]:
         place = _absolute(name)
@@ -61,12 +68,17 @@ class Sources:
 
     def _matching(self, pattern: Location) -> Iterator[str]:
         parts = pattern.url.split("/")
-        fixed = next(n for n, part in enumerate(parts) if glob.has_magic(part))
-        self.roots.append("/".join(parts[:fixed]))
+        # A folder that is there under its very name, such as "day[1]", is no pattern.
+        magic = (n for n, part in enumerate(parts) if glob.has_magic(part))
+        fixed = next((n for n in magic if not Location("/".join(parts[: n + 1])).exists()), -1)
+        root = "/".join(parts[:fixed])
+        self.roots.append(root)
         if pattern.is_local:
-            matches = glob.glob(pattern.url, recursive=True)  # noqa: PTH207 (it may be absolute)
+            rest = "/".join(parts[fixed:])
+            found = glob.glob(rest, root_dir=f"{root}/", recursive=True)  # noqa: PTH207
+            matches = [f"{root}/{name}" for name in found]
         else:
-            root, files = self.roots[-1], pattern.files
+            files = pattern.files
             own = files.info(root)["name"].rstrip("/") if files.exists(root) else ""
             matches = [root + match.removeprefix(own) for match in files.glob(pattern.url)]
         for match in matches:
@@ -81,8 +93,12 @@ class Sources:
                 yield from self._if_scan(folder / name, (*above, folder))
 
     def _if_scan(self, place: Location, above: tuple[Location, ...]) -> Iterator[str]:
-        names = place.names()
-        if any(map(place.lies_in, self.apart)) or store.STUDY in names or ".mmvdist-" in place.url:
+        names, samples = place.names(), Location(_without_header(place.url))
+        if (
+            any(map(samples.lies_in, self.apart))
+            or store.STUDY in names
+            or ".mmvdist-" in place.url
+        ):
             return
         if names and not _is_scan_folder(place):
             yield from self._within(place, above)

@@ -94,9 +94,8 @@ def in_turns(
                 pool.runs = len(waiting) + len(running)
                 if waiting and has_room():
                     turn = Turn(changed)
-                    running[future := threads.submit(waiting.popleft(), Membership(pool, turn))] = (
-                        turn
-                    )
+                    future = threads.submit(waiting.popleft(), Membership(pool, turn))
+                    running[future] = turn
                     future.add_done_callback(lambda _: changed.set())
                 changed.wait(PATIENCE)
                 changed.clear()
