@@ -253,7 +253,8 @@ class _Loop:
         self._keep(Result({}, attributes, answer.warnings, doubts=doubts))
         return answer.statistics
 
-    def _deliver(self, pieces: Sequence[Piece], written: Written) -> None:
+    def _deliver(self, pieces: Sequence[Piece], written: Written | None = None) -> None:
+        """`written` is from workers, and covers these `pieces` beside their own writes."""
         if (store := self.job.store) is None:
             self.pieces += pieces
             return
@@ -261,11 +262,11 @@ class _Loop:
             self.job.check_store()
         for piece in write_whole_files(pieces, store):  # of a variable that some vectors lack
             write(piece, store)
-        self.position.status.written = joined(self.position.status.written, written)
+        status = self.position.status
+        status.written = joined(status.written, extent(pieces) if written is None else written)
 
     def _keep(self, result: Result) -> None:
-        pieces = as_pieces(result.variables, self.job, self.single)
-        self._deliver(pieces, extent(pieces))
+        self._deliver(as_pieces(result.variables, self.job, self.single))
         self.position.status.parameters |= on_host(result.attributes)
         self.position.status.warnings += result.warnings
         self.position.status.doubts += result.doubts

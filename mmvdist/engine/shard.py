@@ -37,9 +37,8 @@ class Answer(NamedTuple):
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     residuals: State = None
-    written: Mapping[
-        str, Box | None
-    ] = {}  # where the pieces lie, also those that are in the store by now
+    # Where the pieces lie in a store, also those that are written by now.
+    written: Mapping[str, Box | None] = {}
     seconds: float = 0.0  # that the slowest worker took
 
 
@@ -196,9 +195,11 @@ class Shard:
             pieces = as_pieces(variables, self.job, self.single, self.spans[place].start)
             statistics, attributes = on_host((result.statistics, result.attributes))
             verdict = result.warnings, result.doubts, result.residuals
-            if pieces:
-                self.job.check_store()
-            return Answer(statistics, pieces, attributes, *verdict, extent(pieces))
+            reply = Answer(statistics, pieces, attributes, *verdict)
+            if not (pieces and self.job.store):
+                return reply
+            self.job.check_store()
+            return reply._replace(written=extent(pieces))
 
         with precision(info.dtype):
             return combine(map(answer, range(len(self.groups))), self.job.store)

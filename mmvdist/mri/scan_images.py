@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from mmvdist import backends
 from mmvdist.arrays import Array, add, along_axis, as_parts, from_parts, ratio, squared
 from mmvdist.backends.blas import one_thread
 from mmvdist.backends.fourier import blurred_spectrum
@@ -104,8 +105,8 @@ class ScanImages(Frames, Images):
 
     @cached_property
     def _energy(self) -> float:
-        values = np.ravel(self.y.view(np.float32))
-        return float(np.einsum("i,i", values, values, dtype=float))
+        parts = self.y.view(np.float32)
+        return float(backends.of(parts).exact_dot(parts, parts))
 
     @property
     def model_error(self) -> float:  # type: ignore[override]

@@ -131,11 +131,9 @@ def _place(name: str, output: Output, job: Job, single: bool, first: int | None)
         region.append(slice(start, start + length))
         chunks.append(1 if place == axis else length)
     # A large volume gets a chunk for each coil or draw, which zarr can write without large copies.
+    itemsize = np.asarray(output.values).itemsize
     for place, dim in enumerate([*leading, *output.dims][:-3]):
-        if (
-            dim not in within
-            and math.prod(chunks) * np.asarray(output.values).itemsize > FILE_BYTES
-        ):
+        if dim not in within and math.prod(chunks) * itemsize > FILE_BYTES:
             chunks[place] = 1
     values = values.reshape([side.stop - side.start for side in region])
     piece = Piece(name, sizes, tuple(chunks), tuple(region), values)

@@ -147,7 +147,7 @@ class ResultStore:
     def always_written(self) -> Written:
         """What any problem has written, for those of releases that did not note it.
 
-        A finished store no longer tells which of its problems had no data, and so no x.
+        A finished store does not tell which of its problems had no data, and so no x.
         """
         names = ["image"] if self.finished else ["image", "x"]
         return dict.fromkeys(name for name in names if (self.draft / name).exists())
